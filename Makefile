@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+
+.PHONY: demo test bench clean
+
+demo: .venv/installed
+	test -e scans/fornix.ome.zarr/zarr.json || { rm -rf scans/fornix.ome.zarr; $(BIN)/fbdist phantom fornix scans/fornix.ome.zarr; }
+	$(BIN)/fbdist run jobs/demo.yaml
+
+test: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	scripts/isolated $(BIN)/python -m pytest -q $(ARGS)
+
+bench: .venv/installed-dev
+	scripts/isolated $(BIN)/python -m benchmarks $(ARGS)
+
+# Compiled kernels live in __pycache__.
+clean:
+	find src -name __pycache__ -prune -exec rm -rf {} +
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) .
+	touch $@
+
+.venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) '.[dev]'
+	touch $@ .venv/installed

@@ -1,0 +1,3 @@
+from fbdist.cli.main import main
+
+main()

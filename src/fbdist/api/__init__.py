@@ -1,0 +1,1 @@
+"""The Python surface. Users reach it through the names in `fbdist`."""

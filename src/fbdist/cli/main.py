@@ -1,0 +1,51 @@
+"""The `fbdist` command. Commands import what they need when they run, so that help comes at once."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+import fbdist
+from fbdist.cli import phantom, plan, run
+from fbdist.errors import FbdistError, RunError
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+for command in (run.run, plan.plan, phantom.phantom):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"fbdist {fbdist.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Fibre orientations, FODs and streamlines from whole-brain microscopy.
+
+    Exit status: 0 done; 1 failed, and can be resumed; 2 bad job or input; 130 interrupted.
+    """
+
+
+def main() -> None:
+    try:
+        app(prog_name="fbdist")
+    except Exception as error:
+        if os.environ.get("FBDIST_DEBUG"):
+            raise
+        if isinstance(error, FbdistError):
+            resume = (
+                "\nFinished work is kept; the same command resumes." if isinstance(error, RunError) else ""
+            )
+            print(f"{error}{resume}", file=sys.stderr)
+            sys.exit(error.exit_status)
+        print(f"{type(error).__name__}: {error}\nSet FBDIST_DEBUG=1 to see where.", file=sys.stderr)
+        sys.exit(1)

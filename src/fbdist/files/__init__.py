@@ -1,0 +1,1 @@
+"""Bytes and text at a path or URL."""

@@ -1,0 +1,69 @@
+"""Chunked arrays through tensorstore. Every chunk that fbdist reads or writes passes through here."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import tensorstore as ts
+from numpy.typing import DTypeLike
+
+from fbdist.files.location import Location
+from fbdist.files.overlap import waiting
+
+_BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
+_CHECKSUM = {"name": "crc32c"}
+# LZ4 passes over noisy data at memory speed, and still collapses the zeros of masked voxels.
+_LZ4 = {"name": "blosc", "configuration": {"cname": "lz4", "clevel": 1, "shuffle": "noshuffle"}}
+
+
+@functools.cache
+def context() -> Any:
+    """One per process. A worker has one core, so more copying threads would only compete for it."""
+    return ts.Context({"data_copy_concurrency": {"limit": 1}, "file_io_concurrency": {"limit": 4}})
+
+
+def wait(future: Any) -> Any:
+    with waiting():
+        return future.result()
+
+
+def open_array(location: Location, driver: str = "zarr3", **options: Any) -> Any:
+    spec = {"driver": driver, "kvstore": location.kvstore(), **options}
+    return wait(ts.open(spec, open=True, context=context()))
+
+
+def open_keys(location: Location) -> Any:
+    """A folder as a key-value store, for many byte ranges at once."""
+    return wait(ts.KvStore.open(location.kvstore(), context=context()))
+
+
+def create_array(
+    location: Location,
+    shape: Sequence[int],
+    dtype: DTypeLike,
+    shard: Sequence[int],
+    chunk: Sequence[int],
+    names: Sequence[str],
+    compress: bool = True,
+) -> None:
+    """An empty Zarr v3 array. A shard is one object with one writer; a chunk is a unit of reading."""
+    codecs = [_BYTES, _LZ4, _CHECKSUM] if compress else [_BYTES, _CHECKSUM]
+    sharding = {"chunk_shape": list(chunk), "codecs": codecs, "index_codecs": [_BYTES, _CHECKSUM]}
+    metadata = {
+        "shape": list(shape),
+        "data_type": np.dtype(dtype).name,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(shard)}},
+        "codecs": [{"name": "sharding_indexed", "configuration": sharding}],
+        "dimension_names": list(names),
+    }
+    spec = {"driver": "zarr3", "kvstore": location.kvstore(), "metadata": metadata}
+    wait(ts.open(spec, create=True, delete_existing=True, context=context()))
+
+
+def write_group(location: Location, attributes: dict[str, Any]) -> None:
+    (location / "zarr.json").write_json({"zarr_format": 3, "node_type": "group", "attributes": attributes})
+
+
+def group_attributes(location: Location) -> dict[str, Any]:
+    return (location / "zarr.json").read_json()["attributes"]

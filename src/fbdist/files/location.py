@@ -1,0 +1,130 @@
+"""A file or folder, wherever it is. All file access outside tensorstore goes through here."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from types import ModuleType
+from typing import IO, Any
+
+from fbdist.errors import InputError
+from fbdist.files import local
+from fbdist.files.local import Entry
+from fbdist.files.overlap import waiting
+
+
+@dataclass(frozen=True)
+class Location:
+    """An absolute path or a URL, without a trailing slash."""
+
+    url: str
+
+    @classmethod
+    def parse(cls, text: "str | os.PathLike[str]", base: "Location | None" = None) -> "Location":
+        """A user's path, taken relative to `base` or else to the working directory."""
+        text = os.fspath(text).removeprefix("file://")
+        if "://" in text:
+            return cls(text.rstrip("/"))
+        text = os.path.expanduser(text)
+        if base is not None and not os.path.isabs(text):
+            return cls.parse(f"{base.url}/{text}")
+        return cls(os.path.abspath(text))
+
+    def __str__(self) -> str:
+        """The form for messages: short, if under the working directory."""
+        return self.url.removeprefix(os.getcwd() + os.sep)
+
+    def __truediv__(self, name: str) -> "Location":
+        return Location(f"{self.url.rstrip('/')}/{name}")
+
+    @property
+    def name(self) -> str:
+        return self.url.rpartition("/")[2]
+
+    @property
+    def parent(self) -> "Location":
+        return Location(self.url.rpartition("/")[0] or "/")
+
+    @property
+    def is_local(self) -> bool:
+        return "://" not in self.url
+
+    def holds(self, other: "Location") -> bool:
+        """Whether `other` is this location or lies under it."""
+        return (other.url + "/").startswith(self.url + "/")
+
+    @property
+    def _backend(self) -> ModuleType:
+        if self.is_local:
+            return local
+        raise InputError(f"{self}: {self.url.partition('://')[0]}:// is not supported. Give a local path.")
+
+    def stat(self) -> Entry | None:
+        with waiting():
+            return self._backend.stat(self.url)
+
+    def exists(self) -> bool:
+        return self.stat() is not None
+
+    def entries(self) -> list[Entry]:
+        """What the folder holds, by name. Empty if there is no such folder."""
+        with waiting():
+            return sorted(self._backend.entries(self.url))
+
+    def walk(self, prefix: str = "") -> Iterator[Entry]:
+        """Every file under the folder, named by its relative path."""
+        for entry in self.entries():
+            if entry.is_dir:
+                yield from (self / entry.name).walk(f"{prefix}{entry.name}/")
+            else:
+                yield entry._replace(name=prefix + entry.name)
+
+    def identity(self) -> str:
+        """A digest that changes when the file, or any file in the folder, does. Reads no content."""
+        entry, digest = self.stat(), hashlib.sha256()
+        if entry is None:
+            raise InputError(f"{self}: there is no such file or folder. Check the path.")
+        for file in self.walk() if entry.is_dir else [entry]:
+            if not is_stray(file.name.rpartition("/")[2]):
+                digest.update(repr((file.name, file.size, file.version)).encode())
+        return digest.hexdigest()
+
+    def open(self) -> IO[bytes]:
+        """A seekable binary file. Wrap slow reads from it in `overlap.waiting()`."""
+        with waiting():
+            return self._backend.open_for_reading(self.url)
+
+    def read_bytes(self) -> bytes:
+        with waiting(), self.open() as file:
+            return file.read()
+
+    def read_json(self) -> Any:
+        return json.loads(self.read_bytes())
+
+    def writing(self, durable: bool = True) -> AbstractContextManager[IO[bytes]]:
+        """A file to stream into, without seeking. It appears whole, or not at all."""
+        return self._backend.writing(self.url, durable)
+
+    def write_bytes(self, data: bytes) -> None:
+        with waiting(), self.writing() as file:
+            file.write(data)
+
+    def write_json(self, value: Any) -> None:
+        self.write_bytes(json.dumps(value, indent=1).encode() + b"\n")
+
+    def delete(self) -> None:
+        """Remove the file, or the folder and all in it, if it exists."""
+        with waiting():
+            self._backend.delete(self.url)
+
+    def kvstore(self) -> dict[str, Any]:
+        """The folder as a tensorstore key-value store."""
+        return self._backend.kvstore(self.url)
+
+
+def is_stray(name: str) -> bool:
+    """Whether a file is one that a file browser or an interrupted write leaves behind."""
+    litter = name.lower() in (".ds_store", "thumbs.db", "desktop.ini")
+    return litter or name.startswith("._") or name.endswith(local.PARTIAL)

@@ -1,0 +1,23 @@
+"""Writing CSV tables that are safe to open in a spreadsheet."""
+
+import csv
+import io
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from fbdist.files.location import Location
+
+
+def write_table(location: Location, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Stream rows to a UTF-8 CSV file. Text that would be taken for a formula gets a leading quote."""
+    with location.writing() as file:
+        text = io.TextIOWrapper(file, "utf-8", newline="")
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(map(_as_text, header))
+        writer.writerows(map(_as_text, row) for row in rows)
+        text.detach()
+
+
+def _as_text(cell: Any) -> Any:
+    is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if is_formula else cell

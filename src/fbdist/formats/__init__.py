@@ -1,0 +1,1 @@
+"""Other people's files: a reader or writer per format."""

@@ -1,0 +1,1 @@
+"""Boxes, block tilings and frames."""

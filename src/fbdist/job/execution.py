@@ -1,0 +1,14 @@
+"""The `execution` section. Nothing in it changes a result."""
+
+from pydantic import Field
+
+from fbdist.job.section import Section
+from fbdist.job.units import Bytes
+
+
+class Execution(Section):
+    block: int | None = Field(default=None, ge=1)
+    """Voxels per side of a block: a wish, rounded to whole cells and cut to fit memory. Default: 256, or
+    more for a very large scan."""
+    memory_per_worker: Bytes = "2 GiB"  # type: ignore[assignment]
+    """The most that one worker process may use."""

@@ -1,0 +1,50 @@
+"""The whole job."""
+
+from typing import Any, Literal
+
+import yaml
+from pydantic import field_validator
+
+from fbdist.job.execution import Execution
+from fbdist.job.fod import Fod
+from fbdist.job.input import Input
+from fbdist.job.mask import Mask
+from fbdist.job.orientation import Orientation
+from fbdist.job.section import Path, Section
+from fbdist.job.tensor import StructureTensor
+from fbdist.job.tracking import Tracking
+
+ExportFormat = Literal["nifti", "tck", "trx", "trk"]
+
+
+class Job(Section):
+    input: Input
+    """The scan."""
+    output: Path
+    """The folder for the result: new, empty, or holding an earlier fbdist result."""
+    orientation: Orientation = StructureTensor()
+    """How directions are found."""
+    mask: Mask = Mask()
+    """Which voxels count as fibre. Every condition given must hold."""
+    fod: Fod | None = None
+    """Fibre orientation distributions per cell. Leave out to skip."""
+    tracking: Tracking | None = None
+    """Streamlines. Leave out to skip."""
+    exports: list[ExportFormat] = []  # noqa: RUF012
+    """Files for other tools, written to `exports/`."""
+    execution: Execution = Execution()
+    """How the work is cut up. Never changes a result."""
+
+    @field_validator("orientation", "mask", "execution", mode="before")
+    @classmethod
+    def _empty_means_defaults(cls, data: Any) -> Any:
+        return {} if data is None else data
+
+    @field_validator("exports", mode="before")
+    @classmethod
+    def _one_or_many(cls, data: Any) -> Any:
+        return [] if data is None else [data] if isinstance(data, str) else data
+
+    def to_yaml(self) -> str:
+        """The job with every default filled in and every path absolute."""
+        return yaml.safe_dump(self.model_dump(mode="json"), sort_keys=False, allow_unicode=True)

@@ -1,0 +1,59 @@
+"""What every part of a job shares. A field's docstring is its entry in the job reference."""
+
+import difflib
+from typing import Annotated, Any
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    PlainSerializer,
+    PlainValidator,
+    ValidationInfo,
+    WithJsonSchema,
+    model_validator,
+)
+from pydantic_core import PydanticCustomError
+
+from fbdist.files.location import Location
+
+
+def key_error(key: str, message: str) -> PydanticCustomError:
+    """For a section's validator to raise, so that the error points at the line of one of its keys."""
+    return PydanticCustomError("key", "{message}", {"key": key, "message": message})
+
+
+def suggestion(word: str, choices: list[str]) -> str:
+    close = difflib.get_close_matches(word.lower(), choices, n=1)
+    return f'Did you mean "{close[0]}"?' if close else f"Use one of: {', '.join(choices)}."
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, validate_default=True, allow_inf_nan=False, use_attribute_docstrings=True
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any) -> Any:
+        if isinstance(data, dict):
+            for key in data:
+                if key not in cls.model_fields:
+                    raise key_error(str(key), f"no such key. {suggestion(str(key), list(cls.model_fields))}")
+        return data
+
+
+def _parse_path(text: Any, info: ValidationInfo) -> Location:
+    if isinstance(text, Location):
+        return text
+    if not isinstance(text, str) or not text.strip() or "\0" in text:
+        raise ValueError(f"{text!r} is not a path. Write a path or URL, in quotes if it looks like a number.")
+    return Location.parse(text, (info.context or {}).get("base"))
+
+
+#: A path relative to the job file, or a URL.
+Path = Annotated[
+    Location,
+    PlainValidator(_parse_path),
+    PlainSerializer(lambda location: location.url),
+    WithJsonSchema({"type": "string", "format": "path"}),
+]

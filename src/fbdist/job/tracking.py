@@ -1,0 +1,46 @@
+"""The `tracking` section."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from fbdist.job.regions import RegionSpec
+from fbdist.job.section import Path, Section, key_error
+from fbdist.job.units import Distance, Length, Size
+
+
+class Seeds(Section):
+    spacing: Size | None = None
+    """Seed on a lattice of this spacing, wherever there is fibre."""
+    count: int | None = Field(default=None, ge=1, le=10**11)
+    """Spread this many seeds at random over the voxels that have fibre."""
+    points: Path | None = None
+    """A CSV file of seeds: x, y, z in micrometres."""
+    mask: RegionSpec | None = None
+    """Seed only in this region. Given alone, it seeds every voxel of the region."""
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        given = [key for key in ("spacing", "count", "points") if getattr(self, key) is not None]
+        if len(given) > 1:
+            raise key_error(given[1], f"cannot go with {given[0]}. Keep one, and set the other to null.")
+        if not given and self.mask is None:
+            raise ValueError("says nothing of where to seed. Give spacing, count, points or mask.")
+        return self
+
+
+class Tracking(Section):
+    algorithm: Literal["fact"] = "fact"
+    """`fact` follows the direction of the nearest voxel."""
+    seeds: Seeds = Seeds(spacing=Length(6, "vox"))
+    """Where streamlines start."""
+    step: Size = Length(0.5, "vox")
+    """The distance between points."""
+    max_angle: float = Field(default=35, gt=0, le=90)
+    """A streamline ends where it would turn by more degrees than this in one step."""
+    min_length: Distance = Length(0, "um")
+    """Shorter streamlines are dropped."""
+    max_length: Size | None = None
+    """Longer streamlines, closed loops too, are cut to this. Default: ten times the scan's diagonal."""
+    random_seed: int = Field(default=0, ge=0, lt=2**63)
+    """Decides every random choice."""

@@ -1,0 +1,1 @@
+"""Array mathematics and compiled kernels. Knows nothing of Ray or storage."""

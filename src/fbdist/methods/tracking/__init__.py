@@ -1,0 +1,1 @@
+"""Particles, and the kernels that move them through a field."""

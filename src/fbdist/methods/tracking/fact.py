@@ -1,0 +1,111 @@
+"""FACT (Mori et al. 1999): follow the direction of the nearest voxel.
+
+A step takes the direction of the voxel that its own middle is heading for, not of the voxel where it
+starts. That costs nothing, and removes the outward drift on curves of π steps per turn.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fbdist.geometry.box import Box, Shape
+from fbdist.methods.compiled import kernel, step
+from fbdist.methods.field import DIRECTION_UNIT
+from fbdist.methods.tracking.particles import End, Particles, Rules, Segments
+
+# A particle has either just arrived, and looks whether there is fibre under it, or is about to step.
+_ARRIVED, _STEPPING = 0, 1
+_PER_UNIT = np.float32(1 / DIRECTION_UNIT)
+
+
+@dataclass(frozen=True)
+class Fact:
+    rules: Rules
+    reach: int = 0
+
+    def prepare(self, stored: NDArray[Any]) -> NDArray[Any]:
+        return stored
+
+    def advance(
+        self,
+        particles: Particles,
+        box: Box,
+        field: NDArray[Any],
+        field_box: Box,
+        points: NDArray[np.int32],
+        used: int,
+        segments: Segments,
+    ) -> int:
+        return _advance(particles, field, field_box.start, self.rules, points, used, segments)
+
+
+@step
+def _nearest(position: float) -> int:
+    return math.floor(position + 0.5)
+
+
+@step
+def _follow(
+    p: Any, field: NDArray[np.int16], corner: Shape, rules: Rules, points: NDArray[np.int32], used: int
+) -> int:
+    x, y, z, hx, hy, hz = p.x, p.y, p.z, p.hx, p.hy, p.hz
+    k, j, i, laid, phase, end = int(p.k), int(p.j), int(p.i), int(p.points), int(p.phase), End.RUNNING
+    (sx, sy, sz), (nx, ny, nz), (_, depth, rows, columns) = rules.step_vox, rules.size, field.shape
+    while used < len(points):
+        a, b, c = np.uint64(k - corner[0]), np.uint64(j - corner[1]), np.uint64(i - corner[2])
+        if a >= np.uint64(depth) or b >= np.uint64(rows) or c >= np.uint64(columns):
+            if not (0 <= i < nx and 0 <= j < ny and 0 <= k < nz):
+                end = End.LEFT_VOLUME
+            break
+        u, v, w = field[0, a, b, c], field[1, a, b, c], field[2, a, b, c]
+        if (u | v | w) == 0:
+            end = End.NO_FIBRE
+            break
+        dx, dy, dz = np.float32(u) * _PER_UNIT, np.float32(v) * _PER_UNIT, np.float32(w) * _PER_UNIT
+        if phase == _ARRIVED:
+            n = np.uint64(used)
+            points[n, 0] = np.rint(x * rules.scale[0] + rules.shift[0])
+            points[n, 1] = np.rint(y * rules.scale[1] + rules.shift[1])
+            points[n, 2] = np.rint(z * rules.scale[2] + rules.shift[2])
+            used, laid, phase = used + 1, laid + 1, _STEPPING
+            if laid >= rules.most_points:
+                end = End.MAX_LENGTH
+                break
+            if laid == 1:
+                hx, hy, hz = (-dx, -dy, -dz) if p.id & 1 else (dx, dy, dz)
+            if laid > 1:  # both halves take their first step along the seed's own direction
+                i, j, k = _nearest(x + hx * sx / 2), _nearest(y + hy * sy / 2), _nearest(z + hz * sz / 2)
+        else:
+            cosine = dx * hx + dy * hy + dz * hz
+            # A direction is unit only to the stored precision, so going straight on is never a turn.
+            if abs(cosine) < min(rules.least_cosine, 0.9999):
+                end = End.MAX_ANGLE
+                break
+            # Directions have no sign, so flip this one to agree with the heading.
+            hx, hy, hz = (-dx, -dy, -dz) if cosine < 0 else (dx, dy, dz)
+            x, y, z, phase = x + hx * sx, y + hy * sy, z + hz * sz, _ARRIVED
+            i, j, k = _nearest(x), _nearest(y), _nearest(z)
+    p.x, p.y, p.z, p.hx, p.hy, p.hz = x, y, z, hx, hy, hz
+    p.k, p.j, p.i, p.points, p.phase, p.end = k, j, i, laid, phase, end.value
+    return used
+
+
+@kernel
+def _advance(
+    particles: Particles,
+    field: NDArray[np.int16],
+    corner: Shape,
+    rules: Rules,
+    points: NDArray[np.int32],
+    used: int,
+    segments: Segments,
+) -> int:
+    for n in range(len(particles)):
+        particle, segment = particles[n], segments[n]
+        segment["id"], segment["start"], segment["first"] = particle.id, used, particle.points
+        used = _follow(particle, field, corner, rules, points, used)
+        segment["count"] = used - segment["start"]
+    return used

@@ -1,0 +1,1 @@
+"""Where tasks run. Knows the work protocol and no science; the only package that imports Ray."""

@@ -1,0 +1,1 @@
+"""The steps of a run: what each reads, which method it calls and what it writes."""

@@ -1,0 +1,48 @@
+"""The FOD and fibre density of each cell."""
+
+from fbdist.geometry.box import Box, Shape, three
+from fbdist.geometry.tiling import Tiling
+from fbdist.methods.fod import cell_fods
+from fbdist.methods.harmonics import coefficient_count
+from fbdist.stages.orient import Directions
+from fbdist.stages.plan import Plan
+from fbdist.stages.stage import BlockStage
+from fbdist.storage.layer import Encoding, write_together
+
+
+class Fods(BlockStage):
+    """Its blocks are counted in cells."""
+
+    name = "fod"
+
+    def __init__(self, plan: Plan, directions: Directions, cell: Shape, lmax: int) -> None:
+        self.directions, self.cell, self.lmax = directions, cell, lmax
+        grid, harmonics = (
+            directions.grid.coarsened(cell),
+            Encoding("float32", 1, coefficient_count(lmax), "harmonics"),
+        )
+        self.fod = plan.folder.layer("fod", grid, harmonics)
+        self.density = plan.folder.layer("density", grid, Encoding("float32"))
+        self.reads, self.writes = directions.reads, [self.fod, self.density]
+        self.settings = {"cell": cell, "lmax": lmax, "directions": directions.settings}
+        block = plan.tiling(directions.grid.shape, self._task_bytes, cell).block
+        self.tiling = Tiling(grid.shape, Box.of(block).coarsened(cell).shape)
+        self.task_bytes = self._task_bytes(block)
+        self.voxels_per_task = directions.grid.box.size / self.tasks
+
+    def _task_bytes(self, block: Shape) -> int:
+        read = three(map(min, block, self.directions.grid.shape))
+        cells = Box.of(block).coarsened(self.cell).size
+        return self.directions.task_bytes(read) + 3 * cells * self.fod.encoding.voxel_bytes
+
+    def process_block(self, box: Box) -> None:
+        directions = self.directions.read(box.scaled(self.cell).clipped(self.directions.grid.box))
+        fod, density = cell_fods(directions, self.cell, self.lmax)
+        write_together(box, [(self.fod, fod), (self.density, density)])
+
+
+def plan_fod(plan: Plan, directions: Directions) -> None:
+    if settings := plan.job.fod:
+        cell = directions.grid.whole_voxels(settings.cell.um(plan.grid))
+        grid = plan.add(Fods(plan, directions, cell, settings.lmax)).fod.grid
+        plan.facts |= {"cell_vox": cell, "cell_um": grid.voxel_um, "cells": grid.shape}

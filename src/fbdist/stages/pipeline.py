@@ -1,0 +1,26 @@
+"""From a job to its plan: the planners, in the order that their stages run."""
+
+from collections.abc import Callable
+
+from fbdist.job.load import LoadedJob
+from fbdist.stages.export import plan_exports
+from fbdist.stages.fod import plan_fod
+from fbdist.stages.orient import Method, plan_orientation
+from fbdist.stages.plan import Plan
+from fbdist.stages.tensor import plan_tensor
+from fbdist.stages.tracking.planner import plan_tracking
+from fbdist.storage.folder import ResultFolder
+
+#: By `orientation.method`. Each opens the input, sets `plan.grid`, and adds the stages that it needs first.
+MODALITIES: dict[str, Callable[[Plan], Method]] = {"structure_tensor": plan_tensor}
+
+
+def make_plan(loaded: LoadedJob) -> Plan:
+    """Open the inputs and budget the memory. Reads no voxels and writes nothing."""
+    job = loaded.job
+    plan = Plan(job, loaded.document, ResultFolder(job.output))
+    directions = plan_orientation(plan, MODALITIES[job.orientation.method](plan))
+    plan_fod(plan, directions)
+    plan_tracking(plan)
+    plan_exports(plan)
+    return plan

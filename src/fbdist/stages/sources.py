@@ -1,0 +1,64 @@
+"""What stages read, whether it is a user's file or an earlier stage's output."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fbdist.files.location import Location
+from fbdist.formats.scan import Scan
+from fbdist.geometry.box import Box
+from fbdist.geometry.grid import Grid
+from fbdist.stages.stage import Item
+
+
+class Volume(Protocol):
+    """Voxels on a grid, of which any box is cheap to read. A `Layer` is one."""
+
+    @property
+    def location(self) -> Location: ...
+
+    @property
+    def grid(self) -> Grid: ...
+
+    @property
+    def dtype(self) -> np.dtype[Any]: ...
+
+    def read(self, box: Box) -> NDArray[Any]: ...
+
+
+@dataclass(frozen=True)
+class PlacedScan:
+    """A user's file, and the grid that it lies on."""
+
+    scan: Scan
+    grid: Grid
+
+    @property
+    def location(self) -> Location:
+        return self.scan.location
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.scan.dtype
+
+    def read(self, box: Box) -> NDArray[Any]:
+        return self.scan.read(box)
+
+    def identity(self) -> str:
+        return f"{self.scan.identity()} {self.grid}"
+
+
+class Region(Protocol):
+    """A set of points in the stored frame. A stage that uses it takes on its `reads` and `settings`."""
+
+    @property
+    def reads(self) -> Sequence[Item]: ...
+
+    @property
+    def settings(self) -> Any: ...
+
+    def on(self, grid: Grid, box: Box) -> NDArray[np.bool_]:
+        """Which voxels of a box of any grid have their centre in the region."""

@@ -1,0 +1,1 @@
+"""Tracking across blocks: seeding, hand-over and stitching."""

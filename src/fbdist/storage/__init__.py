@@ -1,0 +1,1 @@
+"""What fbdist stores: OME-Zarr layers, streamlines and the record of finished work."""

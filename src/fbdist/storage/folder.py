@@ -1,0 +1,100 @@
+"""The folder of a result: what lies where, and which of it is current."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from fbdist.errors import InputError, RunError
+from fbdist.files.location import Location, is_stray
+from fbdist.geometry.grid import Grid
+from fbdist.storage.layer import SUFFIX, Encoding, Layer
+from fbdist.storage.note import Note
+from fbdist.storage.record import Record
+from fbdist.storage.version import FORMAT_VERSION, check_version
+
+_FORMAT = "fbdist result"
+
+
+@dataclass(frozen=True)
+class ResultFolder:
+    location: Location
+
+    def __truediv__(self, name: str) -> Location:
+        return self.location / name
+
+    def layer(self, name: str, grid: Grid, encoding: Encoding) -> Layer:
+        return Layer(self / f"{name}{SUFFIX}", grid, encoding)
+
+    def note(self, name: str) -> Note:
+        return Note(self / f"record/notes/{name}.json")
+
+    def relative(self, location: Location) -> str:
+        return location.url.removeprefix(self.location.url + "/")
+
+    def read_summary(self) -> dict[str, Any] | None:
+        """The content of `run.json`, or None if this is not a result."""
+        try:
+            summary = (self / "run.json").read_json()
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
+            return None
+        if not isinstance(summary, dict) or summary.get("format") != _FORMAT:
+            return None
+        check_version(self.location, summary["format_version"])
+        return summary
+
+    def summary(self) -> dict[str, Any]:
+        """The content of `run.json`, for a command that needs a result."""
+        summary = self.read_summary()
+        if summary is None:
+            raise InputError(f"{self.location}: is not an fbdist result. Give the output folder of a run.")
+        return summary
+
+    def write_summary(self, summary: dict[str, Any]) -> None:
+        (self / "run.json").write_json({"format": _FORMAT, "format_version": FORMAT_VERSION} | summary)
+
+    def check_usable(self) -> None:
+        """Refuse a location that holds anything but a result."""
+        entry = self.location.stat()
+        if entry and not entry.is_dir:
+            raise InputError(f"{self.location}: is a file. Give a new or empty folder as the output.")
+        names = [entry.name for entry in self.location.entries() if not is_stray(entry.name)]
+        if names and self.read_summary() is None:
+            raise InputError(
+                f"{self.location}: holds {names[0]} and is not an fbdist result, so it is left alone. "
+                "Give a new or empty folder as the output."
+            )
+
+    def record_location(self, name: str) -> Location:
+        return self / f"record/{name}.json"
+
+    def records(self) -> dict[str, Record]:
+        entries = (self / "record").entries()
+        names = [
+            e.name.removesuffix(".json") for e in entries if e.name.endswith(".json") and not is_stray(e.name)
+        ]
+        return {name: self._read_record(name) for name in names}
+
+    def _read_record(self, name: str) -> Record:
+        location = self.record_location(name)
+        try:
+            record = Record.from_json(location.read_json())
+        except (ValueError, KeyError, TypeError) as error:
+            raise RunError(f"{location}: is damaged ({error}). Delete it, and run again.") from None
+        if any(part in ("", ".", "..") for path in record.outputs for part in path.split("/")):
+            raise RunError(f"{location}: names a file outside the result. Delete it, and run again.")
+        return record
+
+    def save(self, record: Record) -> None:
+        self.record_location(record.name).write_json(record.to_json())
+
+    def discard(self, records: list[Record]) -> None:
+        """Delete stages and their outputs. All are disowned first, so a crash leaves none looking current."""
+        for record in records:
+            self.save(Record(record.name, "", {}, record.outputs))
+        for record in records:
+            for path in record.outputs:
+                (self / path).delete()
+            self.record_location(record.name).delete()
+
+    def finished(self) -> list[str]:
+        """The outputs of the stages that are complete, as relative paths."""
+        return [path for record in self.records().values() if record.complete for path in record.outputs]

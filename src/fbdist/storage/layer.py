@@ -1,0 +1,145 @@
+"""One image of a result: an OME-Zarr 0.5 group, written and read a box at a time."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fbdist.files import chunked
+from fbdist.files.handles import Reopens, handle
+from fbdist.files.location import Location
+from fbdist.geometry.box import Box, Shape, three
+from fbdist.geometry.grid import Grid
+from fbdist.storage.version import FORMAT_VERSION, check_version
+
+SUFFIX = ".ome.zarr"
+_CHUNK_VOXELS = 64**3
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """How a layer's values are stored."""
+
+    dtype: str
+    #: A stored number is the value times this.
+    unit: float = 1
+    #: The length of a leading channel axis, if there is one.
+    channels: int | None = None
+    #: How values combine: "scalar", "label", "axis" (a direction without sign), "angle" (of such a
+    #: direction, in degrees) or "harmonics".
+    kind: str = "scalar"
+
+    @property
+    def voxel_bytes(self) -> int:
+        return np.dtype(self.dtype).itemsize * (self.channels or 1)
+
+
+@dataclass(eq=False)
+class Layer(Reopens):
+    """Arrays are (z, y, x), or (channel, z, y, x). Boxes that were never written read as zero."""
+
+    location: Location
+    grid: Grid
+    encoding: Encoding
+
+    @classmethod
+    def open(cls, location: Location) -> "Layer":
+        ours = chunked.group_attributes(location)["fbdist"]
+        check_version(location, ours["format_version"])
+        return cls(location, Grid.from_json(ours["grid"]), Encoding(**ours["encoding"]))
+
+    @property
+    def name(self) -> str:
+        return self.location.name.removesuffix(SUFFIX)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(self.encoding.dtype)
+
+    @property
+    def nbytes(self) -> int:
+        """Before compression."""
+        return self.grid.box.size * self.encoding.voxel_bytes
+
+    def create(self, block: Shape) -> None:
+        """Make the empty array, with one object per block."""
+        lead = () if self.encoding.channels is None else (self.encoding.channels,)
+        shape, chunk = lead + self.grid.shape, lead + _chunk_of(block, self.encoding.channels or 1)
+        chunked.create_array(
+            self.location / "0", shape, self.dtype, lead + block, chunk, "czyx"[-len(shape) :]
+        )
+
+    def publish(self) -> None:
+        """Write the group's metadata. Until then, no other tool takes the half-written array for an image."""
+        lead = self.encoding.channels is not None
+        axes = [{"name": "c", "type": "channel"}] * lead
+        axes += [{"name": name, "type": "space", "unit": "micrometer"} for name in "zyx"]
+        transforms = [
+            {"type": "scale", "scale": [1.0] * lead + list(self.grid.voxel_um)},
+            {"type": "translation", "translation": [0.0] * lead + list(self.grid.origin_um)},
+        ]
+        datasets = [{"path": "0", "coordinateTransformations": transforms}]
+        ome = {"version": "0.5", "multiscales": [{"name": self.name, "axes": axes, "datasets": datasets}]}
+        ours = {
+            "format_version": FORMAT_VERSION,
+            "grid": self.grid.to_json(),
+            "encoding": vars(self.encoding),
+        }
+        chunked.write_group(self.location, {"ome": ome, "fbdist": ours})
+
+    @handle
+    def array(self) -> Any:
+        """The tensorstore array."""
+        return chunked.open_array(self.location / "0")
+
+    @property
+    def stored_block(self) -> Shape:
+        """The shape of one object. It is that of the run that wrote the layer, which may not be this one."""
+        return three(self.array.chunk_layout.write_chunk.shape[-3:])
+
+    @property
+    def stored_chunk(self) -> Shape:
+        return three(self.array.chunk_layout.read_chunk.shape[-3:])
+
+    def start_read(self, box: Box) -> Any:
+        """Begin a `read`. Finish it with `chunked.wait`."""
+        return self.array[(..., *box.slices)].read()
+
+    def read(self, box: Box) -> NDArray[Any]:
+        """The stored numbers."""
+        return chunked.wait(self.start_read(box))
+
+    def values(self, box: Box) -> NDArray[Any]:
+        """The values that the stored numbers stand for."""
+        return self.decoded(self.read(box))
+
+    def decoded(self, stored: NDArray[Any]) -> NDArray[Any]:
+        unit = self.encoding.unit
+        return stored if unit == 1 else np.divide(stored, np.float32(unit), dtype=np.float32)
+
+    def start_write(self, box: Box, stored: NDArray[Any]) -> Any:
+        """Begin a `write`. Leave `stored` unchanged, and finish with `chunked.wait`."""
+        return self.array[(..., *box.slices)].write(stored, can_reference_source_data_indefinitely=True)
+
+    def write(self, box: Box, stored: NDArray[Any]) -> None:
+        """Write whole blocks."""
+        chunked.wait(self.start_write(box, stored))
+
+
+def write_together(box: Box, writes: list[tuple[Layer, NDArray[Any]]]) -> None:
+    """Write one block of several layers, with all the requests under way at once."""
+    for future in [layer.start_write(box, stored) for layer, stored in writes]:
+        chunked.wait(future)
+
+
+def _chunk_of(block: Shape, channels: int) -> Shape:
+    """Divisors of the block's sides that make a chunk of about `_CHUNK_VOXELS`, near to a cube."""
+    room, sides = _CHUNK_VOXELS / max(1, channels / 3), [0, 0, 0]
+    for done, axis in enumerate(np.argsort(block)):
+        wish = room ** (1 / (3 - done))
+        divisors = (n for n in range(1, block[axis] + 1) if block[axis] % n == 0)
+        sides[axis] = min(divisors, key=lambda n: abs(math.log(n / wish)))
+        room /= sides[axis]
+    return three(sides)

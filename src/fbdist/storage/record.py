@@ -1,0 +1,109 @@
+"""The record of finished work: one small file per stage, whatever the number of tasks."""
+
+import base64
+import threading
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fbdist.files.location import Location
+from fbdist.storage import tally as tallies
+from fbdist.storage.tally import Tally
+
+#: A task that is TO_REDO has been counted in the tally, but its output has since been lost.
+NOT_DONE, DONE, TO_REDO = 0, 1, 2
+
+
+@dataclass
+class Record:
+    name: str
+    #: Of the stage's settings and of all that it reads.
+    fingerprint: str
+    #: The fingerprints of the stages whose outputs it reads.
+    needs: dict[str, str]
+    #: Paths relative to the result's folder.
+    outputs: list[str]
+    #: How the work is cut into tasks. Unfinished work can be continued only under the same cut.
+    layout: Any = None
+    states: NDArray[np.uint8] = field(default_factory=lambda: np.zeros(0, np.uint8))
+    tally: Tally = field(default_factory=dict)
+    complete: bool = False
+    seconds: float = 0.0
+
+    @property
+    def done(self) -> int:
+        return int(np.count_nonzero(self.states == DONE))
+
+    def missing(self) -> Iterator[int]:
+        return map(int, np.flatnonzero(self.states != DONE))
+
+    def mark_done(self, index: int, tally: Tally) -> None:
+        if self.states[index] == NOT_DONE:
+            tallies.merge(self.tally, tally)
+        self.states[index] = DONE
+
+    def to_json(self) -> dict[str, Any]:
+        states = base64.b64encode(zlib.compress(self.states.tobytes(), 1)).decode()
+        return vars(self) | {"states": states, "tally": tallies.to_json(self.tally)}
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any]) -> "Record":
+        record = cls(**{item.name: data[item.name] for item in fields(cls)})
+        record.states = np.frombuffer(zlib.decompress(base64.b64decode(data["states"])), np.uint8).copy()
+        record.tally = tallies.from_json(data["tally"])
+        return record
+
+
+class Recorder:
+    """Marks tasks as done, and saves the record behind the coordinator's back.
+
+    Tasks that finish during one save share the next, so a slow store never holds up scheduling.
+    """
+
+    def __init__(self, record: Record, location: Location) -> None:
+        self.record, self._location = record, location
+        self._changed = threading.Condition()
+        self._unsaved = self._closing = False
+        self._error: Exception | None = None
+
+    def mark_done(self, index: int, tally: Tally) -> None:
+        if self._error:
+            raise self._error
+        with self._changed:
+            self.record.mark_done(index, tally)
+            self._unsaved = True
+            self._changed.notify()
+
+    @contextmanager
+    def saving(self) -> Iterator[None]:
+        thread = threading.Thread(target=self._save_changes, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._closing = True
+                self._changed.notify()
+            thread.join()
+        if self._error:
+            raise self._error
+
+    def _save_changes(self) -> None:
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._unsaved or self._closing)
+                if not self._unsaved:
+                    return
+                data, self._unsaved = self.record.to_json(), False
+            try:
+                self._location.write_json(data)
+            except Exception as error:
+                self._error = error
+                return
+            with self._changed:  # a short rest keeps quick tasks from making this a busy loop
+                self._changed.wait_for(lambda: self._closing, timeout=0.05)
