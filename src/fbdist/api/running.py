@@ -9,6 +9,7 @@ from typing import Any
 
 from fbdist.api.result import Result, open_result
 from fbdist.job.load import LoadedJob, load_job
+from fbdist.report.page import write_report
 from fbdist.runtime.pools import LazyPool
 from fbdist.runtime.progress import Progress, progress_for
 from fbdist.stages.pipeline import make_plan
@@ -38,4 +39,6 @@ def run(
 def run_loaded(loaded: LoadedJob, workers: int | None, progress: Progress) -> dict[str, Any]:
     plan = make_plan(loaded)
     with closing(LazyPool(workers, loaded.job.execution.memory_per_worker)) as pool:
-        return run_plan(plan, pool, progress)
+        summary = run_plan(plan, pool, progress)
+    write_report(plan, summary)
+    return summary

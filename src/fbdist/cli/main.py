@@ -1,5 +1,6 @@
 """The `fbdist` command. Commands import what they need when they run, so that help comes at once."""
 
+import importlib.util
 import os
 import sys
 from typing import Annotated
@@ -7,14 +8,16 @@ from typing import Annotated
 import typer
 
 import fbdist
-from fbdist.cli import phantom, plan, run
 from fbdist.errors import FbdistError, RunError
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in (run.run, plan.plan, phantom.phantom):
-    app.command()(command)
+#: Each is a function of that name, in a module of that name.
+COMMANDS = ("init", "preview", "plan", "run", "sweep", "status", "verify", "export", "view", "phantom")
+for name in COMMANDS:
+    if importlib.util.find_spec(f"fbdist.cli.{name}"):
+        app.command()(getattr(importlib.import_module(f"fbdist.cli.{name}"), name))
 
 
 def _show_version(asked: bool) -> None:

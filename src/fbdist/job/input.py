@@ -1,11 +1,12 @@
 """The `input` section."""
 
-from typing import Any
+from typing import Any, Self
 
 from pydantic import model_validator
 
 from fbdist.geometry.box import Triple
-from fbdist.job.section import Path, Section
+from fbdist.job.psoct import View
+from fbdist.job.section import Path, Section, key_error
 from fbdist.job.units import PhysicalSize, parse_length
 
 
@@ -34,7 +35,17 @@ class VoxelSize(Section):
 
 
 class Input(Section):
-    path: Path
+    path: Path | None = None
     """The scan: OME-Zarr or Zarr, a multi-page TIFF, a folder of TIFF slices, or NIfTI."""
     voxel_size: VoxelSize | None = None
     """One length, or one per axis. Needed unless the file states it, and overrides the file."""
+    views: list[View] | None = None
+    """The maps of a PS-OCT scan, in place of `path`."""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if self.path is None and self.views is None:
+            raise key_error("path", "is missing. Add the path of the scan.")
+        if self.path is not None and self.views is not None:
+            raise key_error("views", "cannot go with path. Keep one.")
+        return self

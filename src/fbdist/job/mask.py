@@ -18,6 +18,10 @@ class Mask(Section):
     """Keep voxels with at least this FA."""
     min_confidence: float | None = Field(default=None, ge=0, le=1)
     """Keep voxels with at least this confidence."""
+    min_birefringence: float | None = Field(default=None, ge=0)
+    """PS-OCT: keep pixels with at least this birefringence."""
+    max_uncertainty: float | None = Field(default=None, ge=0)
+    """PS-OCT: keep pixels whose axis is uncertain by at most this many degrees."""
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:

@@ -5,11 +5,14 @@ from typing import Any, Literal
 import yaml
 from pydantic import field_validator
 
+from fbdist.job.analysis import Analysis
+from fbdist.job.dmri import Dmri
 from fbdist.job.execution import Execution
 from fbdist.job.fod import Fod
 from fbdist.job.input import Input
 from fbdist.job.mask import Mask
 from fbdist.job.orientation import Orientation
+from fbdist.job.regions import RegionSpec
 from fbdist.job.section import Path, Section
 from fbdist.job.tensor import StructureTensor
 from fbdist.job.tracking import Tracking
@@ -30,6 +33,14 @@ class Job(Section):
     """Fibre orientation distributions per cell. Leave out to skip."""
     tracking: Tracking | None = None
     """Streamlines. Leave out to skip."""
+    regions: dict[str, RegionSpec] = {}  # noqa: RUF012
+    """Named regions, for which statistics are given."""
+    analysis: Analysis | None = None
+    """Measures of FODs, regions and bundles."""
+    dmri: Dmri | None = None
+    """Diffusion MRI of the same sample, to compare with."""
+    pyramids: bool = True
+    """Store coarser levels of the scan and the maps, for viewers."""
     exports: list[ExportFormat] = []  # noqa: RUF012
     """Files for other tools, written to `exports/`."""
     execution: Execution = Execution()

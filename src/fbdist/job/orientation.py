@@ -1,13 +1,15 @@
 """The `orientation` section: one kind per method."""
 
-from typing import Annotated, Any, TypeAlias, Union
+from typing import Annotated, Any, TypeAlias
 
 from pydantic import BeforeValidator, Field
 
+from fbdist.job.nissl import Nissl
+from fbdist.job.psoct import Psoct
 from fbdist.job.section import key_error, suggestion
 from fbdist.job.tensor import StructureTensor
 
-_METHODS = {"structure_tensor": StructureTensor}
+_METHODS = {"structure_tensor": StructureTensor, "nissl": Nissl, "psoct": Psoct}
 
 
 def _with_method(data: Any) -> Any:
@@ -20,5 +22,5 @@ def _with_method(data: Any) -> Any:
 
 
 Orientation: TypeAlias = Annotated[
-    Union[StructureTensor], Field(discriminator="method"), BeforeValidator(_with_method)  # noqa: UP007
+    StructureTensor | Nissl | Psoct, Field(discriminator="method"), BeforeValidator(_with_method)
 ]

@@ -14,6 +14,9 @@ PHANTOMS = {
     "crossing": ("bundles", "write_crossing"),
     "fan": ("bundles", "write_fan"),
     "fornix": ("fornix", "write_fornix"),
+    "nissl": ("nissl", "write_nissl"),
+    "psoct": ("psoct", "write_psoct"),
+    "paired": ("paired", "write_paired"),
 }
 
 

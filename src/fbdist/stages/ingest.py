@@ -45,6 +45,8 @@ def chunked_volume(plan: Plan, name: str, scan: Scan, grid: Grid) -> Volume:
 def plan_volume(plan: Plan) -> Volume:
     """Open `input`, and set the plan's grid and volume."""
     given = plan.job.input
+    if given.path is None:
+        raise plan.error("input.views", "are for PS-OCT. Set orientation.method to psoct.")
     scan = open_scan(given.path)
     if given.voxel_size is not None:
         plan.grid = replace(scan.stated or Grid(scan.shape, (1, 1, 1)), voxel_um=given.voxel_size.um)

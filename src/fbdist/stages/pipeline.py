@@ -3,16 +3,25 @@
 from collections.abc import Callable
 
 from fbdist.job.load import LoadedJob
+from fbdist.stages.analysis.planner import plan_analysis
+from fbdist.stages.dmri.planner import plan_dmri
 from fbdist.stages.export import plan_exports
 from fbdist.stages.fod import plan_fod
+from fbdist.stages.nissl.planner import plan_nissl, plan_nissl_products
 from fbdist.stages.orient import Method, plan_orientation
 from fbdist.stages.plan import Plan
+from fbdist.stages.psoct.planner import plan_psoct, plan_psoct_products
+from fbdist.stages.pyramids import plan_pyramids
 from fbdist.stages.tensor import plan_tensor
 from fbdist.stages.tracking.planner import plan_tracking
 from fbdist.storage.folder import ResultFolder
 
 #: By `orientation.method`. Each opens the input, sets `plan.grid`, and adds the stages that it needs first.
-MODALITIES: dict[str, Callable[[Plan], Method]] = {"structure_tensor": plan_tensor}
+MODALITIES: dict[str, Callable[[Plan], Method]] = {
+    "structure_tensor": plan_tensor,
+    "nissl": plan_nissl,
+    "psoct": plan_psoct,
+}
 
 
 def make_plan(loaded: LoadedJob) -> Plan:
@@ -21,6 +30,11 @@ def make_plan(loaded: LoadedJob) -> Plan:
     plan = Plan(job, loaded.document, ResultFolder(job.output))
     directions = plan_orientation(plan, MODALITIES[job.orientation.method](plan))
     plan_fod(plan, directions)
+    plan_nissl_products(plan, directions)
+    plan_psoct_products(plan, directions)
     plan_tracking(plan)
+    plan_analysis(plan, directions)
+    plan_dmri(plan, directions)
+    plan_pyramids(plan)
     plan_exports(plan)
     return plan

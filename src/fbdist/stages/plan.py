@@ -15,7 +15,7 @@ from fbdist.job.document import Document
 from fbdist.job.model import Job
 from fbdist.job.units import format_bytes
 from fbdist.runtime.protocol import IDLE_WORKER_BYTES, TASKS_PER_WORKER
-from fbdist.stages.sources import Volume
+from fbdist.stages.sources import Region, TrackerChoice, Volume
 from fbdist.stages.stage import Stage, location_of
 from fbdist.storage.folder import ResultFolder
 from fbdist.storage.layer import Layer
@@ -43,6 +43,10 @@ class Plan:
     #: Every layer that the stages so far write, by name.
     layers: dict[str, Layer] = field(default_factory=dict)
     streamlines: StreamlineStore | None = None
+    #: A modality's own way to run a `tracking.algorithm`, in place of the usual one.
+    trackers: dict[str, TrackerChoice] = field(default_factory=dict)
+    #: The regions that are already planned, by their dotted key in the job.
+    regions: dict[str, Region] = field(default_factory=dict)
     #: What `fbdist plan` shows beside the stages, as JSON. A key ends in its unit.
     facts: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)

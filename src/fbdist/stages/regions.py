@@ -38,6 +38,12 @@ class FileRegion:
 
 def plan_region(plan: Plan, spec: RegionSpec, key: str) -> Region:
     """`key` is the region's dotted key in the job. It names errors and any stages that the region needs."""
+    if key not in plan.regions:
+        plan.regions[key] = _file_region(plan, spec, key)
+    return plan.regions[key]
+
+
+def _file_region(plan: Plan, spec: RegionSpec, key: str) -> Region:
     scan = open_scan(spec.path)
     if scan.shape != plan.grid.shape:
         message = f"{scan.location} has shape {scan.shape}, and the scan {plan.grid.shape}. Make them equal."

@@ -1,6 +1,6 @@
 """What stages read, whether it is a user's file or an earlier stage's output."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -11,7 +11,9 @@ from fbdist.files.location import Location
 from fbdist.formats.scan import Scan
 from fbdist.geometry.box import Box
 from fbdist.geometry.grid import Grid
+from fbdist.methods.tracking.particles import Rules, Tracker
 from fbdist.stages.stage import Item
+from fbdist.storage.layer import Layer
 
 
 class Volume(Protocol):
@@ -62,3 +64,14 @@ class Region(Protocol):
 
     def on(self, grid: Grid, box: Box) -> NDArray[np.bool_]:
         """Which voxels of a box of any grid have their centre in the region."""
+
+
+@dataclass(frozen=True)
+class TrackerChoice:
+    """A tracking algorithm, and what it runs on."""
+
+    field: Layer
+    #: On the field's grid, and above zero where a seed may lie.
+    fibre: Layer
+    tracker: Callable[[Rules], Tracker]
+    settings: Any = None

@@ -60,8 +60,6 @@ def plan_tensor(plan: Plan) -> TensorMethod:
     assert isinstance(settings, StructureTensor)
     volume = plan_volume(plan)
     grid = volume.grid
-    if grid.shape[0] == 1:
-        raise plan.error("input.path", "is a single slice, and the structure tensor needs a stack. Give one.")
     scale = Scale(settings.sigma.um(grid), settings.rho.um(grid), grid.voxel_um)
     for key, size_um in (("sigma", scale.sigma), ("rho", scale.rho)):
         if size_um > MOST_SCALE_VOX * grid.vox_um:

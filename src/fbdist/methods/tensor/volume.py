@@ -17,6 +17,7 @@ from fbdist.methods.tensor import passes
 from fbdist.methods.tensor.filters import Scale, derivative_taps, radius, smoothing_taps
 from fbdist.methods.tensor.levels import Levels
 from fbdist.methods.tensor.passes import Axis, Buffers
+from fbdist.methods.tensor.plane import orient_plane, plane_working_bytes
 
 #: A tile's greatest extent in y and x, and the planes solved together. They change speed, never a value.
 TILE = (64, 256)
@@ -40,6 +41,8 @@ def orient(
     """
     keep = keep or Box.of(volume.shape)
     volume = _for_kernel(volume)
+    if len(volume) == 1:
+        return orient_plane(volume, scale, levels, gamma, keep, stride, stored)
     shape = Box.of(keep.shape).coarsened(stride).shape
     out = np.empty((5, *shape), np.int16 if stored else np.float32)
     units = np.array([DIRECTION_UNIT] * 3 + [FRACTION_UNIT] * 2 if stored else [1] * 5, np.float32)
@@ -62,7 +65,8 @@ def orient(
 
 def working_bytes(shape: Shape, scale: Scale, stride: Shape = (1, 1, 1)) -> int:
     """The memory that `orient` takes beside its input and its output of this shape."""
-    return 4 * sum(_layout(_tile_shape(shape, stride), scale, stride)[1])
+    deep = 4 * sum(_layout(_tile_shape(shape, stride), scale, stride)[1])
+    return max(deep, plane_working_bytes(shape, scale, stride)) if shape[0] == 1 else deep
 
 
 def _for_kernel(volume: NDArray[Any]) -> NDArray[Any]:

@@ -5,6 +5,7 @@ import math
 from fbdist.methods.tracking.fact import Fact
 from fbdist.methods.tracking.particles import rules_for
 from fbdist.stages.plan import Plan
+from fbdist.stages.sources import TrackerChoice
 from fbdist.stages.tracking.seeds import plan_seeds
 from fbdist.stages.tracking.stage import StepLimits, Track
 
@@ -19,10 +20,14 @@ def plan_tracking(plan: Plan) -> None:
         return
     step_um = tracking.step.um(plan.grid)
     steps = _step_limits(plan, step_um)
-    field = plan.layers["directions"]
-    tracker = Fact(rules_for(field.grid, plan.grid, step_um, tracking.max_angle, steps.most + 1))
-    seeds = plan_seeds(plan, tracking, plan.layers["mask"])
+    choice = plan.trackers.get(tracking.algorithm) or TrackerChoice(
+        plan.layers["directions"], plan.layers["mask"], Fact
+    )
+    field = choice.field
+    tracker = choice.tracker(rules_for(field.grid, plan.grid, step_um, tracking.max_angle, steps.most + 1))
+    seeds = plan_seeds(plan, tracking, choice.fibre)
     settings = {"algorithm": tracking.algorithm, "step_um": step_um, "max_angle": tracking.max_angle}
+    settings["tracker"] = choice.settings
     plan.streamlines = plan.add(Track(plan, field, tracker, seeds, steps, settings)).store
     plan.facts |= {"step_um": step_um, "max_length_um": steps.most * step_um}
 

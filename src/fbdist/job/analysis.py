@@ -1,0 +1,7 @@
+"""The `analysis` section."""
+
+from fbdist.job.section import Section
+
+
+class Analysis(Section):
+    pass

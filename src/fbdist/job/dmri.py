@@ -1,0 +1,7 @@
+"""The `dmri` section."""
+
+from fbdist.job.section import Section
+
+
+class Dmri(Section):
+    pass

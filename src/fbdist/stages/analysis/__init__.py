@@ -1,0 +1,1 @@
+"""Measures of FODs, regions and bundles."""

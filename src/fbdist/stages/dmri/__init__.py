@@ -1,0 +1,1 @@
+"""Diffusion MRI beside the microscopy."""

@@ -1,0 +1,1 @@
+"""Nissl sections: fibre orientation from rows of glia."""

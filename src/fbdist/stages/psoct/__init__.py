@@ -1,0 +1,1 @@
+"""Dual-angle PS-OCT: true 3D fibre axes."""
