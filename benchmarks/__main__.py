@@ -1,4 +1,4 @@
-"""`python -m benchmarks [NAME]...` runs the named benchmarks, or all of them, each in a process of its own."""
+"""`python -m benchmarks [NAME]...` runs the named benchmarks, or all, each in a process of its own."""
 
 import subprocess
 import sys
