@@ -1,120 +1,133 @@
 """Fibre orientation distributions of cells, from the directions of their voxels (Trinkle et al. 2021)."""
 
-import numba
+import functools
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
 from fbdist.geometry.box import Box, Shape
-from fbdist.methods import harmonics
+from fbdist.methods import simd
 from fbdist.methods.compiled import kernel, step
-from fbdist.methods.field import DIRECTION_UNIT
+from fbdist.methods.harmonics import coefficient_count
+from fbdist.methods.simd import LANES, WIDE, Floats, Vec, fma, load, load_wide, store
 
-_RUN = 128  # directions summed together; their tables of powers stay in the first-level cache
-Doubles = NDArray[np.float64]
+#: Directions that are summed in float32 before the sums go on in float64.
+_RUN = 2048
+_PITCH = _RUN + LANES + WIDE
 
 
-def cell_fods(
-    directions: NDArray[np.int16], cell: Shape, lmax: int
-) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+def cell_fods(directions: NDArray[np.int16], cell: Shape, lmax: int) -> tuple[Floats, Floats]:
     """The FOD (coefficient, z, y, x) and fibre density (z, y, x) of each cell of stored directions.
 
     An FOD integrates to the density: the fraction of the cell's voxels that have a direction. A cell
     that the array's face cuts short counts only the voxels that it has. Each cell is summed in its own
     raster order, so its bits do not depend on the rest of the array.
     """
-    shape = Box.of(directions.shape[1:]).coarsened(cell).shape
-    fod, density = (
-        np.zeros((harmonics.coefficient_count(lmax), *shape), np.float32),
-        np.zeros(shape, np.float32),
-    )
-    powers = np.array(harmonics.moment_powers(lmax))
-    _fill(np.ascontiguousarray(directions), cell, lmax, powers, harmonics.from_moments(lmax), fod, density)
+    shape, count = Box.of(directions.shape[1:]).coarsened(cell).shape, coefficient_count(lmax)
+    fod, density = np.zeros((count, *shape), np.float32), np.zeros(shape, np.float32)
+    run, lanes = simd.aligned_zeros(3 * _PITCH), simd.aligned_zeros(count * WIDE)
+    _fill(np.ascontiguousarray(directions), cell, _recurrence(lmax), run, lanes, fod, density)
     return fod, density
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, _nrt=False)
-def _add_moments(
-    run: NDArray[np.int16], count: int, powers: NDArray[np.int64], table: Doubles, sums: Doubles
-) -> None:
-    """`table[0, k]` is z^k; `table[1, m]` and `table[2, m]` are Re and Im of (x + iy)^m."""
-    count = (count + 31) // 32 * 32  # the rest of the run is zero, and adds nothing
-    height, real, imaginary = table[0], table[1], table[2]
-    for n in range(count):
-        real[0, n] = (run[0, n] | run[1, n] | run[2, n]) != 0
-        height[0, n] = 1.0
-    x, y, z = real[1], imaginary[1], height[1]
-    for n in range(count):
-        x[n], y[n], z[n] = run[0, n] / DIRECTION_UNIT, run[1, n] / DIRECTION_UNIT, run[2, n] / DIRECTION_UNIT
-    for m in range(2, len(height)):
-        a, b, c = real[m - 1], imaginary[m - 1], height[m - 1]
-        next_a, next_b, next_c = real[m], imaginary[m], height[m]
-        for n in range(count):
-            next_a[n] = a[n] * x[n] - b[n] * y[n]
-        for n in range(count):
-            next_b[n] = a[n] * y[n] + b[n] * x[n]
-        for n in range(count):
-            next_c[n] = c[n] * z[n]
-    for moment in range(len(powers)):
-        m = powers[moment, 0]
-        a, c, total = real[m] if m >= 0 else imaginary[-m], height[powers[moment, 1]], 0.0
-        for n in range(count):
-            total += a[n] * c[n]
-        sums[moment] += total
+@functools.cache
+def _recurrence(lmax: int) -> Floats:
+    """Constants [m, l] of Q(l) = a·z·Q(l − 1) + b·Q(l − 2), which is stable in float32, from Q(m) = a.
+
+    The harmonics of degree ±m are Q(l) times the real and imaginary parts of (x + iy)^m. Q(0) is one,
+    so that the first sum is an exact count; all lack the factor 1/√(4π).
+    """
+    table, first = np.zeros((lmax + 1, lmax + 1, 2), np.float32), 1.0
+    for m in range(lmax + 1):
+        table[m, m, 0] = first * math.sqrt(2 if m else 1)
+        first *= -math.sqrt((2 * m + 3) / (2 * m + 2))
+        for order in range(m + 1, lmax + 1):
+            a = math.sqrt((4 * order**2 - 1) / (order**2 - m**2))
+            table[m, order] = a, -a * math.sqrt(((order - 1) ** 2 - m**2) / abs(4 * (order - 1) ** 2 - 1))
+    return table
 
 
 @step
-def _sum_cell(
-    directions: NDArray[np.int16],
-    start: Shape,
-    stop: Shape,
-    run: NDArray[np.int16],
-    powers: NDArray[np.int64],
-    table: Doubles,
-    sums: Doubles,
-) -> int:
-    """Add up the moments of a cell's fibre voxels, and count them."""
-    held = fibres = 0
-    for k in range(start[0], stop[0]):
-        for j in range(start[1], stop[1]):
-            xs, ys, zs = directions[0, k, j], directions[1, k, j], directions[2, k, j]
-            for column in range(start[2], stop[2]):
-                i, n = np.uint64(column), np.uint64(held)
-                x, y, z = xs[i], ys[i], zs[i]
-                run[0, n], run[1, n], run[2, n] = x, y, z
-                held += (x | y | z) != 0
-                if held == _RUN:
-                    _add_moments(run, held, powers, table, sums)
-                    held, fibres = 0, fibres + held
-    if held:
-        for rest in range(held, _RUN):
-            run[0, rest] = run[1, rest] = run[2, rest] = 0
-        _add_moments(run, held, powers, table, sums)
-    return fibres + held
+def _add(lanes: Floats, coefficient: int, a: Vec, b: Vec) -> None:
+    store(lanes, coefficient * WIDE, fma(a, b, load_wide(lanes, coefficient * WIDE)))
+
+
+@step
+def _add_harmonics(x: Vec, y: Vec, z: Vec, table: Floats, lanes: Floats) -> None:
+    square = fma(x, x, fma(y, y, z * z))
+    present = square > 0.0
+    if not simd.anywhere(present):
+        return
+    scale = simd.where(present, 1.0 / simd.sqrt(square), 0.0)
+    x, y, z = x * scale, y * scale, z * scale
+    zero = simd.where(present, 0.0, 0.0)
+    real, imaginary = simd.where(present, 1.0, 0.0), zero
+    for m in range(len(table)):
+        before, value = zero, zero + table[m, m, 0]
+        for order in range(m, len(table)):
+            if order > m:
+                row = np.uint64(order)
+                before, value = value, fma(z * table[m, row, 0], value, before * table[m, row, 1])
+            if order & 1 == 0:
+                centre = order * (order + 1) >> 1
+                _add(lanes, centre + m, value, real)
+                if m:
+                    _add(lanes, centre - m, value, imaginary)
+        real, imaginary = real * x - imaginary * y, fma(real, y, imaginary * x)
+
+
+@kernel
+def _sum_run(run: Floats, held: int, table: Floats, lanes: Floats, sums: NDArray[np.float64]) -> None:
+    zero = load_wide(lanes, 0)
+    for component in range(3):
+        store(run, component * _PITCH + held, zero)
+    for n in range(0, held, WIDE):
+        _add_harmonics(
+            load_wide(run, n), load_wide(run, _PITCH + n), load_wide(run, 2 * _PITCH + n), table, lanes
+        )
+    for coefficient in range(len(sums)):
+        sums[coefficient] += simd.total(load_wide(lanes, coefficient * WIDE))
+        store(lanes, coefficient * WIDE, zero)
+
+
+@step
+def _append(flat: NDArray[np.int16], at: int, count: int, run: Floats, held: int) -> None:
+    """Add up to LANES directions to the run. What lies past `count` is overwritten later."""
+    apart = len(flat) // 3
+    for component in range(3):
+        if at + LANES <= apart:
+            store(run, component * _PITCH + held, load(flat, component * apart + at))
+        else:
+            for n in range(count):
+                run[component * _PITCH + held + n] = flat[component * apart + at + n]
 
 
 @kernel
 def _fill(
     directions: NDArray[np.int16],
     cell: Shape,
-    lmax: int,
-    powers: NDArray[np.int64],
-    from_moments: Doubles,
-    fod: NDArray[np.float32],
-    density: NDArray[np.float32],
+    table: Floats,
+    run: Floats,
+    lanes: Floats,
+    fod: Floats,
+    density: Floats,
 ) -> None:
-    run, table = np.zeros((3, _RUN), np.int16), np.zeros((3, max(2, lmax + 1), _RUN))
-    sums = np.zeros(len(powers))
+    flat, sums = directions.reshape(-1), np.zeros(len(fod))
     _, depth, rows, columns = directions.shape
     for k, j, i in np.ndindex(density.shape):
-        start = k * cell[0], j * cell[1], i * cell[2]
-        stop = min(start[0] + cell[0], depth), min(start[1] + cell[1], rows), min(start[2] + cell[2], columns)
-        sums[:] = 0
-        fibres = _sum_cell(directions, start, stop, run, powers, table, sums)
-        if fibres:
-            voxels = (stop[0] - start[0]) * (stop[1] - start[1]) * (stop[2] - start[2])
-            density[k, j, i] = fibres / voxels
-            for coefficient in range(len(sums)):
-                total = 0.0
-                for moment in range(len(sums)):
-                    total += from_moments[coefficient, moment] * sums[moment]
-                fod[coefficient, k, j, i] = total / voxels
+        width, held, voxels = min(cell[2], columns - i * cell[2]), 0, 0
+        for z in range(k * cell[0], min((k + 1) * cell[0], depth)):
+            for y in range(j * cell[1], min((j + 1) * cell[1], rows)):
+                at, voxels = (z * rows + y) * columns + i * cell[2], voxels + width
+                for x in range(0, width, LANES):
+                    _append(flat, at + x, min(LANES, width - x), run, held)
+                    held += min(LANES, width - x)
+                    if held >= _RUN:
+                        _sum_run(run, held, table, lanes, sums)
+                        held = 0
+        _sum_run(run, held, table, lanes, sums)
+        density[k, j, i] = sums[0] / voxels
+        for coefficient in range(len(sums)):
+            fod[coefficient, k, j, i] = sums[coefficient] / (voxels * math.sqrt(4 * math.pi))
+            sums[coefficient] = 0

@@ -27,37 +27,40 @@ elif platform.machine() in ("arm64", "aarch64"):
     LANES, ROWS = 4, 8
 else:
     LANES, ROWS = 8, 4
+#: A wide vector spans several registers. Their operations interleave, which hides the latency of a long
+#: chain of arithmetic.
+WIDE = LANES * ROWS // 2
 
 Vec = Any
 Floats = NDArray[np.float32]
 Offsets = NDArray[np.int64]
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
-_INDEX = ir.IntType(64)
+_INDEX, _LANE = ir.IntType(64), ir.IntType(32)
 
 
 class _Lanes(types.Type):
-    def __init__(self, name: str) -> None:
-        super().__init__(name=f"{name}x{LANES}")
-
-
-_vec, _flags = _Lanes("float32"), _Lanes("bool")
+    def __init__(self, count: int, flags: bool = False) -> None:
+        self.count, self.flags = count, flags
+        super().__init__(name=f"{'bool' if flags else 'float32'}x{count}")
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _Lanes) -> None:
-        super().__init__(manager, kind, _FLOATS if kind == _vec else ir.VectorType(ir.IntType(1), LANES))
+        element = ir.IntType(1) if kind.flags else ir.FloatType()
+        super().__init__(manager, kind, ir.VectorType(element, kind.count))
 
 
-def _broadcast(builder: Any, scalar: Any) -> Any:
-    first = builder.insert_element(ir.Constant(_FLOATS, ir.Undefined), scalar, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
+def _broadcast(builder: Any, scalar: Any, count: int = LANES) -> Any:
+    first = builder.insert_element(ir.Constant(_FLOATS, ir.Undefined), scalar, _LANE(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_LANE, count), None))
 
 
 def _call(builder: Any, name: str, *operands: Any) -> Any:
-    kind = ir.FunctionType(_FLOATS, [_FLOATS] * len(operands))
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32")
+    lanes = operands[0].type
+    kind = ir.FunctionType(lanes, [lanes] * len(operands))
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{lanes.count}f32")
     return builder.call(function, operands)
 
 
@@ -65,83 +68,123 @@ def _address(builder: Any, data: Any, offset: Any, lanes: Any = _FLOATS) -> Any:
     return builder.bitcast(builder.gep(data, [offset]), lanes.as_pointer())
 
 
-def _lanewise(emit: Callable[..., Any], result: _Lanes, *kinds: Any) -> Any:
+def _lanewise(emit: Callable[..., Any], *kinds: Any, flags: bool = False) -> Any:
     """The signature and code of an operation in which a number stands for a vector of it."""
+    count = max((kind.count for kind in kinds if isinstance(kind, _Lanes)), default=LANES)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         operands = [
             value
             if isinstance(kind, _Lanes)
-            else _broadcast(builder, context.cast(builder, value, kind, types.float32))
+            else _broadcast(builder, context.cast(builder, value, kind, types.float32), count)
             for value, kind in zip(values, signature.args, strict=True)
         ]
         return emit(builder, *operands)
 
-    return result(*kinds), generate
+    return _Lanes(count, flags)(*kinds), generate
 
 
-def _define_operator(symbol: Any, emit: Callable[..., Any], result: _Lanes) -> None:
+def _define_operator(symbol: Any, emit: Callable[..., Any], flags: bool = False) -> None:
     @intrinsic
     def apply(_: Any, a: Any, b: Any) -> Any:
-        return _lanewise(emit, result, a, b)
+        return _lanewise(emit, a, b, flags=flags)
 
     @overload(symbol, jit_options={"forceinline": True})
     def choose(a, b):  # type: ignore[no-untyped-def]  # Numba wants the lambda's exact signature
         return (lambda a, b: apply(a, b)) if isinstance(a, _Lanes) or isinstance(b, _Lanes) else None
 
 
-_define_operator(operator.add, lambda builder, a, b: builder.fadd(a, b), _vec)
-_define_operator(operator.sub, lambda builder, a, b: builder.fsub(a, b), _vec)
-_define_operator(operator.mul, lambda builder, a, b: builder.fmul(a, b), _vec)
-_define_operator(operator.truediv, lambda builder, a, b: builder.fdiv(a, b), _vec)
-_define_operator(operator.gt, lambda builder, a, b: builder.fcmp_ordered(">", a, b), _flags)
-_define_operator(operator.and_, lambda builder, a, b: builder.and_(a, b), _flags)
+_define_operator(operator.add, lambda builder, a, b: builder.fadd(a, b))
+_define_operator(operator.sub, lambda builder, a, b: builder.fsub(a, b))
+_define_operator(operator.mul, lambda builder, a, b: builder.fmul(a, b))
+_define_operator(operator.truediv, lambda builder, a, b: builder.fdiv(a, b))
+_define_operator(operator.gt, lambda builder, a, b: builder.fcmp_ordered(">", a, b), flags=True)
+_define_operator(operator.and_, lambda builder, a, b: builder.and_(a, b), flags=True)
 
 
 @intrinsic
 def splat(_: Any, number: Any) -> Any:
-    return _lanewise(lambda builder, a: a, _vec, number)
+    return _lanewise(lambda builder, a: a, number)
 
 
 @intrinsic
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a × b + c."""
-    return _lanewise(lambda builder, *operands: _call(builder, "fmuladd", *operands), _vec, a, b, c)
+    return _lanewise(lambda builder, *operands: _call(builder, "fmuladd", *operands), a, b, c)
 
 
 @intrinsic
 def sqrt(_: Any, a: Any) -> Any:
-    return _lanewise(lambda builder, a: _call(builder, "sqrt", a), _vec, a)
+    return _lanewise(lambda builder, a: _call(builder, "sqrt", a), a)
 
 
 @intrinsic
 def where(_: Any, condition: Any, a: Any, b: Any) -> Any:
-    return _lanewise(lambda builder, *operands: builder.select(*operands), _vec, condition, a, b)
+    return _lanewise(lambda builder, *operands: builder.select(*operands), condition, a, b)
 
 
 @intrinsic
-def load(_: Any, array: Any, offset: Any) -> Any:
-    """LANES float32 values."""
+def anywhere(_: Any, condition: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = ir.IntType(condition.count)
+        return builder.icmp_unsigned("!=", builder.bitcast(values[0], bits), bits(0))
+
+    return types.boolean(condition), generate
+
+
+@intrinsic
+def total(_: Any, a: Any) -> Any:
+    """The sum of the lanes, by halves."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(array)(context, builder, values[0]).data
-        return builder.load(_address(builder, data, values[1]), align=4)
+        lanes = values[0]
+        while half := lanes.type.count // 2:
+            kind = ir.VectorType(_LANE, half)
+            picks = (ir.Constant(kind, list(range(start, start + half))) for start in (0, half))
+            lanes = builder.fadd(*(builder.shuffle_vector(lanes, lanes, pick) for pick in picks))
+        return builder.extract_element(lanes, _LANE(0))
 
-    return _vec(array, types.int64), generate
+    return types.float32(a), generate
+
+
+def _loader(count: int) -> Any:
+    @intrinsic
+    def apply(_: Any, array: Any, offset: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            data = context.make_array(array)(context, builder, values[0]).data
+            stored = ir.VectorType(context.get_data_type(array.dtype), count)
+            lanes = builder.load(_address(builder, data, values[1], stored), align=1)
+            is_whole = isinstance(array.dtype, types.Integer)
+            return builder.sitofp(lanes, ir.VectorType(ir.FloatType(), count)) if is_whole else lanes
+
+        return _Lanes(count)(array, types.int64), generate
+
+    return apply
+
+
+#: `load(array, offset)` gives LANES values of a float32 or signed integer array, and `load_wide` WIDE.
+load, load_wide = _loader(LANES), _loader(WIDE)
 
 
 @intrinsic
 def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
-    """Write LANES values to a float32 array, or rounded to an integer array."""
+    """Write a vector to a float32 array, or rounded to an integer array."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data, lanes = context.make_array(array)(context, builder, values[0]).data, values[2]
         if isinstance(array.dtype, types.Integer):
-            whole = builder.fptosi(_call(builder, "rint", lanes), ir.VectorType(ir.IntType(32), LANES))
-            lanes = builder.trunc(whole, ir.VectorType(ir.IntType(array.dtype.bitwidth), LANES))
+            whole = builder.fptosi(_call(builder, "rint", lanes), ir.VectorType(_LANE, value.count))
+            lanes = builder.trunc(whole, ir.VectorType(ir.IntType(array.dtype.bitwidth), value.count))
         builder.store(lanes, _address(builder, data, values[1], lanes.type), align=1)
 
     return types.void(array, types.int64, value), generate
+
+
+def _prefetch(builder: Any, address: Any) -> None:
+    pointer = builder.bitcast(address, cgutils.voidptr_t)
+    kind = ir.FunctionType(ir.VoidType(), [pointer.type, _LANE, _LANE, _LANE])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [pointer, _LANE(0), _LANE(3), _LANE(1)])
 
 
 def _sliding_filter(odd: bool) -> Any:
@@ -164,6 +207,8 @@ def _sliding_filter(odd: bool) -> Any:
 
             def row(index: Any) -> Any:
                 offset = builder.load(builder.gep(table, [index]))
+                # The hardware cannot follow this many rows at once.
+                _prefetch(builder, builder.gep(column, [builder.add(offset, _INDEX(32))]))
                 return builder.load(_address(builder, column, offset), align=4)
 
             def tap(index: Any) -> Any:

@@ -5,7 +5,7 @@ import os
 import secrets
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from fbdist.runtime.resources import usable_cores
@@ -21,6 +21,15 @@ _SETTINGS = {
     "RAY_AUTH_MODE": "token",
     "RAY_AUTH_TOKEN": secrets.token_hex(32),
 }
+_DAEMON_SETTINGS = {
+    "RAY_enable_metrics_collection": "0",
+    "MALLOC_ARENA_MAX": "1",  # see allocator.py; a worker's threads exist before it could be told
+    "OPENBLAS_NUM_THREADS": "1",
+    "RAY_enable_timeline": "0",
+    "RAY_task_events_report_interval_ms": "0",
+}
+#: The autoscaler's monitor, the dashboard with its usage reporter, and the log forwarder.
+_IDLE_DAEMONS = ("start_monitor", "start_api_server", "start_log_monitor")
 #: Only particle states pass through Ray's object store.
 _OBJECT_STORE_BYTES = 80 * 2**20
 _OBJECT_STORE_BYTES_PER_WORKER = 16 * 2**20
@@ -41,6 +50,18 @@ def _environment(changes: dict[str, str]) -> Iterator[None]:
 
 
 @contextmanager
+def _without_idle_daemons() -> Iterator[None]:
+    """Halves the time to start. `ray.init` has no switch for them; a Ray that renames one just starts it."""
+    from ray._private.node import Node
+
+    with ExitStack() as restore:
+        for name in filter(vars(Node).__contains__, _IDLE_DAEMONS):
+            restore.callback(setattr, Node, name, getattr(Node, name))
+            setattr(Node, name, lambda *arguments, **options: None)
+        yield
+
+
+@contextmanager
 def embedded_ray(workers: int) -> Iterator[None]:
     """Start Ray for the length of the block.
 
@@ -52,11 +73,12 @@ def embedded_ray(workers: int) -> Iterator[None]:
     with tempfile.TemporaryDirectory(prefix="fb", dir=parent, ignore_cleanup_errors=True) as folder:
         Path(folder, "ray_bootstrap_config.yaml").write_text("{}\n")
         user_packages = os.environ.get("PYTHONUSERBASE") or os.path.expanduser("~/.local")
+        home = {"HOME": folder, "PYTHONUSERBASE": user_packages}
         with _environment(_SETTINGS):
             import ray
 
             try:
-                with _environment({"HOME": folder, "PYTHONUSERBASE": user_packages}):
+                with _environment(_DAEMON_SETTINGS | home), _without_idle_daemons():
                     ray.init(
                         address="local",
                         num_cpus=workers or usable_cores(),

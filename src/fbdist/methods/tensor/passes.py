@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from fbdist.methods import simd
 from fbdist.methods.compiled import kernel, step
-from fbdist.methods.simd import LANES, ROWS, Floats, Offsets, fma, load, store
+from fbdist.methods.simd import LANES, ROWS, WIDE, Floats, Offsets, fma, load, load_wide, store
 from fbdist.methods.tensor.eigen import solve
 
 
@@ -164,9 +164,13 @@ def gather(first: int, z: Axis, y: Axis, x: Axis, b: Buffers) -> None:
 @step
 def _solve_row(lines: Floats, at: int, apart: int, width: int, per_gamma: float) -> None:
     """Replace the first five components of a row of tensors by direction, FA and confidence."""
-    for i in range(at, at + width, LANES):
-        xx, yy, zz = load(lines, i), load(lines, i + apart), load(lines, i + 2 * apart)
-        xy, xz, yz = load(lines, i + 3 * apart), load(lines, i + 4 * apart), load(lines, i + 5 * apart)
+    for i in range(at, at + width, WIDE):
+        xx, yy, zz = load_wide(lines, i), load_wide(lines, i + apart), load_wide(lines, i + 2 * apart)
+        xy, xz, yz = (
+            load_wide(lines, i + 3 * apart),
+            load_wide(lines, i + 4 * apart),
+            load_wide(lines, i + 5 * apart),
+        )
         x, y, z, fa, confidence = solve(xx, yy, zz, xy, xz, yz, per_gamma)
         store(lines, i, x)
         store(lines, i + apart, y)

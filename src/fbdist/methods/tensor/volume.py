@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from fbdist.geometry.box import Box, Shape, ceil_div
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.field import DIRECTION_UNIT, FRACTION_UNIT
-from fbdist.methods.simd import ROWS, aligned_zeros, padded
+from fbdist.methods.simd import ROWS, WIDE, aligned_zeros, padded
 from fbdist.methods.tensor import passes
 from fbdist.methods.tensor.filters import Scale, derivative_taps, radius, smoothing_taps
 from fbdist.methods.tensor.levels import Levels
@@ -90,7 +90,7 @@ def _layout(tile: Shape, scale: Scale, stride: Shape) -> tuple[list[int], list[i
     """The pitches and the array sizes of `Buffers`, in its order."""
     rows, columns = (tile[n] * stride[n] + 2 * scale.halo[n] for n in (1, 2))
     window = radius(scale.rho_vox[0])
-    pitch, ring_pitch = padded(columns), padded(tile[2] - 16)
+    pitch, ring_pitch = padded(max(columns, ceil_div(tile[2], WIDE) * WIDE)), padded(tile[2] - 16)
     plane = padded(rows * pitch)
     ring_planes = 2 * window + BATCH * stride[0] + ROWS
     voxel_planes = 2 * (scale.halo[0] - window) + ROWS
