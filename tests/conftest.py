@@ -1,6 +1,7 @@
 import os
 
 import pytest
+import s3_support
 
 from fbdist.runtime.embedded import embedded_ray
 
@@ -13,3 +14,22 @@ def shared_ray():
     """One Ray for all tests, as it takes seconds to start. A run with `workers` of 1 or 2 then uses it."""
     with embedded_ray(2):
         yield
+
+
+@pytest.fixture(scope="session")
+def s3_endpoint():
+    with s3_support.s3_server() as endpoint:
+        yield endpoint
+
+
+@pytest.fixture
+def proxy(s3_endpoint):
+    """What fbdist takes for S3 during the test."""
+    with s3_support.Proxy(s3_endpoint) as proxy, s3_support.s3_environment(proxy.url):
+        yield proxy
+
+
+@pytest.fixture
+def bucket(s3_endpoint, proxy):
+    """The URL of an empty bucket."""
+    return s3_support.new_bucket(s3_endpoint)

@@ -1,6 +1,8 @@
 """Chunked arrays through tensorstore. Every chunk that fbdist reads or writes passes through here."""
 
 import functools
+import os
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +10,7 @@ import numpy as np
 import tensorstore as ts
 from numpy.typing import DTypeLike
 
+from fbdist.files import failures
 from fbdist.files.location import Location
 from fbdist.files.overlap import waiting
 
@@ -15,17 +18,44 @@ _BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
 _CHECKSUM = {"name": "crc32c"}
 # LZ4 passes over noisy data at memory speed, and still collapses the zeros of masked voxels.
 _LZ4 = {"name": "blosc", "configuration": {"cname": "lz4", "clevel": 1, "shuffle": "noshuffle"}}
+_STORE_FAULT = "(?s)UNAVAILABLE|ABORTED|DEADLINE_EXCEEDED|UNAUTHENTICATED|.*(CURL error|http_response_code)"
 
 
 @functools.cache
 def context() -> Any:
     """One per process. A worker has one core, so more copying threads would only compete for it."""
-    return ts.Context({"data_copy_concurrency": {"limit": 1}, "file_io_concurrency": {"limit": 4}})
+    # Without these, a request on a silent connection waits for ever.
+    os.environ.setdefault("TENSORSTORE_CURL_LOW_SPEED_TIME_SECONDS", str(failures.stall_seconds()))
+    os.environ.setdefault("TENSORSTORE_CURL_LOW_SPEED_LIMIT_BYTES", "1")
+    os.environ.setdefault("TENSORSTORE_CURL_CONNECT_TIMEOUT_SECONDS", str(failures.CONNECT_SECONDS))
+    if "AWS_CA_BUNDLE" in os.environ:
+        os.environ.setdefault("TENSORSTORE_CA_BUNDLE", os.environ["AWS_CA_BUNDLE"])
+    retries = {
+        "max_retries": 20,
+        "initial_delay": f"{failures.FIRST_DELAY}s",
+        "max_delay": f"{failures.LONGEST_DELAY}s",
+    }
+    threads = {"data_copy_concurrency": {"limit": 1}, "file_io_concurrency": {"limit": 4}}
+    return ts.Context(threads | {"s3_request_retries": retries, "http_request_retries": retries})
 
 
 def wait(future: Any) -> Any:
+    """The result. A fault of the store, as opposed to one of the data, is raised as a `StoreError`."""
     with waiting():
-        return future.result()
+        try:
+            return future.result()
+        except (ValueError, OSError, RuntimeError) as error:
+            cause = failures.scrubbed(
+                str(error).split(" [source locations")[0].split(" [tensorstore_spec")[0]
+            )
+            if full := re.search(
+                "No space left on device|Disk quota exceeded|File too large|QuotaExceeded", cause
+            ):
+                place = re.search('"(.+?)"', cause)
+                raise failures.NoRoom.at(place[1] if place else "output", full[0]) from None
+            if re.match(_STORE_FAULT, cause) or re.search("Input/output error|Stale file handle", cause):
+                raise failures.StoreError(f"the store failed: {cause:.500}") from None
+            raise
 
 
 def open_array(location: Location, driver: str = "zarr3", **options: Any) -> Any:

@@ -4,9 +4,12 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, NamedTuple
+
+from fbdist.files.failures import FULL_DISK, NoRoom
+from fbdist.files.streams import sink
 
 #: Ends the name of a file that is still being written.
 PARTIAL = ".partial"
@@ -39,6 +42,19 @@ def entries(url: str) -> list[Entry]:
     return [entry for name in names if (entry := stat(os.path.join(url, name)))]
 
 
+def walk(url: str) -> Iterator[Entry]:
+    for entry in sorted(entries(url)):
+        if entry.is_dir:
+            inner = walk(os.path.join(url, entry.name))
+            yield from (file._replace(name=f"{entry.name}/{file.name}") for file in inner)
+        else:
+            yield entry
+
+
+def read(url: str) -> bytes:
+    return Path(url).read_bytes()
+
+
 def open_for_reading(url: str) -> IO[bytes]:
     return open(url, "rb")
 
@@ -46,17 +62,21 @@ def open_for_reading(url: str) -> IO[bytes]:
 @contextmanager
 def writing(url: str, durable: bool) -> Iterator[IO[bytes]]:
     path = Path(url)
-    path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")
     try:
+        path.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("wb") as file:
-            yield file
+            yield sink(file.write)
             if durable:
                 file.flush()
                 os.fsync(file.fileno())
         partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    except BaseException as error:
+        with suppress(OSError):
+            partial.unlink()
+        if isinstance(error, OSError) and error.errno in FULL_DISK:
+            raise NoRoom.at(url, error.strerror) from None
+        raise
 
 
 def delete(url: str) -> None:

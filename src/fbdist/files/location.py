@@ -1,8 +1,10 @@
 """A file or folder, wherever it is. All file access outside tensorstore goes through here."""
 
 import hashlib
+import importlib
 import json
 import os
+import posixpath
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -13,6 +15,9 @@ from fbdist.errors import InputError
 from fbdist.files import local
 from fbdist.files.local import Entry
 from fbdist.files.overlap import waiting
+
+#: The module for each scheme. They are imported on first use, as s3fs takes a while.
+_BACKENDS = {"s3": "s3", "gs": "s3", "https": "web", "http": "web"}
 
 
 @dataclass(frozen=True)
@@ -26,7 +31,7 @@ class Location:
         """A user's path, taken relative to `base` or else to the working directory."""
         text = os.fspath(text).removeprefix("file://")
         if "://" in text:
-            return cls(text.rstrip("/"))
+            return cls(_checked_url(text))
         text = os.path.expanduser(text)
         if base is not None and not os.path.isabs(text):
             return cls.parse(f"{base.url}/{text}")
@@ -59,7 +64,14 @@ class Location:
     def _backend(self) -> ModuleType:
         if self.is_local:
             return local
-        raise InputError(f"{self}: {self.url.partition('://')[0]}:// is not supported. Give a local path.")
+        scheme = self.url.partition("://")[0]
+        if scheme not in _BACKENDS:
+            raise InputError(f"{self}: {scheme}:// is not supported. Give a path, s3://, gs:// or https://.")
+        return importlib.import_module(f"fbdist.files.{_BACKENDS[scheme]}")
+
+    def check_writable(self) -> None:
+        if not self.is_local and not self.url.startswith("s3://"):
+            raise InputError(f"{self}: can only be read. Write to a local path or to s3://.")
 
     def stat(self) -> Entry | None:
         with waiting():
@@ -73,13 +85,9 @@ class Location:
         with waiting():
             return sorted(self._backend.entries(self.url))
 
-    def walk(self, prefix: str = "") -> Iterator[Entry]:
-        """Every file under the folder, named by its relative path."""
-        for entry in self.entries():
-            if entry.is_dir:
-                yield from (self / entry.name).walk(f"{prefix}{entry.name}/")
-            else:
-                yield entry._replace(name=prefix + entry.name)
+    def walk(self) -> Iterator[Entry]:
+        """Every file under the folder, named by its relative path. On S3, a request lists a thousand."""
+        return self._backend.walk(self.url)
 
     def identity(self) -> str:
         """A digest that changes when the file, or any file in the folder, does. Reads no content."""
@@ -97,14 +105,15 @@ class Location:
             return self._backend.open_for_reading(self.url)
 
     def read_bytes(self) -> bytes:
-        with waiting(), self.open() as file:
-            return file.read()
+        with waiting():
+            return self._backend.read(self.url)
 
     def read_json(self) -> Any:
         return json.loads(self.read_bytes())
 
     def writing(self, durable: bool = True) -> AbstractContextManager[IO[bytes]]:
         """A file to stream into, without seeking. It appears whole, or not at all."""
+        self.check_writable()
         return self._backend.writing(self.url, durable)
 
     def write_bytes(self, data: bytes) -> None:
@@ -116,15 +125,30 @@ class Location:
 
     def delete(self) -> None:
         """Remove the file, or the folder and all in it, if it exists."""
+        self.check_writable()
         with waiting():
             self._backend.delete(self.url)
 
     def kvstore(self) -> dict[str, Any]:
         """The folder as a tensorstore key-value store."""
-        return self._backend.kvstore(self.url)
+        with waiting():
+            return self._backend.kvstore(self.url)
+
+
+def _checked_url(text: str) -> str:
+    """URLs are stored in results and shown in messages, so none may carry a secret."""
+    scheme, _, rest = text.partition("://")
+    host, _, path = rest.partition("/")
+    has_password = "@" in host or ("@" in path and not (host.partition(":")[2] or "0").isdecimal())
+    if has_password or ("?" in rest and (scheme.startswith("http") or "=" in rest.partition("?")[2])):
+        raise InputError(
+            f"{scheme}://…: a URL may hold no password, key or query, as it is stored with the result. "
+            "Give S3 credentials in the AWS_* variables or a profile."
+        )
+    return f"{scheme.lower()}://{host}{posixpath.normpath('/' + path.lstrip('/'))}".rstrip("/")
 
 
 def is_stray(name: str) -> bool:
     """Whether a file is one that a file browser or an interrupted write leaves behind."""
     litter = name.lower() in (".ds_store", "thumbs.db", "desktop.ini")
-    return litter or name.startswith("._") or name.endswith(local.PARTIAL)
+    return litter or name.startswith("._") or name.endswith((local.PARTIAL, ".__lock"))
