@@ -1,0 +1,134 @@
+"""Pictures of a bounded sample of the streamlines."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image
+
+from fbdist.geometry.bundle import offsets_of, quantum_um
+from fbdist.report.colours import Pixels
+from fbdist.report.contents import Pyramid
+from fbdist.report.lines import Floats, Segments, draw
+from fbdist.report.maps import Backdrop, title_of
+from fbdist.report.sheet import Figure, Sheet
+from fbdist.report.slices import Point, View, orthogonal_views
+from fbdist.storage.streamlines import StreamlineStore
+
+_MOST_LINES, _MOST_POINTS, _MOST_SEGMENTS = 2000, 500_000, 50_000
+_MOST_BATCHES = 96
+#: A batch with no more points than this, shared among the sampled batches, is read whole.
+_WHOLE_POINTS = 2**21
+_MOST_READS = 500
+_DETAIL_VOXELS, _SLAB_VOXELS = 128, 2.5
+
+
+@dataclass(frozen=True)
+class Sample:
+    #: x, y, z in µm from the scan's first voxel.
+    points: Floats
+    counts: NDArray[np.int64]
+
+
+def sample_of(store: StreamlineStore) -> Sample:
+    """Streamlines from all over the store, in random order. The cost does not grow with their number."""
+    totals, random = store.totals, np.random.default_rng(0)
+    lines, points = totals.sum(0).tolist()
+    if not lines:
+        return Sample(np.zeros((0, 3), np.float32), np.zeros(0, np.int64))
+    wanted = max(1, min(lines, _MOST_LINES, _MOST_POINTS * lines // points))
+    ranks = (np.arange(_MOST_BATCHES) + 0.5) * lines / _MOST_BATCHES
+    batches, shares = np.unique(np.searchsorted(np.cumsum(totals[:, 0]), ranks, "right"), return_counts=True)
+    whole = totals[batches, 1].sum() <= _WHOLE_POINTS
+    found = []
+    for batch, share in zip(batches.tolist(), shares / _MOST_BATCHES, strict=True):
+        counts = store.counts(batch)
+        offsets = offsets_of(counts[counts > 0])
+        run = 1 if whole else math.ceil(wanted / _MOST_READS)
+        firsts = random.permutation(np.arange(0, len(offsets) - 1, run))[: math.ceil(share * wanted / run)]
+        held = store.points(batch, 0, offsets[-1]) if whole else None
+        for first in firsts:
+            edges = offsets[first : first + run + 1]
+            part = store.points(batch, *edges[[0, -1]]) if held is None else held[edges[0] : edges[-1]]
+            found += [part] if run == 1 else np.split(part, edges[1:-1] - edges[0])
+    found = [found[n] for n in random.permutation(len(found))]
+    points_um = np.concatenate(found, dtype=np.float32) * np.float32(quantum_um(store.grid))
+    return Sample(points_um, np.array([*map(len, found)]))
+
+
+def overview(name: str, store: StreamlineStore, sample: Sample, flat: bool) -> Figure:
+    """The sample from two sides, or from above if it lies in a section."""
+    segments = Segments.of(sample.points, sample.counts, 1 + len(sample.points) // _MOST_SEGMENTS)
+    poses = [np.eye(3)] if flat else _poses(segments.starts)
+    seen = np.einsum("pij,nj->pin", poses, np.concatenate([segments.starts, segments.ends]))
+    lows, sizes = seen.min(2), np.maximum(np.ptp(seen, axis=2), 8 * store.grid.vox_um)
+    pixel_um = max(sizes[:, 0].sum() / 1260, sizes[:, 1].max() / 620, store.grid.vox_um / 5)
+    panels = []
+    for axes, low, size in zip(poses, lows, sizes, strict=True):
+        camera, corner = (axes / pixel_um).astype(np.float32), (low @ axes).astype(np.float32)
+        shape = int(size[1] / pixel_um) + 4, int(size[0] / pixel_um) + 4
+        panels.append(_onto(None, draw(segments, camera, corner, shape, flat)))
+    title = f"{title_of(name)}: {len(sample.counts):,} of {store.totals[:, 0].sum():,}"
+    sheet = Sheet.of_panels(title, panels, ["x→ y↓"] * flat, pixel_um)
+    sheet.direction_key(flat)
+    return Figure(name, f"{title}, coloured by direction{'' if flat else ', from two sides'}", sheet.png())
+
+
+def _poses(points: Floats) -> list[NDArray[np.float64]]:
+    """Two sets of axes across, down and toward the eye, both turned about the points' longest axis."""
+    centred = points[:: 1 + len(points) // 5000] - points.mean(0, dtype=np.float64)
+    _, vectors = np.linalg.eigh(np.einsum("ni,nj->ij", centred, centred))
+    across, second = (v * np.sign(v[np.abs(v).argmax()]) for v in (vectors[:, 2], vectors[:, 1]))
+    downs = [math.cos(t) * second + math.sin(t) * np.cross(across, second) for t in np.radians([15, 105])]
+    # With y down, z points away from the eye.
+    return [np.stack([across, down, -np.cross(across, down)]) for down in downs]
+
+
+def _onto(scan: Pixels | None, lines: Image.Image) -> Pixels:
+    ground = (
+        Image.new("RGB", lines.size) if scan is None else Image.fromarray(scan - scan // 3).convert("RGB")
+    )
+    ground.paste(lines, mask=lines)
+    return np.asarray(ground)
+
+
+def close_ups(
+    name: str, store: StreamlineStore, sample: Sample, scan: Pyramid, focus: Point, flat: bool
+) -> Iterator[Figure]:
+    """The streamlines that pass near the planes through a point, over the scan at full resolution."""
+    grid = store.grid
+    first_voxel = np.array(grid.origin_um)
+    # On a streamline, so that there is something to see however sparse the sample.
+    some = sample.points[:: 1 + len(sample.points) // 20000, ::-1] + first_voxel
+    focus = some[((some - focus) ** 2).sum(1).argmin()]
+    views = orthogonal_views(scan.grid, focus, flat, (4 if flat else 1) * _DETAIL_VOXELS * grid.vox_um)
+    every = 1 + len(sample.points) // (4 * _MOST_SEGMENTS)
+    segments, backdrop = Segments.of(sample.points, sample.counts, every), Backdrop.of(scan, views)
+    panels = [
+        _onto(under, _near_plane(segments, view, first_voxel, grid.voxel_um[view.normal], flat))
+        for view, under in zip(views, backdrop.panels, strict=True)
+    ]
+    sheet = Sheet.of_views(f"{title_of(name)} on the scan", panels, views)
+    sheet.direction_key(flat)
+    where = "in the section" if flat else f"within {_SLAB_VOXELS} voxels of each plane"
+    yield Figure(f"{name}_on_scan", f"The sampled streamlines {where}, over the scan", sheet.png())
+
+
+def _near_plane(segments: Segments, view: View, origin: Point, voxel_um: float, flat: bool) -> Image.Image:
+    low, high = view.low - origin, view.high - origin
+    reach = (0.5 if flat else _SLAB_VOXELS) * voxel_um
+    low[view.normal], high[view.normal] = view.focus[view.normal] - origin[view.normal] + [-reach, reach]
+    for axis in (view.normal, *view.axes):
+        place = segments.starts[:, 2 - axis]
+        segments = segments.selected((place >= low[axis]) & (place <= high[axis]))
+    # Few enough that the scan shows between them.
+    owners, lengths = segments.owners, np.linalg.norm(segments.ends - segments.starts, axis=1) / view.pixel_um
+    allowed = np.cumsum(np.bincount(owners, lengths, minlength=1)) <= 0.04 * math.prod(view.shape)
+    allowed[owners[:1]] = True
+    camera = (
+        np.eye(3, dtype=np.float32)[[2 - view.axes[1], 2 - view.axes[0], 2 - view.normal]] / view.pixel_um
+    )
+    corner = low[::-1].astype(np.float32)
+    return draw(segments.selected(allowed[owners]), camera, corner, view.shape, flat, lit=False)
