@@ -28,16 +28,18 @@ def orientation(
     """The structure tensor of a (z, y, x) array with equal voxel sides, on one thread.
 
     `sigma` is the scale of the gradient and `rho` that of the average, both in voxels.
-    `gamma` is FA's constant.
+    `gamma` is FA's constant. A (y, x) image gets the 2D tensor, and results without the z axis:
+    directions are (y, x, 3), with a z component of zero.
     """
     voxels = np.asarray(volume)
-    if voxels.ndim != 3 or not voxels.size or voxels.dtype.kind not in "biuf":
+    if voxels.ndim not in (2, 3) or not voxels.size or voxels.dtype.kind not in "biuf":
         raise InputError(
-            f"volume: is {voxels.dtype} of shape {voxels.shape}. Give real numbers as (z, y, x)."
+            f"volume: is {voxels.dtype} of shape {voxels.shape}. Give real numbers as (z, y, x) or (y, x)."
         )
     for name, value, least in (("sigma", sigma, 0), ("rho", rho, 0), ("gamma", gamma, 0.05)):
         if not (math.isfinite(value) and value >= least):
             raise InputError(f"{name}: {value} is out of range. Give at least {least}.")
-    levels = levels_of(voxels[box.slices] for box in sample_boxes(voxels.shape))
-    out = orient(voxels, Scale(float(sigma), float(rho)), levels, float(gamma))
+    stack = voxels if voxels.ndim == 3 else voxels[None]
+    levels = levels_of(stack[box.slices] for box in sample_boxes(stack.shape))
+    out = orient(stack, Scale(float(sigma), float(rho)), levels, float(gamma)).reshape(5, *voxels.shape)
     return OrientationField(np.moveaxis(out[:3], 0, -1), out[3], out[4])
