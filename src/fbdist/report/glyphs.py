@@ -20,7 +20,7 @@ _AZIMUTHS, _ELEVATIONS = 90, 13
 def glyph_figure(fod: Pyramid, scan: Pyramid | None, focus: Point, one_plane: bool, flat: bool) -> Figure:
     grid = fod.grid
     side_um = (_FLAT_CELLS_ACROSS if one_plane else _CELLS_ACROSS) * max(grid.voxel_um[1:])
-    views = orthogonal_views(grid, focus, one_plane, side_um, voxel_pixels=32)
+    views = orthogonal_views(grid, focus, one_plane, side_um, voxel_pixels=42)
     # Through the centres of cells, and from edge to edge of them.
     corner, cell = bounds_um(grid)[0], np.array(grid.voxel_um)
     low = corner + np.floor((views[0].low - corner) / cell + 1e-6) * cell

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from fbdist.report.colours import Pixels, direction_colour
+from fbdist.report.colours import direction_colour
 
 Floats = NDArray[np.float32]
 #: Lines are drawn this many times larger, and averaged down, to smooth them.

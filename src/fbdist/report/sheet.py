@@ -76,7 +76,7 @@ class Sheet:
         ).tolist()
         sheet = cls(max(lefts[-1], _LEAST_WIDTH), _HEAD + max(map(len, panels)) + _FOOT, palette)
         sheet.text(MARGIN, 20, title, size=16)
-        for left, panel, label in zip(lefts, panels, labels, strict=False):
+        for left, panel, label in zip(lefts[:-1], panels, labels, strict=True):
             sheet.text(left, _HEAD - 11, label)
             sheet.paste(panel, left, _HEAD)
         sheet.scale_bar(pixel_um)

@@ -82,7 +82,7 @@ def orthogonal_views(
     low, high = bounds_um(grid)
     size = np.minimum(high - low, side_um)
     start = np.clip(focus - size / 2, low, high - size)
-    depth, height, width = size
+    _, height, width = size
     fitting = (
         max(width / 1100, height / 720) if flat else max((2 * width + height) / 1260, max(size[:2]) / 520)
     )

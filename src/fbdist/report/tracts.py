@@ -71,7 +71,7 @@ def overview(name: str, store: StreamlineStore, sample: Sample, flat: bool) -> F
         shape = int(size[1] / pixel_um) + 4, int(size[0] / pixel_um) + 4
         panels.append(_onto(None, draw(segments, camera, corner, shape, flat)))
     title = f"{title_of(name)}: {len(sample.counts):,} of {store.totals[:, 0].sum():,}"
-    sheet = Sheet.of_panels(title, panels, ["x→ y↓"] * flat, pixel_um)
+    sheet = Sheet.of_panels(title, panels, ["x→ y↓"] if flat else ["", ""], pixel_um)
     sheet.direction_key(flat)
     return Figure(name, f"{title}, coloured by direction{'' if flat else ', from two sides'}", sheet.png())
 
