@@ -24,7 +24,11 @@ class Bundle:
         return offsets_of(self.counts)
 
     def selected(self, keep: NDArray[np.bool_]) -> "Bundle":
-        return Bundle(self.seeds[keep], self.counts[keep], self.points[np.repeat(keep, self.counts)])
+        return Bundle(self.seeds[keep], self.counts[keep], self.points.compress(keep.repeat(self.counts), 0))
+
+    def sliced(self, run: slice) -> "Bundle":
+        start, stop = self.offsets[[run.start, run.stop]]
+        return Bundle(self.seeds[run], self.counts[run], self.points[start:stop])
 
 
 def offsets_of(counts: NDArray[np.integer]) -> NDArray[np.int64]:

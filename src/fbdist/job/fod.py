@@ -11,6 +11,8 @@ class Fod(Section):
     """The side of a cell, rounded to whole voxels along each axis."""
     lmax: int = Field(default=8, ge=0, le=16)
     """The highest order of the spherical harmonics; even."""
+    only: bool = False
+    """Store no per-voxel directions or maps: FODs are summed as the directions are found."""
 
     @field_validator("lmax")
     @classmethod

@@ -1,8 +1,8 @@
 """The `tracking` section."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from fbdist.job.regions import RegionSpec
 from fbdist.job.section import Path, Section, key_error
@@ -30,8 +30,10 @@ class Seeds(Section):
 
 
 class Tracking(Section):
-    algorithm: Literal["fact"] = "fact"
-    """`fact` follows the direction of the nearest voxel."""
+    algorithm: Literal["fact", "runge_kutta", "fod_deterministic", "fod_probabilistic"] = "fact"
+    """`fact` follows the direction of the nearest voxel, and `runge_kutta` interpolated directions.
+    `fod_deterministic` follows the nearest peak of the interpolated FOD, and `fod_probabilistic` draws
+    each step from it."""
     seeds: Seeds = Seeds(spacing=Length(6, "vox"))
     """Where streamlines start."""
     step: Size = Length(0.5, "vox")
@@ -42,5 +44,20 @@ class Tracking(Section):
     """Shorter streamlines are dropped."""
     max_length: Size | None = None
     """Longer streamlines, closed loops too, are cut to this. Default: ten times the scan's diagonal."""
+    cutoff: float = Field(default=0.1, ge=0)
+    """The least FOD amplitude that is followed. At lmax 8, parallel fibres peak at 3.6 × their density."""
+    include: list[RegionSpec] = []  # noqa: RUF012
+    """Keep only streamlines that meet every one of these regions."""
+    exclude: list[RegionSpec] = []  # noqa: RUF012
+    """Drop streamlines that meet any of these regions."""
+    stop: list[RegionSpec] = []  # noqa: RUF012
+    """A streamline ends where it enters any of these regions."""
+    compression: Size | None = None
+    """Drop points, so long as none that is dropped lies farther than this from the line that is left."""
     random_seed: int = Field(default=0, ge=0, lt=2**63)
     """Decides every random choice."""
+
+    @field_validator("include", "exclude", "stop", mode="before")
+    @classmethod
+    def _one_or_many(cls, data: Any) -> Any:
+        return [] if data is None else data if isinstance(data, list) else [data]

@@ -3,6 +3,8 @@
 counts  (batch, seed)       points in the seed's streamline; 0 if none was kept
 points  (batch, point, 3)   its streamlines end to end, as int32 x, y, z; the rest of the row is unstored
 totals  (batch, 2)          streamlines and points in the batch
+bounds  (batch, box, 6)     the spatial index: the box around the batch, then those of `spans`
+extents (batch, 6)          the boxes around the batches again, for one read
 """
 
 from collections.abc import Iterable, Iterator
@@ -10,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from fbdist.files import chunked
 from fbdist.files.handles import Reopens, handle
@@ -18,6 +20,7 @@ from fbdist.files.location import Location
 from fbdist.geometry.box import ceil_div
 from fbdist.geometry.bundle import Bundle, offsets_of, quantum_um, runs
 from fbdist.geometry.grid import Grid
+from fbdist.storage import spans
 from fbdist.storage.version import FORMAT_VERSION, check_version
 
 NAME = "streamlines.zarr"
@@ -25,6 +28,7 @@ BATCH_SEEDS = 8192
 #: Points per stored object, and about the most that is handled at once.
 PIECE_POINTS = 2**20
 _CHUNK_POINTS = 2**13
+_CHUNK_BOXES, _SHARD_BOXES = 2**11, 2**16
 
 
 @dataclass(eq=False)
@@ -38,6 +42,10 @@ class StreamlineStore(Reopens):
         check_version(location, ours["format_version"])
         return cls(location, Grid.from_json(ours["grid"]))
 
+    @property
+    def name(self) -> str:
+        return self.location.name.removesuffix(".zarr")
+
     def create(self, batches: int, most_points: int) -> None:
         row, longest = (1, BATCH_SEEDS), ceil_div(BATCH_SEEDS * most_points, PIECE_POINTS) * PIECE_POINTS
         chunked.create_array(
@@ -46,6 +54,9 @@ class StreamlineStore(Reopens):
         shape, shard, chunk = (batches, longest, 3), (1, PIECE_POINTS, 3), (1, _CHUNK_POINTS, 3)
         names = ["batch", "point", "xyz"]
         chunked.create_array(self.location / "points", shape, "i4", shard, chunk, names, compress=False)
+        shape = batches, 1 + BATCH_SEEDS * ceil_div(most_points, spans.SPAN_STEPS), 6
+        shard, chunk, names = (1, _SHARD_BOXES, 6), (1, _CHUNK_BOXES, 6), ["batch", "box", "face"]
+        chunked.create_array(self.location / "bounds", shape, "i4", shard, chunk, names, compress=False)
 
     @handle
     def _counts(self) -> Any:
@@ -55,11 +66,20 @@ class StreamlineStore(Reopens):
     def _points(self) -> Any:
         return chunked.open_array(self.location / "points")
 
+    @handle
+    def _bounds(self) -> Any:
+        return chunked.open_array(self.location / "bounds")
+
+    @handle
+    def _extents(self) -> NDArray[np.int32]:
+        return chunked.wait(chunked.open_array(self.location / "extents").read())
+
     def write_batch(self, batch: int, bundles: Iterable[Bundle]) -> None:
         """Store a batch's streamlines, which arrive in seed order."""
         counts, piece = np.zeros(BATCH_SEEDS, np.int32), np.empty((PIECE_POINTS, 3), np.int32)
-        written = held = 0
+        written, held, boxes = 0, 0, [spans.NOWHERE[None]]
         for bundle in bundles:
+            boxes.append(spans.span_boxes(bundle.points, bundle.counts))
             counts[bundle.seeds - batch * BATCH_SEEDS] = bundle.counts
             points = bundle.points
             while len(points):
@@ -70,18 +90,22 @@ class StreamlineStore(Reopens):
                     chunked.wait(self._points[batch, written : written + held].write(piece))
                     written, held = written + held, 0
         last = self._points[batch, written : written + held].write(piece[:held])
-        chunked.wait(self._counts[batch].write(counts))
-        chunked.wait(last)
+        bounds = np.concatenate(boxes)
+        bounds[0] = spans.union(bounds)
+        for write in (self._counts[batch].write(counts), self._bounds[batch, : len(bounds)].write(bounds), last):
+            chunked.wait(write)
 
     def publish(self) -> None:
         batches = self._counts.shape[0]
-        totals = np.zeros((batches, 2), np.int64)
+        totals, extents = np.zeros((batches, 2), np.int64), np.zeros((batches, 6), np.int32)
         for start in range(0, batches, 64):
-            counts = chunked.wait(self._counts[start : min(start + 64, batches)].read())
-            totals[start : start + 64] = np.stack([np.count_nonzero(counts, 1), counts.sum(1, np.int64)], 1)
-        whole = (max(1, batches), 2)
-        chunked.create_array(self.location / "totals", totals.shape, "i8", whole, whole, ["batch", "total"])
-        chunked.wait(chunked.open_array(self.location / "totals").write(totals))
+            rows = slice(start, min(start + 64, batches))
+            counts, extents[rows] = map(chunked.wait, (self._counts[rows].read(), self._bounds[rows, 0].read()))
+            totals[rows] = np.stack([np.count_nonzero(counts, 1), counts.sum(1, np.int64)], 1)
+        for name, table, axis in (("totals", totals, "total"), ("extents", extents, "face")):
+            whole, location = (max(1, batches), table.shape[1]), self.location / name
+            chunked.create_array(location, table.shape, table.dtype, whole, whole, ["batch", axis])
+            chunked.wait(chunked.open_array(location).write(table))
         ours = {"format_version": FORMAT_VERSION, "grid": self.grid.to_json()}
         ours |= {"quantum_um": quantum_um(self.grid), "origin_xyz_um": self.grid.origin_um[::-1]}
         chunked.write_group(self.location, {"fbdist": ours})
@@ -90,6 +114,17 @@ class StreamlineStore(Reopens):
     def totals(self) -> NDArray[np.int64]:
         """Streamlines and points (batch, 2)."""
         return chunked.wait(chunked.open_array(self.location / "totals").read())
+
+    @handle
+    def firsts(self) -> NDArray[np.int64]:
+        """The place in the whole store of each batch's first streamline, and then the count of all."""
+        return offsets_of(self.totals[:, 0])
+
+    def kept(self, batch: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """The seeds and the numbers of points of the batch's streamlines. A *rank* is a place among them."""
+        counts = self.counts(batch)
+        kept = np.flatnonzero(counts)
+        return batch * BATCH_SEEDS + kept, counts[kept]
 
     def counts(self, batch: int) -> NDArray[np.int64]:
         """The points of each of the batch's seeds."""
@@ -101,14 +136,40 @@ class StreamlineStore(Reopens):
     def pieces(self, batches: Iterable[int] | None = None) -> Iterator[Bundle]:
         """The streamlines in seed order, about `PIECE_POINTS` points at a time."""
         for batch in range(len(self.totals)) if batches is None else batches:
-            counts = self.counts(batch)
-            kept = np.flatnonzero(counts)
-            seeds, counts = batch * BATCH_SEEDS + kept, counts[kept]
+            seeds, counts = self.kept(batch)
             offsets = offsets_of(counts)
             for run in runs(counts, PIECE_POINTS):
                 yield Bundle(
                     seeds[run], counts[run], self.points(batch, offsets[run.start], offsets[run.stop])
                 )
+
+    def picked(self, batch: int, ranks: NDArray[np.int64]) -> Iterator[Bundle]:
+        """Some of a batch's streamlines, by rising rank. It reads only the chunks that hold them."""
+        seeds, counts = self.kept(batch)
+        offsets = offsets_of(counts)
+        after_gaps = np.flatnonzero(offsets[ranks[1:]] - offsets[ranks[:-1] + 1] > _CHUNK_POINTS) + 1
+        pieces = np.flatnonzero(np.diff(offsets[ranks] // PIECE_POINTS)) + 1
+        for piece in np.split(np.arange(len(ranks)), pieces) if len(ranks) else []:
+            cuts = after_gaps[(after_gaps > piece[0]) & (after_gaps <= piece[-1])] - piece[0]
+            groups, parts = np.split(ranks[piece], cuts), []
+            reads = [self._points[batch, offsets[g[0]] : offsets[g[-1] + 1]].read() for g in groups]
+            for group, read in zip(groups, reads, strict=True):
+                wanted = np.zeros(group[-1] + 1 - group[0], bool)
+                wanted[group - group[0]] = True
+                parts.append(chunked.wait(read).compress(wanted.repeat(counts[group[0] : group[-1] + 1]), 0))
+            yield Bundle(seeds[ranks[piece]], counts[ranks[piece]], np.concatenate(parts))
+
+    def near(self, low_um: ArrayLike, high_um: ArrayLike) -> Iterator[tuple[int, NDArray[np.int64]]]:
+        """By batch, the ranks of the streamlines that may touch a box (x, y, z). It reads no points."""
+        low, high = self.quanta(low_um), self.quanta(high_um)
+        for batch in spans.meeting(self._extents, low, high).tolist():
+            firsts = offsets_of(spans.span_counts(self.kept(batch)[1]))
+            boxes = chunked.wait(self._bounds[batch, 1 : 1 + firsts[-1]].read())
+            if len(met := spans.meeting(boxes, low, high)):
+                yield batch, np.unique(np.searchsorted(firsts, met, "right") - 1)
+
+    def quanta(self, points_um: ArrayLike) -> NDArray[np.float64]:
+        return (np.asarray(points_um, np.float64) - self.grid.origin_um[::-1]) / quantum_um(self.grid)
 
     def points_um(self, points: NDArray[np.int32]) -> NDArray[np.float64]:
         return points * quantum_um(self.grid) + self.grid.origin_um[::-1]

@@ -41,6 +41,8 @@ class End(IntEnum):
     NO_FIBRE = 2
     MAX_ANGLE = 3
     MAX_LENGTH = 4
+    CUTOFF = 5
+    STOP_REGION = 6
 
 
 class Rules(NamedTuple):
@@ -53,12 +55,16 @@ class Rules(NamedTuple):
     #: A position times `scale`, plus `shift`, is a stored point.
     scale: Triple
     shift: Triple
+    #: Where the scan ends, in voxels from the field's near face. The last cells may overhang it.
+    far_face: Triple
 
 
 def rules_for(field: Grid, stored: Grid, step_um: float, max_angle: float, most_points: int) -> Rules:
     """For particles that move on the grid `field`, and whose points are stored relative to `stored`."""
     quantum, sides = quantum_um(stored), field.voxel_um[::-1]
     shift = np.subtract(field.origin_um, stored.origin_um)[::-1] / quantum
+    scan_end = np.add(stored.origin_um, stored.extent_um) - np.divide(stored.voxel_um, 2)
+    far_face = np.minimum((field.index_xyz(scan_end[::-1]) + 0.5).round(9), field.shape[::-1])
     return Rules(
         field.shape[::-1],
         three(step_um / side for side in sides),
@@ -66,6 +72,7 @@ def rules_for(field: Grid, stored: Grid, step_um: float, max_angle: float, most_
         most_points,
         three(side / quantum for side in sides),
         three(shift.tolist()),
+        three(far_face.tolist()),
     )
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.geometry.box import Box, Shape, Triple
+from fbdist.geometry.box import Box, Shape, Triple, three
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.random import uniforms
 
@@ -39,10 +39,24 @@ class Lattice:
 
     shape: Shape
     spacing_vox: Triple
+    #: Whether the planes along z are independent sections.
+    flat: bool = False
+
+    @property
+    def tiling(self) -> Tiling:
+        """Tiles that hold a bounded number of candidates, however many share a voxel."""
+        sides = seed_tiling((1, *self.shape[1:]) if self.flat else self.shape).block
+        fitting = (max(1, int(side * min(1, s))) for side, s in zip(sides, self.spacing_vox, strict=True))
+        return Tiling(self.shape, three(fitting))
+
+    def jitter(self, seeds: Numbers, random_seed: int) -> NDArray[np.float64]:
+        """A random offset (n, 3) within a voxel, and none across a section."""
+        offsets = np.stack([uniforms(random_seed, seeds, draw) - 0.5 for draw in _JITTER_DRAWS], -1)
+        return offsets * 0.999 * (np.array(self.shape[::-1]) > 1) * (1, 1, not self.flat)
 
     def _along(self, axis: int, box: Box) -> NDArray[np.float64]:
         spacing, length = self.spacing_vox[axis], self.shape[axis]
-        if length == 1 or spacing > length:
+        if spacing >= length:
             places = np.array([length // 2], np.float64)
         else:
             first = spacing // 2 if spacing >= 1 else spacing / 2 - 0.5
@@ -71,9 +85,3 @@ def random_ranks(seeds: Numbers, count: int, candidates: int, random_seed: int) 
     """Seed n takes a random candidate from the n-th of `count` equal shares, so ranks never fall."""
     ranks = (seeds + uniforms(random_seed, seeds, _RANK_DRAW)) * (candidates / count)
     return np.minimum(ranks.astype(np.int64), candidates - 1)
-
-
-def jitter(seeds: Numbers, shape: Shape, random_seed: int) -> NDArray[np.float64]:
-    """A random offset (n, 3) within a voxel, and none across a 2D section."""
-    offsets = np.stack([uniforms(random_seed, seeds, draw) - 0.5 for draw in _JITTER_DRAWS], -1)
-    return offsets * 0.999 * (np.array(shape[::-1]) > 1)

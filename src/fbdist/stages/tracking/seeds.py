@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from fbdist.files import chunked
 from fbdist.files.handles import Reopens, handle
 from fbdist.formats.points import read_points_um
-from fbdist.geometry.box import Box, ceil_div, three
+from fbdist.geometry.box import Box, Triple, ceil_div
+from fbdist.geometry.grid import Grid
 from fbdist.job.tracking import Tracking
 from fbdist.methods.tracking import seeding
 from fbdist.methods.tracking.seeding import Lattice
@@ -23,8 +24,8 @@ from fbdist.storage.tally import Tally
 
 Numbers = NDArray[np.int64]
 _TILES_PER_TASK = 16
-#: The finest lattice, in seeds per voxel side.
-_MOST_PER_VOXEL = 8
+#: The finest lattice, in seeds along a side of one of the scan's voxels, and of one of the field's.
+_MOST_PER_VOXEL, _MOST_PER_CELL = 8, 128
 
 
 class Seeds(Protocol):
@@ -44,17 +45,15 @@ class Seeds(Protocol):
 class Census(Stage):
     """Counts the candidates for seeds in each tile, which is what lets any worker number them."""
 
-    name = "seeds"
-
-    def __init__(self, plan: Plan, fibre: Layer, region: Region | None, lattice: Lattice) -> None:
-        self.fibre, self.region, self.lattice = fibre, region, lattice
-        self.tiles = seeding.seed_tiling(fibre.grid.shape)
-        self.counts_location, self.totals = plan.folder / "record/seeds.zarr", plan.folder.note("seeds")
+    def __init__(self, plan: Plan, name: str, fibre: Layer, region: Region | None, lattice: Lattice) -> None:
+        self.name, self.fibre, self.region, self.lattice = name, fibre, region, lattice
+        self.tiles = lattice.tiling
+        self.counts_location, self.totals = plan.folder / f"record/{name}.zarr", plan.folder.note(name)
         self.reads, self.writes = (
             [fibre, *(region.reads if region else [])],
             [self.counts_location, self.totals],
         )
-        self.settings = {"spacing_vox": lattice.spacing_vox, "region": region and region.settings}
+        self.settings = {"lattice": vars(lattice), "region": region and region.settings}
         self.task_bytes = int(self.tiles[0].size * 10 / min(1, float(np.prod(lattice.spacing_vox))))
 
     @property
@@ -129,7 +128,7 @@ class FieldSeeds(Reopens):
                 box, census.allowed(box), ranks[here] - census.first_ranks[place]
             )
         if self.wanted:
-            index_xyz += seeding.jitter(numbers, grid.shape, self.random_seed)
+            index_xyz += census.lattice.jitter(numbers, self.random_seed)
         return numbers, grid.points_um(index_xyz)
 
 
@@ -169,8 +168,8 @@ class PointSeeds:
         return numbers, self.points_um[numbers]
 
 
-def plan_seeds(plan: Plan, tracking: Tracking, fibre: Layer) -> Seeds:
-    """Seeds where the layer `fibre` is above zero."""
+def plan_seeds(plan: Plan, tracking: Tracking, fibre: Layer, suffix: str = "", flat: bool = False) -> Seeds:
+    """Seeds where the layer `fibre` is above zero. With `flat` they lie on the planes of its sections."""
     given, grid = tracking.seeds, fibre.grid
     region = plan_region(plan, given.mask, "tracking.seeds.mask") if given.mask else None
     if given.points:
@@ -183,15 +182,20 @@ def plan_seeds(plan: Plan, tracking: Tracking, fibre: Layer) -> Seeds:
             message = f"no point of {given.points} is in the scan, which spans {span} um. Give x, y, z in um."
             raise plan.error("tracking.seeds.points", message)
         return seeds
-    spacing = three(
-        round(given.spacing.um(plan.grid) / side, 9) if given.spacing else 1 for side in grid.voxel_um
-    )
-    if (
-        min(s for s, n in zip(spacing, grid.shape, strict=True) if n > 1 or grid.box.size == 1)
-        < 1 / _MOST_PER_VOXEL
-    ):
-        message = f"puts over {_MOST_PER_VOXEL} seeds along a voxel's side. Widen it, or give a count."
-        raise plan.error("tracking.seeds.spacing", message)
-    spacing = three(s if n > 1 else 1 for s, n in zip(spacing, grid.shape, strict=True))
-    census = plan.add(Census(plan, fibre, region, Lattice(grid.shape, spacing)))
+    lattice = Lattice(grid.shape, _spacing(plan, tracking, grid, flat), flat)
+    census = plan.add(Census(plan, "seeds" + suffix, fibre, region, lattice))
     return FieldSeeds(census, given.count, tracking.random_seed)
+
+
+def _spacing(plan: Plan, tracking: Tracking, grid: Grid, flat: bool) -> Triple:
+    """In voxels of `grid`."""
+    if tracking.seeds.spacing is None:
+        return 1, 1, 1
+    spacing_um = tracking.seeds.spacing.um(plan.grid)
+    if tracking.seeds == Tracking().seeds:  # the default suits voxels, and would crowd large cells
+        spacing_um = max(spacing_um, grid.vox_um / 2)
+    least_um = max(plan.grid.vox_um / _MOST_PER_VOXEL, grid.vox_um / _MOST_PER_CELL)
+    if spacing_um < least_um:
+        raise plan.error("tracking.seeds.spacing", f"is under {least_um:.3g} um. Widen it, or give a count.")
+    depth, rows, columns = (max(round(spacing_um / side, 9), 1 / _MOST_PER_CELL) for side in grid.voxel_um)
+    return 1 if flat or plan.grid.shape[0] == 1 else depth, rows, columns

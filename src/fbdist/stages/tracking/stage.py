@@ -1,6 +1,6 @@
 """The tracking stage. Its recorded tasks are batches of seeds."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,18 +8,21 @@ import numpy as np
 
 from fbdist.files.handles import handle
 from fbdist.geometry.box import ceil_div
-from fbdist.geometry.bundle import Bundle
+from fbdist.geometry.bundle import Bundle, quantum_um
+from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
+from fbdist.methods.bundles.shape import compressed
 from fbdist.methods.tracking.particles import SEGMENT, Tracker, grouped_by_block, launch
+from fbdist.stages.analysis import sampling
 from fbdist.stages.plan import Plan, worker_bytes
-from fbdist.stages.stage import MarkDone, Stage
+from fbdist.stages.stage import Item, MarkDone, Stage
 from fbdist.stages.tracking.advance import ENDED, advance
 from fbdist.stages.tracking.bricks import Bricks
 from fbdist.stages.tracking.coordinator import Coordinator
 from fbdist.stages.tracking.messages import Advance, HandOver, Launch, News, Stitch
+from fbdist.stages.tracking.regions import Gate
 from fbdist.stages.tracking.seeds import Seeds
 from fbdist.stages.tracking.stitch import REJECTED, stitched
-from fbdist.storage import streamlines
 from fbdist.storage.layer import Layer
 from fbdist.storage.segments import SegmentStore
 from fbdist.storage.streamlines import BATCH_SEEDS, PIECE_POINTS, StreamlineStore
@@ -36,18 +39,34 @@ class StepLimits:
     most: int
 
 
+@dataclass(frozen=True)
+class Keeping:
+    """Which streamlines are stored, and how."""
+
+    steps: StepLimits
+    #: The grid that points are stored relative to.
+    grid: Grid
+    gates: Sequence[Gate] = ()
+    most_error_um: float | None = None
+    #: What the gates and the tracker read beside the field.
+    reads: Sequence[Item] = ()
+
+
 class Track(Stage):
-    name = "tracking"
+    """`suffix` tells a further tracking in one job, and its store, from the job's own."""
 
     def __init__(
-        self, plan: Plan, field: Layer, tracker: Tracker, seeds: Seeds, steps: StepLimits, settings: Any
+        self, plan: Plan, suffix: str, field: Layer, tracker: Tracker, seeds: Seeds, keeping: Keeping, settings: Any
     ) -> None:
-        self.field, self.tracker, self.seeds, self.steps = field, tracker, seeds, steps
-        self.store = StreamlineStore(plan.folder / streamlines.NAME, plan.grid)
-        self.segments = SegmentStore(plan.folder / "record/segments", SEGMENT)
-        self.reads, self.writes = [field, *seeds.reads], [self.store]
-        self.settings = {"tracking": settings, "seeds": seeds.settings, "steps": vars(steps)}
+        self.name, self.field, self.tracker, self.seeds = "tracking" + suffix, field, tracker, seeds
+        self.keeping, self.steps = keeping, keeping.steps
+        self.store = StreamlineStore(plan.folder / f"streamlines{suffix}.zarr", keeping.grid)
+        self.segments = SegmentStore(plan.folder / f"record/segments{suffix}", SEGMENT)
+        self.reads, self.writes = [field, *seeds.reads, *keeping.reads], [self.store]
+        self.settings = {"tracking": settings, "seeds": seeds.settings, "steps": vars(self.steps)}
         self.task_bytes = 12 * max(2 * _TASK_POINTS, 5 * PIECE_POINTS) + 2**23
+        if regions := len(keeping.gates) + len(getattr(tracker, "regions", ())):
+            self.task_bytes += sampling.WORKING_BYTES + regions * sampling.CACHE_BYTES // 2
         self._spare_bytes = plan.job.execution.memory_per_worker - worker_bytes(self.task_bytes)
 
     @property
@@ -90,13 +109,17 @@ class Track(Stage):
     def _stitch(self, task: Stitch) -> Tally:
         tally = task.tally | {"streamlines": 0, "points": 0}
 
-        def counted(bundles: Iterable[Bundle]) -> Iterator[Bundle]:
+        def kept(bundles: Iterable[Bundle]) -> Iterator[Bundle]:
             for bundle in bundles:
+                for gate in self.keeping.gates:
+                    bundle = gate.passed(bundle, tally)
+                if error_um := self.keeping.most_error_um:
+                    bundle = compressed(bundle, error_um / quantum_um(self.store.grid))
                 merge(tally, {"streamlines": len(bundle.counts), "points": len(bundle.points)})
                 yield bundle
 
         bundles = stitched(task, self.segments, self.steps.least, self.steps.most, tally)
-        self.store.write_batch(task.batch, counted(bundles))
+        self.store.write_batch(task.batch, kept(bundles))
         self.segments.delete(task.spent_files)
         return tally
 

@@ -1,0 +1,49 @@
+"""The parts of a step that trackers on interpolated fields share."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fbdist.geometry.box import Shape
+from fbdist.methods.compiled import step
+from fbdist.methods.tracking.particles import End, Rules
+
+
+@step
+def between(position: float, length: int) -> tuple[int, int, float]:
+    """The voxel before a position, the distance to the one after it, and that one's weight.
+
+    Beyond the outermost centres the edge value stands in.
+    """
+    position = min(max(position, 0.0), length - 1.0)
+    before = int(position)
+    return before, int(before < length - 1), position - before
+
+
+@step
+def moved_out(p: Any, start: Shape, stop: Shape, rules: Rules) -> bool:
+    """Note the particle's voxel, and tell whether it has left the box. Outside the volume it ends."""
+    if p.end:
+        return True
+    i, j, k = math.floor(p.x + 0.5), math.floor(p.y + 0.5), math.floor(p.z + 0.5)
+    far = rules.far_face
+    if min(i, j, k) < 0 or not (p.x + 0.5 < far[0] and p.y + 0.5 < far[1] and p.z + 0.5 < far[2]):
+        p.end = End.LEFT_VOLUME.value
+        return True
+    p.k, p.j, p.i = k, j, i
+    return not (start[0] <= k < stop[0] and start[1] <= j < stop[1] and start[2] <= i < stop[2])
+
+
+@step
+def lay(p: Any, rules: Rules, points: NDArray[np.int32], used: int) -> int:
+    """Store the particle's position as its next point, and end it if that is its last."""
+    n = np.uint64(used)
+    points[n, 0] = np.rint(p.x * rules.scale[0] + rules.shift[0])
+    points[n, 1] = np.rint(p.y * rules.scale[1] + rules.shift[1])
+    points[n, 2] = np.rint(p.z * rules.scale[2] + rules.shift[2])
+    p.points += 1
+    if p.points >= rules.most_points:
+        p.end = End.MAX_LENGTH.value
+    return used + 1

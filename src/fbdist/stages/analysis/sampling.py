@@ -1,0 +1,86 @@
+"""Looking up a map or a region at the points of streamlines."""
+
+import functools
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fbdist.files.handles import Reopens, handle
+from fbdist.geometry.box import Box
+from fbdist.geometry.bundle import Bundle, quantum_um, runs
+from fbdist.geometry.grid import Grid
+from fbdist.geometry.tiling import Tiling
+from fbdist.methods.bundles import shape, voxels
+from fbdist.stages.sources import Region
+from fbdist.storage.streamlines import PIECE_POINTS
+
+CACHE_BYTES = 2**25
+#: What sampling takes for a piece of streamlines, beside each sampler's cache.
+WORKING_BYTES = 100 * PIECE_POINTS
+_ENTRY_BYTES = 512
+
+
+@dataclass(eq=False)
+class Sampler(Reopens):
+    """Gives the value of the voxel of `grid` nearest to a point that is stored relative to `stored`."""
+
+    read: Callable[[Box], NDArray[Any]]
+    grid: Grid
+    stored: Grid
+
+    @classmethod
+    def of_region(cls, region: Region, grid: Grid) -> "Sampler":
+        return cls(functools.partial(region.on, grid), grid, grid)
+
+    @property
+    def _tiling(self) -> Tiling:
+        return Tiling(self.grid.shape, (1, 512, 512) if self.grid.shape[0] == 1 else (64, 64, 64))
+
+    @handle
+    def _held(self) -> OrderedDict[int, NDArray[Any]]:
+        return OrderedDict()
+
+    def _tile(self, number: int) -> NDArray[Any]:
+        """A tile's values, or the one value that they all have."""
+        tile = self._held.pop(number, None)
+        if tile is None:
+            tile = self.read(self._tiling[number])
+            tile = np.array(tile.flat[0]) if (tile == tile.flat[0]).all() else tile
+            held = sum(other.nbytes + _ENTRY_BYTES for other in self._held.values())
+            while held > CACHE_BYTES or len(self._held) > 2048:
+                held -= self._held.popitem(last=False)[1].nbytes + _ENTRY_BYTES
+        self._held[number] = tile
+        return tile
+
+    def at(self, points: NDArray[np.int32]) -> NDArray[Any]:
+        """`points` must not be empty."""
+        tiling = self._tiling
+        numbers, within = voxels.in_tiles(points, voxels.onto(self.grid, self.stored), tiling.block, tiling.counts)
+        order, out = np.argsort(numbers, kind="stable"), None
+        for here in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
+            tile = self._tile(int(numbers[here[0]]))
+            out = np.empty(len(points), tile.dtype) if out is None else out
+            out[here] = tile[tuple(within.take(here, 1))] if tile.ndim else tile
+        assert out is not None
+        return out
+
+    def _along(self, bundle: Bundle) -> Iterator[tuple[Bundle, NDArray[Any]]]:
+        """Parts of the bundle with a point at least every voxel, and the values there."""
+        step = 1.001 * self.grid.vox_um / quantum_um(self.stored)
+        for run in runs(shape.subdivided_counts(bundle, step), PIECE_POINTS):
+            part = shape.subdivided(bundle.sliced(run), step)
+            yield part, self.at(part.points)
+
+    def touched(self, bundle: Bundle) -> NDArray[np.bool_]:
+        """Which streamlines meet a voxel that is true."""
+        found = [np.logical_or.reduceat(values, part.offsets[:-1]) for part, values in self._along(bundle)]
+        return np.concatenate(found)
+
+    def means(self, bundle: Bundle) -> NDArray[np.float64]:
+        """The mean over each streamline's length."""
+        found = [shape.mean_along(p.points, p.offsets, v.astype(np.float64)) for p, v in self._along(bundle)]
+        return np.concatenate(found)
