@@ -12,7 +12,6 @@ import numpy as np
 from fbdist.formats.packing import packed
 from fbdist.formats.tractogram import Tractogram
 
-
 #: Clusters are also written as groups, each a file in the archive, if there are no more than this.
 _MOST_GROUPS = 1000
 

@@ -1,11 +1,21 @@
 """The `orientation` section for the structure tensor."""
 
-from typing import Literal
+from typing import Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, field_validator, model_validator
 
-from fbdist.job.section import Section
+from fbdist.job.section import Section, key_error
 from fbdist.job.units import Distance, Length, Size
+
+#: The σ and ρ, in voxels, of Table 2 of Kjer et al. 2025.
+KJER_SCALES = ((3, 5.5), (2.75, 4.5), (2.5, 3.5), (1.5, 3.5), (1.5, 2.5), (1, 2.5), (1, 1.5), (0.5, 1))
+
+
+class ScalePair(Section):
+    sigma: Distance
+    """The scale of the gradient."""
+    rho: Size
+    """The scale over which gradients are averaged."""
 
 
 class StructureTensor(Section):
@@ -15,7 +25,26 @@ class StructureTensor(Section):
     """The scale of the gradient: about the radius of the finest fibres to be seen."""
     rho: Size = Length(4, "vox")
     """The scale over which gradients are averaged."""
+    scales: list[ScalePair] | None = Field(default=None, min_length=1, max_length=32)
+    """In place of `sigma` and `rho`: each voxel takes the one of these at which its FA is relatively
+    highest. `kjer` stands for the eight scales of Kjer et al. 2025."""
     gamma: float = Field(default=0.3, ge=0.05, le=10)
     """The constant in FA's exp(−λ/γ)."""
     stride: int = Field(default=1, ge=1, le=64)
     """Compute directions at every n-th voxel only. Coarse axes are strided less, to match."""
+
+    @field_validator("scales", mode="before")
+    @classmethod
+    def _preset(cls, data: Any) -> Any:
+        if data == "kjer":
+            return [{"sigma": f"{sigma} vox", "rho": f"{rho} vox"} for sigma, rho in KJER_SCALES]
+        if isinstance(data, str):
+            raise ValueError(f'there is no preset "{data}". Write kjer, or a list of {{sigma, rho}}.')
+        return data
+
+    @model_validator(mode="after")
+    def _one_kind_of_scale(self) -> Self:
+        for key in ("sigma", "rho"):
+            if self.scales and getattr(self, key) != StructureTensor.model_fields[key].default:
+                raise key_error(key, "cannot go with scales. Keep one of them.")
+        return self

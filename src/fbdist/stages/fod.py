@@ -4,10 +4,11 @@ from fbdist.geometry.box import Box, Shape, three
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.fod import cell_fods
 from fbdist.methods.harmonics import coefficient_count
-from fbdist.stages.orient import Directions
+from fbdist.stages.orient import Directions, fibre_findings, fibre_warnings
 from fbdist.stages.plan import Plan
 from fbdist.stages.stage import BlockStage
 from fbdist.storage.layer import Encoding, write_together
+from fbdist.storage.tally import Tally
 
 
 class Fods(BlockStage):
@@ -25,7 +26,7 @@ class Fods(BlockStage):
         self.density = plan.folder.layer("density", grid, Encoding("float32"))
         self.reads, self.writes = directions.reads, [self.fod, self.density]
         self.settings = {"cell": cell, "lmax": lmax, "directions": directions.settings}
-        block = plan.tiling(directions.grid.shape, self._task_bytes, cell).block
+        block = plan.tiling(directions.grid.shape, self._task_bytes, cell, directions.flat).block
         self.tiling = Tiling(grid.shape, Box.of(block).coarsened(cell).shape)
         self.task_bytes = self._task_bytes(block)
         self.voxels_per_task = directions.grid.box.size / self.tasks
@@ -35,14 +36,24 @@ class Fods(BlockStage):
         cells = Box.of(block).coarsened(self.cell).size
         return self.directions.task_bytes(read) + 3 * cells * self.fod.encoding.voxel_bytes
 
-    def process_block(self, box: Box) -> None:
-        directions = self.directions.read(box.scaled(self.cell).clipped(self.directions.grid.box))
-        fod, density = cell_fods(directions, self.cell, self.lmax)
-        write_together(box, [(self.fod, fod), (self.density, density)])
+    def process_block(self, box: Box) -> Tally:
+        field, tally = self.directions.field(box.scaled(self.cell).clipped(self.directions.grid.box))
+        if field is not None:
+            fod, density = cell_fods(field.directions, self.cell, self.lmax)
+            write_together(box, [(self.fod, fod), (self.density, density)])
+        return tally
+
+    def findings(self, tally: Tally) -> list[str]:
+        return fibre_findings(tally, self.directions.grid) if tally else []
+
+    def warnings(self, tally: Tally) -> list[str]:
+        return fibre_warnings(tally, self.directions.grid) if tally else []
 
 
 def plan_fod(plan: Plan, directions: Directions) -> None:
     if settings := plan.job.fod:
         cell = directions.grid.whole_voxels(settings.cell.um(plan.grid))
+        if directions.flat or directions.grid.shape[0] == 1:
+            cell = 1, cell[1], cell[2]
         grid = plan.add(Fods(plan, directions, cell, settings.lmax)).fod.grid
         plan.facts |= {"cell_vox": cell, "cell_um": grid.voxel_um, "cells": grid.shape}

@@ -74,6 +74,13 @@ class Directions(Protocol):
     def grid(self) -> Grid: ...
 
     @property
+    def flat(self) -> bool:
+        """Whether sections are independent."""
+
+    @property
+    def maps(self) -> dict[str, Encoding]: ...
+
+    @property
     def reads(self) -> Sequence[Item]: ...
 
     @property
@@ -81,17 +88,26 @@ class Directions(Protocol):
 
     def read(self, box: Box) -> NDArray[np.int16]: ...
 
+    def field(self, box: Box, maps: Sequence[str] = ()) -> tuple[Field | None, Tally]:
+        """With at least these maps; None if it is all zero. The tally is empty unless it was masked just now."""
+
     def task_bytes(self, block: Shape) -> int: ...
 
 
 @dataclass(frozen=True)
 class StoredDirections:
     layer: Layer
+    map_layers: Sequence[Layer] = ()
+    flat: bool = False
     settings: None = None
 
     @property
     def grid(self) -> Grid:
         return self.layer.grid
+
+    @property
+    def maps(self) -> dict[str, Encoding]:
+        return {layer.name: layer.encoding for layer in self.map_layers}
 
     @property
     def reads(self) -> Sequence[Item]:
@@ -100,8 +116,49 @@ class StoredDirections:
     def read(self, box: Box) -> NDArray[np.int16]:
         return self.layer.read(box)
 
+    def field(self, box: Box, maps: Sequence[str] = ()) -> tuple[Field | None, Tally]:
+        return Field(self.read(box), {m.name: m.read(box) for m in self.map_layers if m.name in maps}), {}
+
     def task_bytes(self, block: Shape) -> int:
         return 3 * Box.of(block).size * DIRECTIONS.voxel_bytes
+
+
+@dataclass(frozen=True)
+class ComputedDirections:
+    """Directions that are found anew by each stage that needs them, and never stored."""
+
+    source: MaskedMethod
+
+    @property
+    def grid(self) -> Grid:
+        return self.source.method.grid
+
+    @property
+    def flat(self) -> bool:
+        return self.source.method.flat
+
+    @property
+    def maps(self) -> dict[str, Encoding]:
+        return self.source.method.maps
+
+    @property
+    def reads(self) -> Sequence[Item]:
+        return self.source.reads
+
+    @property
+    def settings(self) -> Any:
+        return self.source.settings
+
+    def read(self, box: Box) -> NDArray[np.int16]:
+        field = self.field(box)[0]
+        return np.zeros((3, *box.shape), np.int16) if field is None else field.directions
+
+    def field(self, box: Box, maps: Sequence[str] = ()) -> tuple[Field | None, Tally]:
+        return self.source.compute(box)
+
+    def task_bytes(self, block: Shape) -> int:
+        stored = sum(encoding.voxel_bytes for encoding in (DIRECTIONS, MASK, *self.maps.values()))
+        return self.source.method.task_bytes(block) + 2 * stored * Box.of(block).size
 
 
 class Orient(BlockStage):
@@ -130,15 +187,24 @@ class Orient(BlockStage):
         return tally
 
     def findings(self, tally: Tally) -> list[str]:
-        voxels, fibre = self.directions.grid.box.size, tally["fibre voxels"]
-        counted = f"{fibre:,} of {voxels:,} voxels ({fibre / voxels:.1%}) have a direction"
-        return ["; ".join(filter(None, [counted, removals(tally, voxels)]))]
+        return fibre_findings(tally, self.directions.grid)
 
     def warnings(self, tally: Tally) -> list[str]:
-        if tally["fibre voxels"]:
-            return []
-        removed = removals(tally, self.directions.grid.box.size)
-        return [f"No voxel is left: {removed}. Loosen the condition that removed the most."]
+        return fibre_warnings(tally, self.directions.grid)
+
+
+def fibre_findings(tally: Tally, grid: Grid) -> list[str]:
+    voxels, fibre = grid.box.size, tally["fibre voxels"]
+    counted = f"{fibre:,} of {voxels:,} voxels ({fibre / voxels:.1%}) have a direction"
+    return ["; ".join(filter(None, [counted, removals(tally, voxels)]))]
+
+
+def fibre_warnings(tally: Tally, grid: Grid) -> list[str]:
+    if tally["fibre voxels"]:
+        return []
+    return [
+        f"No voxel is left: {removals(tally, grid.box.size)}. Loosen the condition that removed the most."
+    ]
 
 
 def _block_unit(plan: Plan, method: Method) -> Shape:
@@ -151,8 +217,13 @@ def _block_unit(plan: Plan, method: Method) -> Shape:
 
 
 def plan_orientation(plan: Plan, method: Method) -> Directions:
-    stage = plan.add(Orient(plan, MaskedMethod(method, plan_mask(plan, method.maps))))
-    overhead = stage.tiling.voxels_read(method.halo) / method.grid.box.size - 1
-    plan.facts |= {"block_vox": stage.tiling.block, "blocks": stage.tasks, "halo_vox": method.halo}
-    plan.facts["halo_overhead"] = overhead
-    return StoredDirections(stage.directions)
+    source = MaskedMethod(method, plan_mask(plan, method.maps))
+    if plan.job.fod and plan.job.fod.only:
+        directions: Directions = ComputedDirections(source)
+        tiling = plan.tiling(method.grid.shape, directions.task_bytes, _block_unit(plan, method), method.flat)
+    else:
+        stage = plan.add(Orient(plan, source))
+        directions, tiling = StoredDirections(stage.directions, stage.maps, method.flat), stage.tiling
+    plan.facts |= {"block_vox": tiling.block, "blocks": len(tiling), "halo_vox": method.halo}
+    plan.facts["halo_overhead"] = tiling.voxels_read(method.halo) / method.grid.box.size - 1
+    return directions

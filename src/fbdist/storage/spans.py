@@ -27,7 +27,9 @@ def union(boxes: NDArray[np.int32]) -> NDArray[np.int32]:
     return np.concatenate([sides[:3].min(1, initial=NOWHERE[0]), sides[3:].max(1, initial=NOWHERE[3])])
 
 
-def meeting(boxes: NDArray[np.int32], low: NDArray[np.float64], high: NDArray[np.float64]) -> NDArray[np.intp]:
+def meeting(
+    boxes: NDArray[np.int32], low: NDArray[np.float64], high: NDArray[np.float64]
+) -> NDArray[np.intp]:
     return np.flatnonzero(((boxes[:, :3] <= high) & (boxes[:, 3:] >= low)).all(1))
 
 
@@ -39,7 +41,14 @@ def _bound(points: NDArray[np.int32], counts: NDArray[np.int64], boxes: NDArray[
             x0, y0, z0 = x1, y1, z1 = points[start, 0], points[start, 1], points[start, 2]
             for n in range(np.uint64(start), np.uint64(min(start + SPAN_STEPS + 1, first + count))):
                 x, y, z = points[n, 0], points[n, 1], points[n, 2]
-                x0, y0, z0, x1, y1, z1 = min(x0, x), min(y0, y), min(z0, z), max(x1, x), max(y1, y), max(z1, z)
+                x0, y0, z0, x1, y1, z1 = (
+                    min(x0, x),
+                    min(y0, y),
+                    min(z0, z),
+                    max(x1, x),
+                    max(y1, y),
+                    max(z1, z),
+                )
             box, span = boxes[span], span + 1
             box[0], box[1], box[2], box[3], box[4], box[5] = x0, y0, z0, x1, y1, z1
         first += count

@@ -92,7 +92,11 @@ class StreamlineStore(Reopens):
         last = self._points[batch, written : written + held].write(piece[:held])
         bounds = np.concatenate(boxes)
         bounds[0] = spans.union(bounds)
-        for write in (self._counts[batch].write(counts), self._bounds[batch, : len(bounds)].write(bounds), last):
+        for write in (
+            self._counts[batch].write(counts),
+            self._bounds[batch, : len(bounds)].write(bounds),
+            last,
+        ):
             chunked.wait(write)
 
     def publish(self) -> None:
@@ -100,7 +104,9 @@ class StreamlineStore(Reopens):
         totals, extents = np.zeros((batches, 2), np.int64), np.zeros((batches, 6), np.int32)
         for start in range(0, batches, 64):
             rows = slice(start, min(start + 64, batches))
-            counts, extents[rows] = map(chunked.wait, (self._counts[rows].read(), self._bounds[rows, 0].read()))
+            counts, extents[rows] = map(
+                chunked.wait, (self._counts[rows].read(), self._bounds[rows, 0].read())
+            )
             totals[rows] = np.stack([np.count_nonzero(counts, 1), counts.sum(1, np.int64)], 1)
         for name, table, axis in (("totals", totals, "total"), ("extents", extents, "face")):
             whole, location = (max(1, batches), table.shape[1]), self.location / name

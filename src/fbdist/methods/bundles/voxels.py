@@ -97,7 +97,12 @@ def count_visits(
             last_i, last_j, last_k = math.floor(end[0]), math.floor(end[1]), math.floor(end[2])
             while True:
                 a, b, c = k - corner[0], j - corner[1], i - corner[2]
-                if 0 <= a < depth and 0 <= b < rows and 0 <= c < columns and last_visitor[a, b, c] != names[s]:
+                if (
+                    0 <= a < depth
+                    and 0 <= b < rows
+                    and 0 <= c < columns
+                    and last_visitor[a, b, c] != names[s]
+                ):
                     last_visitor[a, b, c] = names[s]
                     visits[a, b, c] += 1
                 if i == last_i and j == last_j and k == last_k:

@@ -67,7 +67,9 @@ def _blend(field: Floats, at: int, apart: int, weight: float) -> Vec:
 
 
 @step
-def _interpolate(field: Floats, corner: Shape, size: Shape, x: float, y: float, z: float, out: Floats) -> None:
+def _interpolate(
+    field: Floats, corner: Shape, size: Shape, x: float, y: float, z: float, out: Floats
+) -> None:
     _, rows, columns, terms = field.shape
     (i, di, u), (j, dj, v), (k, dk, w) = between(x, size[0]), between(y, size[1]), between(z, size[2])
     first = (((k - corner[0]) * rows + j - corner[1]) * columns + i - corner[2]) * terms
@@ -121,11 +123,19 @@ def _follow(
         used = lay(p, rules, points, used)
         if p.end:
             break
-        if is_deterministic and p.points > 1 and dx * p.hx + dy * p.hy + dz * p.hz < rules.least_cosine - 1e-6:
+        if (
+            is_deterministic
+            and p.points > 1
+            and dx * p.hx + dy * p.hy + dz * p.hz < rules.least_cosine - 1e-6
+        ):
             p.end = End.MAX_ANGLE.value
             break
         p.hx, p.hy, p.hz = dx, dy, dz
-        p.x, p.y, p.z = p.x + dx * rules.step_vox[0], p.y + dy * rules.step_vox[1], p.z + dz * rules.step_vox[2]
+        p.x, p.y, p.z = (
+            p.x + dx * rules.step_vox[0],
+            p.y + dy * rules.step_vox[1],
+            p.z + dz * rules.step_vox[2],
+        )
     return used
 
 

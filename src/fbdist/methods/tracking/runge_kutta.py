@@ -105,7 +105,11 @@ def _follow(
             p.end = End.MAX_ANGLE.value
             break
         p.hx, p.hy, p.hz = dx, dy, dz
-        p.x, p.y, p.z = p.x + dx * rules.step_vox[0], p.y + dy * rules.step_vox[1], p.z + dz * rules.step_vox[2]
+        p.x, p.y, p.z = (
+            p.x + dx * rules.step_vox[0],
+            p.y + dy * rules.step_vox[1],
+            p.z + dz * rules.step_vox[2],
+        )
     return used
 
 

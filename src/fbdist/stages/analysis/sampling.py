@@ -59,7 +59,9 @@ class Sampler(Reopens):
     def at(self, points: NDArray[np.int32]) -> NDArray[Any]:
         """`points` must not be empty."""
         tiling = self._tiling
-        numbers, within = voxels.in_tiles(points, voxels.onto(self.grid, self.stored), tiling.block, tiling.counts)
+        numbers, within = voxels.in_tiles(
+            points, voxels.onto(self.grid, self.stored), tiling.block, tiling.counts
+        )
         order, out = np.argsort(numbers, kind="stable"), None
         for here in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
             tile = self._tile(int(numbers[here[0]]))

@@ -56,7 +56,9 @@ def _usual_choice(plan: Plan, tracking: Tracking) -> TrackerChoice:
             fod = _WideBlocks(fod.location, fod.grid, fod.encoding)
         return fod_choice(tracking, fod, layers.get("mask") or layers["density"], in_plane(plan))
     if "directions" not in layers:
-        message = f"{tracking.algorithm} follows voxels, which fod.only does not store. Use fod_deterministic."
+        message = (
+            f"{tracking.algorithm} follows voxels, which fod.only does not store. Use fod_deterministic."
+        )
         raise plan.error("tracking.algorithm", message)
     if tracking.algorithm == "fact":
         return TrackerChoice(layers["directions"], layers["mask"], Fact)
@@ -103,7 +105,9 @@ def add_tracking(
     samplers = {key: Sampler.of_region(region, grid) for key, region in regions.items()}
     if stops := [sampler for key, sampler in samplers.items() if ".stop." in key]:
         tracker = Stopping(tracker, stops)
-    gates = [Gate(key, sampler, ".include." in key) for key, sampler in samplers.items() if ".stop." not in key]
+    gates = [
+        Gate(key, sampler, ".include." in key) for key, sampler in samplers.items() if ".stop." not in key
+    ]
     error_um = tracking.compression.um(plan.grid) if tracking.compression else None
     keeping = Keeping(steps, grid, gates, error_um, [item for r in regions.values() for item in r.reads])
     settings = {

@@ -56,7 +56,14 @@ class Track(Stage):
     """`suffix` tells a further tracking in one job, and its store, from the job's own."""
 
     def __init__(
-        self, plan: Plan, suffix: str, field: Layer, tracker: Tracker, seeds: Seeds, keeping: Keeping, settings: Any
+        self,
+        plan: Plan,
+        suffix: str,
+        field: Layer,
+        tracker: Tracker,
+        seeds: Seeds,
+        keeping: Keeping,
+        settings: Any,
     ) -> None:
         self.name, self.field, self.tracker, self.seeds = "tracking" + suffix, field, tracker, seeds
         self.keeping, self.steps = keeping, keeping.steps
