@@ -1,0 +1,1 @@
+"""Polarisation-sensitive OCT at several beam angles (Liu et al. 2024)."""
