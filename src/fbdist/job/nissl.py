@@ -3,7 +3,21 @@
 from typing import Literal
 
 from fbdist.job.section import Section
+from fbdist.job.units import Distance, Length, Size
 
 
 class Nissl(Section):
     method: Literal["nissl"] = "nissl"
+    """Fibres run along rows of glial cells. Each section is treated in 2D, in tiles of `fod.cell`, or of
+    200 um if the job has no `fod`."""
+    sigma: Distance = Length(0, "um")
+    """The scale of the gradient. Zero is a plain derivative; 1 to 3 um suits a noisy slide."""
+    rho: Size = Length(15, "um")
+    """The scale over which gradients are averaged, and how far from a cell a pixel still counts."""
+    cells: Literal["auto", "dark", "light"] = "auto"
+    """Whether cells are darker or lighter than the tissue around them. `auto` decides for each section."""
+    tissue: Literal["auto", "all"] = "auto"
+    """`auto` leaves out glass, and the tissue's edge against it. `all` takes every pixel for tissue."""
+    white_matter: Literal["auto", "all"] | None = None
+    """What is tracked and coloured: `auto` finds white matter from the size of cell clusters, and `all`
+    takes all tissue. Default: `auto`, or `all` if `mask.path` gives your own mask."""

@@ -71,16 +71,16 @@ def _dilate(cells: Flags, half_widths: NDArray[np.int32]) -> Flags:
     return out
 
 
-def white_matter(cluster_size: NDArray[np.floating[Any]], tile_um: float) -> tuple[Flags, bool]:
-    """The tiles with small clusters, holes filled, and whether the section has tiles of another kind.
+def white_matter(cluster_size: NDArray[Any], tissue: Flags, tile_um: float) -> tuple[Flags, bool]:
+    """The tiles of tissue with small clusters, holes filled, and whether there are tiles of another kind.
 
-    `cluster_size` is NaN where there is no cell. Otsu's method splits any set of values, so it would halve a
+    `cluster_size` is NaN where unknown. Otsu's method splits any set of values, so it would halve a
     section of white matter alone. All tissue counts if the two classes are not distinct.
     """
-    tissue = np.isfinite(cluster_size)
-    if not tissue.any():
+    unknown = np.isnan(cluster_size)
+    if unknown.all():
         return tissue, False
-    nearest = ndimage.distance_transform_edt(~tissue, return_distances=False, return_indices=True)
+    nearest = ndimage.distance_transform_edt(unknown, return_distances=False, return_indices=True)
     sizes = np.log(cluster_size[tuple(nearest)])
     sizes = ndimage.median_filter(sizes, min(15, 2 * int(_MASK_TILE_UM / tile_um / 2 + 0.25) + 1))
     small = tissue & (sizes < otsu_threshold(sizes[tissue]))
