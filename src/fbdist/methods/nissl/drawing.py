@@ -52,7 +52,9 @@ def _composite(grey: NDArray[Any], grey_um: Sides, size_um: Sides, tiles: TileMa
 
     cover = (0.85 * np.isfinite(tiles.peak)[..., None]).astype(np.float32)
     paint = (cover * colours(np.nan_to_num(tiles.peak), tiles.coherence)).astype(np.float32)
-    picture = spread(grey, grey_um)[..., None] * spread(1 - cover, tiles.tile_um) + spread(paint, tiles.tile_um)
+    picture = spread(grey, grey_um)[..., None] * spread(1 - cover, tiles.tile_um) + spread(
+        paint, tiles.tile_um
+    )
     return (255 * picture).astype(np.uint8)
 
 

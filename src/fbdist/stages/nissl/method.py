@@ -19,14 +19,15 @@ from fbdist.stages.stage import Item
 from fbdist.storage.layer import Encoding, Layer
 from fbdist.storage.note import Note
 
+MAPS = dict.fromkeys(("fa", "confidence"), Encoding("uint16", FRACTION_UNIT))
+
 
 class NisslMethod:
-    flat = True
+    flat, maps = True, MAPS
 
     def __init__(self, slide: Slide, cells: Layer, levels: Note, sigma_um: float) -> None:
         self.slide, self.cells, self.levels, self.grid = slide, cells, levels, slide.grid
         self.scale = in_plane(Scale(sigma_um, slide.rho_um, slide.grid.voxel_um))
-        self.maps = dict.fromkeys(("fa", "confidence"), Encoding("uint16", FRACTION_UNIT))
         self.halo: Shape = (0, *self.scale.halo[1:])
         self.reads: Sequence[Item] = [slide.volume, cells, levels]
         self.settings: Any = {"sigma_um": sigma_um, "rho_um": slide.rho_um}

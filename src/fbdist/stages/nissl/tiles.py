@@ -34,13 +34,13 @@ _LEAST_TISSUE = 0.5
 class Tiles(SectionBlocks):
     name = "nissl_tiles"
     undefined = ("peak_angle", "second_peak_angle", "peak_interval")
-    pixel_bytes = 18
 
     def __init__(self, plan: Plan, slide: Slide, directions: Directions) -> None:
         self.directions, self.reads = directions, directions.reads
         self.writes = [plan.folder.layer(name, slide.tiles, _MEASURES[name]) for name in TileMeasures._fields]
         self.settings = {"rho_um": slide.rho_um, "directions": directions.settings}
-        self.cut(plan, slide, slide.tile, directions.task_bytes(slide.tile))
+        self.pixel_bytes = directions.task_bytes((1, 1024, 1024)) / 1024**2
+        self.cut(plan, slide, slide.tile)
 
     def compute(self, box: Box) -> tuple[list[NDArray[Any]], Tally]:
         tiles = measure_tiles(self.directions.read(box)[:, 0], self.unit[1:], self.slide.rho_vox)

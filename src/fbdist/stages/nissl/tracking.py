@@ -28,7 +28,9 @@ class TrackingField(SectionBlocks):
 
     def __init__(self, plan: Plan, slide: Slide, white_only: bool) -> None:
         names = ("cells", "white_matter", "peak_angle", "second_peak_angle", "godf")
-        self.cells, self.white, self.first, self.second, self.godf = self.reads = [plan.layers[n] for n in names]
+        self.cells, self.white, self.first, self.second, self.godf = self.reads = [
+            plan.layers[n] for n in names
+        ]
         self.field = inner_layer(plan, "field", slide.tiles, Encoding("uint16", channels=tiles.CHANNELS))
         self.seedable = inner_layer(plan, "seedable", slide.grid, Encoding("uint8", kind="label"))
         self.writes, self.settings, self.white_only = [self.field, self.seedable], white_only, white_only
