@@ -9,7 +9,10 @@ import typer
 
 import fbdist
 from fbdist.errors import FbdistError, RunError
+from fbdist.files.failures import scrubbed
+from fbdist.runtime.signals import interrupting_on_signals
 
+_RESUME = "\nFinished work is kept; the same command resumes."
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
@@ -40,15 +43,20 @@ def _root(
 
 def main() -> None:
     try:
-        app(prog_name="fbdist")
+        with interrupting_on_signals():
+            app(prog_name="fbdist")
+    except SystemExit as stop:
+        if stop.code == 130 and sys.argv[1:2] in (["run"], ["sweep"]):
+            print(f"Interrupted.{_RESUME}", file=sys.stderr)
+        raise
     except Exception as error:
         if os.environ.get("FBDIST_DEBUG"):
             raise
         if isinstance(error, FbdistError):
-            resume = (
-                "\nFinished work is kept; the same command resumes." if isinstance(error, RunError) else ""
-            )
-            print(f"{error}{resume}", file=sys.stderr)
+            print(f"{error}{_RESUME * isinstance(error, RunError)}", file=sys.stderr)
             sys.exit(error.exit_status)
-        print(f"{type(error).__name__}: {error}\nSet FBDIST_DEBUG=1 to see where.", file=sys.stderr)
+        print(
+            f"{type(error).__name__}: {scrubbed(str(error))}\nSet FBDIST_DEBUG=1 to see where.",
+            file=sys.stderr,
+        )
         sys.exit(1)

@@ -21,6 +21,11 @@ Workers = Annotated[
         "--workers", min=0, metavar="N", help="Default: as cores and memory allow. 0: in this process."
     ),
 ]
+Address = Annotated[
+    str | None,
+    typer.Option("--address", metavar="RAY", help="Use a running Ray cluster: HOST:PORT, or auto."),
+]
+ResultFolder = Annotated[str, typer.Argument(metavar="OUT", help="The output folder of a run.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 

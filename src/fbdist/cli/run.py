@@ -10,6 +10,7 @@ def run(
     job: options.JobFile,
     output: options.Output = None,
     workers: options.Workers = None,
+    address: options.Address = None,
     settings: options.Settings = None,
 ) -> None:
     """Run a job, doing only what its result still lacks."""
@@ -18,7 +19,7 @@ def run(
     from fbdist.api.running import run_loaded
     from fbdist.runtime.progress import progress_for
 
-    print_summary(run_loaded(loaded, workers, progress_for(sys.stderr)), str(loaded.job.output))
+    print_summary(run_loaded(loaded, workers, progress_for(sys.stderr), address), str(loaded.job.output))
 
 
 def print_summary(summary: dict[str, Any], output: str) -> None:
@@ -32,6 +33,9 @@ def print_summary(summary: dict[str, Any], output: str) -> None:
     for name, stage in summary["stages"].items():
         for finding in stage["findings"]:
             print(f"{name}: {finding}")
+    events = summary["pool"]
+    if events.get("retries") or events.get("backups") or events.get("nodes", 0) > 1:
+        print(", ".join(f"{name.replace('_', ' ')}: {count:,}" for name, count in events.items()))
     for warning in summary["warnings"]:
         print(f"Warning: {warning}", file=sys.stderr)
     print(f"Done in {format_seconds(summary['seconds'])}: {output}")

@@ -1,89 +1,76 @@
 """The pool of Ray actors."""
 
 import itertools
-import logging
 import os
 import pickle
 import sys
-from collections import Counter, deque
+from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
-from typing import Any
 
-from fbdist.errors import InputError, RunError
+from fbdist.files.location import Location
+from fbdist.runtime import cluster
+from fbdist.runtime.crew import Crew
+from fbdist.runtime.dispatch import Dispatch
 from fbdist.runtime.embedded import embedded_ray
-from fbdist.runtime.protocol import TASKS_PER_WORKER, Schedule, Task, Work
-from fbdist.runtime.worker import Failure, Worker
-
-_log = logging.getLogger("fbdist")
-ATTEMPTS = 3
-
-
-@dataclass(eq=False)
-class _Actor:
-    handle: Any
-    running: int = 0
-    #: The number of the work that it is known to hold.
-    holds: int = -1
+from fbdist.runtime.fitness import Requirements
+from fbdist.runtime.protocol import Pool, Remaining, Schedule, Work
+from fbdist.runtime.resources import default_workers
+from fbdist.runtime.signals import keeping_handler
 
 
-class ActorPool:
-    """Uses the Ray that this process is connected to, or else starts a private one."""
+class ActorPool(Pool):
+    """Uses the Ray that this process is connected to, or else the one at `address`, or a private one.
 
-    def __init__(self, workers: int) -> None:
-        self._exits = ExitStack()
+    On one machine it keeps `workers` actors. On a cluster it has as many as there is work and room for,
+    up to `workers`.
+    """
+
+    def __init__(
+        self, workers: int | None, memory_per_worker: int = 2**31, address: str | None = None
+    ) -> None:
+        self._exits, self._memory = ExitStack(), memory_per_worker
         if "ray" not in sys.modules or not sys.modules["ray"].is_initialized():
-            self._exits.enter_context(embedded_ray(workers))
+            with keeping_handler():
+                local = workers or default_workers(memory_per_worker)
+                self._exits.enter_context(cluster.joined(address) if address else embedded_ray(local))
         import ray
 
-        self._ray = ray
-        self._numbers = itertools.count()
-        self._actors = [self._start_actor() for _ in range(workers)]
+        self._ray, self._numbers, self._nodes = ray, itertools.count(), set[str]()
+        self._is_cluster = address is not None or len(ray.nodes()) > 1
+        self._is_checked = not self._is_cluster
+        if self._is_cluster:
+            self._most, self._crew = workers or sys.maxsize, Crew(ray, {}, memory_per_worker)
+        else:
+            environment = {k: v for k, v in os.environ.items() if k.startswith(("AWS_", "FBDIST_"))}
+            self._most = workers or default_workers(memory_per_worker)
+            self._crew = Crew(ray, environment | {"HOME": os.path.expanduser("~")}, None)
+        self.require([])
 
-    def _start_actor(self) -> _Actor:
-        actor = self._ray.remote(num_cpus=1, max_concurrency=TASKS_PER_WORKER)(Worker)
-        return _Actor(actor.remote({"HOME": os.path.expanduser("~")}))
+    def require(self, locations: Sequence[Location]) -> None:
+        self._nodes.clear()
+        self._crew.counts.clear()
+        if self._is_cluster:
+            self._crew.requirements = Requirements.here(tuple(locations))
+            self._is_checked = self._is_checked and bool(self._crew.ready)
+            self._crew.cancel_starts()  # they would look for the files of the run before
 
-    def run(self, work: Work, schedule: Schedule) -> None:
-        number, pickled = next(self._numbers), self._ray.put(pickle.dumps(work))
-        running: dict[Any, tuple[Task, _Actor]] = {}
-        again: deque[Task] = deque()
-        failures: Counter[Task] = Counter()
-        while True:
-            for load, (index, actor) in itertools.product(range(TASKS_PER_WORKER), enumerate(self._actors)):
-                if actor.running == load and (
-                    task := again.popleft() if again else schedule.next_task(index)
-                ):
-                    shipped = None if actor.holds == number else pickled
-                    running[actor.handle.run.remote(number, shipped, task.payload)] = task, actor
-                    actor.running += 1
-            if not running:
-                return
-            (reference,), _ = self._ray.wait(list(running))
-            task, actor = running.pop(reference)
-            result = self._result(reference, actor)
-            if not isinstance(result, Failure):
-                actor.holds = number
-                schedule.complete(task, result)
-            elif result.bad_input:
-                raise InputError(result.cause)
-            else:
-                _log.debug("%s failed: %s", task.label, result.trace or result.cause)
-                failures[task] += 1
-                if failures[task] == ATTEMPTS:
-                    raise RunError(f"{task.label} failed {ATTEMPTS} times: {result.cause}")
-                again.append(task)
+    def run(self, work: Work, schedule: Schedule, remaining: Remaining | None = None) -> None:
+        if self._crew.requirements and not self._is_checked:
+            cluster.check_nodes(self._crew.requirements, self._memory)
+            self._is_checked = True
 
-    def _result(self, reference: Any, actor: _Actor) -> Any:
-        actor.running -= 1
-        try:
-            return self._ray.get(reference)
-        except self._ray.exceptions.RayActorError:
-            if actor in self._actors:
-                self._actors[self._actors.index(actor)] = self._start_actor()
-            return Failure("its worker died")
+        def wanted(under_way: int) -> int:
+            if self._is_cluster and remaining:
+                return min(self._most, max(remaining(), under_way))
+            return self._most
+
+        pickled = self._ray.put(pickle.dumps(work))
+        Dispatch(self._crew, next(self._numbers), pickled, schedule, self._nodes).run(wanted)
+
+    def events(self) -> dict[str, int]:
+        counts = {name: self._crew.counts[name] for name in ("workers_lost", "retries", "backups")}
+        return {"nodes": len(self._nodes)} | counts
 
     def close(self) -> None:
-        for actor in self._actors:
-            self._ray.kill(actor.handle)
-        self._exits.close()
+        with self._exits:
+            self._crew.close()

@@ -1,12 +1,23 @@
 """The pool of no workers: tasks run one after another in the calling process."""
 
-from fbdist.runtime.protocol import Schedule, Work
+import itertools
+
+from fbdist.runtime.failure import Casualties, Failure
+from fbdist.runtime.protocol import Pool, Remaining, Schedule, Work
 
 
-class InlinePool:
-    def run(self, work: Work, schedule: Schedule) -> None:
+class InlinePool(Pool):
+    def run(self, work: Work, schedule: Schedule, remaining: Remaining | None = None) -> None:
+        casualties = Casualties()
         while task := schedule.next_task(0):
-            schedule.complete(task, work.process(task.payload))
-
-    def close(self) -> None:
-        pass
+            for attempt in itertools.count(1):
+                try:
+                    result = work.process(task.payload)
+                except Exception as error:
+                    if casualties.worth_retrying(task, Failure.of(error), attempt):
+                        continue
+                else:
+                    casualties.note_success()
+                    schedule.complete(task, result)
+                break
+        casualties.report()

@@ -1,25 +1,42 @@
 """Choosing a pool, and starting it only if there is work for it."""
 
+from collections.abc import Sequence
+
 from fbdist.errors import InputError
+from fbdist.files.location import Location
 from fbdist.runtime.actors import ActorPool
 from fbdist.runtime.inline import InlinePool
-from fbdist.runtime.protocol import Pool, Schedule, Work
-from fbdist.runtime.resources import default_workers
+from fbdist.runtime.protocol import Pool, Remaining, Schedule, Work
 
 
-class LazyPool:
-    def __init__(self, workers: int | None, memory_per_worker: int) -> None:
+class LazyPool(Pool):
+    def __init__(self, workers: int | None, memory_per_worker: int, address: str | None = None) -> None:
         if workers is not None and workers < 0:
             raise InputError(f"workers: {workers} is negative. Give a count, or 0 to run in this process.")
-        self.workers = default_workers(memory_per_worker) if workers is None else workers
+        if workers == 0 and address:
+            raise InputError("workers: 0 runs in this process, and address on a cluster. Leave one out.")
+        self.workers, self.memory_per_worker, self._address = workers, memory_per_worker, address or None
         self._pool: Pool | None = None
+        self._required: Sequence[Location] = ()
 
-    def run(self, work: Work, schedule: Schedule) -> None:
+    def require(self, locations: Sequence[Location]) -> None:
+        self._required = locations
+        if self._pool is not None:
+            self._pool.require(locations)
+
+    def run(self, work: Work, schedule: Schedule, remaining: Remaining | None = None) -> None:
         if self._pool is None:
-            self._pool = ActorPool(self.workers) if self.workers else InlinePool()
-        self._pool.run(work, schedule)
+            inline = self.workers == 0
+            self._pool = (
+                InlinePool() if inline else ActorPool(self.workers, self.memory_per_worker, self._address)
+            )
+            self._pool.require(self._required)
+        self._pool.run(work, schedule, remaining)
+
+    def events(self) -> dict[str, int]:
+        return self._pool.events() if self._pool else {}
 
     def close(self) -> None:
-        if self._pool is not None:
-            self._pool.close()
-            self._pool = None
+        pool, self._pool = self._pool, None
+        if pool is not None:
+            pool.close()

@@ -2,28 +2,32 @@
 
 import os
 import pickle
-import traceback
-from dataclasses import dataclass
+import threading
 from typing import Any
 
-from fbdist.errors import InputError
 from fbdist.files.overlap import taking_turns
+from fbdist.runtime.allocator import keep_freed_memory
+from fbdist.runtime.failure import Failure
+from fbdist.runtime.fitness import Requirements
 from fbdist.runtime.protocol import Work
-
-
-@dataclass(frozen=True)
-class Failure:
-    cause: str
-    #: Whether the input is at fault, so that another attempt would fail too.
-    bad_input: bool = False
-    trace: str = ""
 
 
 class Worker:
     def __init__(self, environment: dict[str, str]) -> None:
+        keep_freed_memory()
         os.environ.update(environment)
         self._number = -1
         self._work: Work | None = None
+
+    def report(self, requirements: Requirements | None) -> tuple[str, str | None]:
+        """Its node, and what makes that unfit, if anything."""
+        import ray
+
+        return ray.get_runtime_context().get_node_id(), requirements and requirements.problem()
+
+    def outlive(self) -> None:
+        """Never returns, so that the caller hears of this worker's death even while it has no task."""
+        threading.Event().wait()
 
     def run(self, number: int, pickled_work: bytes | None, payload: Any) -> Any:
         """The result of one task of work `number`, or a `Failure`."""
@@ -33,7 +37,5 @@ class Worker:
                     self._number, self._work = number, pickle.loads(pickled_work)
                 assert self._work is not None and number == self._number
                 return self._work.process(payload)
-        except InputError as error:
-            return Failure(str(error), bad_input=True)
         except Exception as error:
-            return Failure(f"{type(error).__name__}: {error}", trace=traceback.format_exc())
+            return Failure.of(error)

@@ -1,135 +1,178 @@
 """Running a plan: doing what is missing or outdated, and recording it."""
 
+import contextlib
 import datetime
 import platform
 import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
-from fbdist.errors import InputError, RunError
+from fbdist.errors import FbdistError, InputError, RunError
+from fbdist.files.failures import FULL_DISK, NoRoom, scrubbed
+from fbdist.files.location import Location
 from fbdist.runtime.progress import Progress
 from fbdist.runtime.protocol import Pool
+from fbdist.stages import integrity
 from fbdist.stages.plan import Plan
-from fbdist.stages.stage import Stage
+from fbdist.stages.reuse import keep_current
+from fbdist.stages.stage import Stage, location_of
 from fbdist.storage import tally as tallies
+from fbdist.storage.claim import Claim
 from fbdist.storage.folder import ResultFolder
 from fbdist.storage.record import Record, Recorder
 from fbdist.storage.tally import Tally
 
 _LIBRARIES = ("fbdist", "numpy", "scipy", "numba", "tensorstore", "ray", "dipy")
+#: How many of the inputs each node must show that it sees.
+_CHECKED_INPUTS = 4
+Summary = dict[str, Any]
 
 
-def run_plan(plan: Plan, pool: Pool, progress: Progress) -> dict[str, Any]:
-    """Bring the result up to date, and return the summary that is stored as `run.json`."""
+def run_plan(
+    plan: Plan, pool: Pool, progress: Progress, report: Callable[[Plan, Summary], None] | None = None
+) -> Summary:
+    """Bring the result up to date, and return the summary that is stored as `run.json`.
+
+    `report` is called last, while no other run can touch the result.
+    """
     folder, wanted, began = plan.folder, plan.records(), time.monotonic()
-    summary: dict[str, Any] = {
+    summary: Summary = {
         "status": "running",
         "started": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
         "versions": {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES},
+        "planned": {name: record.fingerprint for name, record in wanted.items()},
         "stages": {},
         "warnings": list(plan.warnings),
     }
-    _open_folder(plan, summary)
-    try:
-        records = wanted | _keep_current(folder, wanted)
-        for stage in plan.stages:
-            summary["stages"][stage.name] = _run_stage(stage, records[stage.name], folder, pool, progress)
-            summary["warnings"] += stage.warnings(records[stage.name].tally)
-        summary["status"] = "done"
-    except OSError as error:
-        summary["status"] = "failed"
-        raise RunError(f"{error.filename or folder.location}: {error.strerror or error}.") from error
-    except BaseException as error:
-        summary["status"] = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
-        raise
-    finally:
-        summary["seconds"] = round(time.monotonic() - began, 3)
+
+    def end(status: str) -> None:
+        summary.update(status=status, seconds=round(time.monotonic() - began, 3), pool=pool.events())
+        claim.check()
         folder.write_summary(summary)
+
+    with _opened(plan, summary) as claim:
+        try:
+            pool.require([claim.location, *_inputs(plan)[:_CHECKED_INPUTS]])
+            run = _Run(folder, keep_current(folder, wanted), claim, pool, progress)
+            for stage in plan.stages:
+                summary["stages"][stage.name] = run.stage(stage)
+                summary["warnings"] += stage.warnings(run.records[stage.name].tally)
+            end("done")
+            if report:
+                report(plan, summary)
+        except BaseException as error:
+            told = _explained(error, folder) if isinstance(error, OSError) else error
+            if isinstance(error, Exception):
+                summary["error"] = scrubbed(str(told))
+            with contextlib.suppress(FbdistError, OSError):  # the first error is the one to tell
+                end("failed" if isinstance(error, Exception) else "interrupted")
+            if told is error:
+                raise
+            raise told from error
     return summary
 
 
-def _open_folder(plan: Plan, summary: dict[str, Any]) -> None:
+def _explained(error: OSError, folder: ResultFolder) -> RunError:
+    place, cause = error.filename or folder.location, error.strerror or error
+    return NoRoom.at(place, cause) if error.errno in FULL_DISK else RunError(f"{place}: {cause}.")
+
+
+def _inputs(plan: Plan) -> list[Location]:
+    read = dict.fromkeys(location_of(item) for stage in plan.stages for item in stage.reads)
+    return [location for location in read if not plan.folder.location.holds(location)]
+
+
+@contextlib.contextmanager
+def _opened(plan: Plan, summary: Summary) -> Iterator[Claim]:
     folder = plan.folder
-    try:
-        folder.check_usable()
-        folder.write_summary(summary)
-        (folder / "job.yaml").write_bytes(plan.job.to_yaml().encode())
-    except OSError as error:
-        cause = f"cannot be written: {error.strerror or error}"
-        raise InputError(f"{folder.location}: {cause}. Give an output that you can write to.") from None
+    with contextlib.ExitStack() as exits:
+        try:
+            folder.check_usable()
+            claim = exits.enter_context(folder.claim().held())
+            folder.write_summary(summary)
+            (folder / "job.yaml").write_bytes(plan.job.to_yaml().encode())
+            folder.clear_litter()
+        except OSError as error:
+            cause = f"cannot be written: {error.strerror or error}"
+            raise InputError(f"{folder.location}: {cause}. Give an output that you can write to.") from None
+        yield claim
 
 
-def _keep_current(folder: ResultFolder, wanted: dict[str, Record]) -> dict[str, Record]:
-    """Discard all stored work that is outdated, before anything runs, and return the records of the rest.
+@dataclass
+class _Run:
+    folder: ResultFolder
+    records: dict[str, Record]
+    claim: Claim
+    pool: Pool
+    progress: Progress
 
-    A stage that the job no longer asks for stays as long as what it was made from is unchanged.
-    """
-    stored = folder.records()
-    claimed = {path for record in wanted.values() for path in record.outputs}
-
-    def is_current(name: str, fingerprint: str) -> bool:
-        if name in wanted:
-            return wanted[name].fingerprint == fingerprint
-        record = stored.get(name)
-        if record is None or record.fingerprint != fingerprint or not (record.complete and record.needs):
-            return False
-        return claimed.isdisjoint(record.outputs) and all(is_current(*need) for need in record.needs.items())
-
-    def is_there(record: Record) -> bool:
-        return not record.complete or all((folder / path).exists() for path in record.outputs)
-
-    current = {n: r for n, r in stored.items() if is_current(n, r.fingerprint) and is_there(r)}
-    folder.discard([record for name, record in stored.items() if name not in current])
-    return current
-
-
-def _run_stage(
-    stage: Stage, record: Record, folder: ResultFolder, pool: Pool, progress: Progress
-) -> dict[str, Any]:
-    began, reused = time.monotonic(), record.done
-    if not record.complete:
-        stage.prepare()
-        if record.layout != stage.layout:
-            _start_afresh(stage, record, folder)
+    def stage(self, stage: Stage) -> Summary:
+        record, began = self.records[stage.name], time.monotonic()
         reused = record.done
-        if reused < stage.tasks:
-            _run_tasks(stage, record, folder, pool, progress)
-        stage.finish(record.tally)
-        record.complete = True
-        record.seconds += time.monotonic() - began
-        folder.save(record)
-    return {
-        "computed": record.done - reused,
-        "reused": reused,
-        "seconds": round(time.monotonic() - began, 3),
-        "counts": {key: value for key, value in tallies.to_json(record.tally).items() if np.isscalar(value)},
-        "findings": stage.findings(record.tally),
-    }
+        if not record.complete:
+            self.claim.check()
+            stage.prepare()
+            self._ready(stage, record)
+            reused = record.done
+            if reused < stage.tasks:
+                self._run_tasks(stage, record)
+            self.claim.check()
+            stage.finish(record.tally)
+            integrity.note_contents(self.folder, record, self.records.values(), self.pool)
+            record.complete = True
+            record.seconds += time.monotonic() - began
+            self.folder.save(record)
+        return {
+            "computed": record.done - reused,
+            "reused": reused,
+            "seconds": round(time.monotonic() - began, 3),
+            "counts": {
+                key: value for key, value in tallies.to_json(record.tally).items() if np.isscalar(value)
+            },
+            "findings": stage.findings(record.tally),
+        }
 
+    def _ready(self, stage: Stage, record: Record) -> None:
+        """Continue if the work is cut as before and its damage can be mended, or else start afresh."""
+        continues = record.layout == stage.layout
+        if continues and record.damaged:
+            continues = integrity.schedule_repair(stage, record, self.folder)
+        inside = tuple(f"{path}/" for path in record.outputs)
+        for other in self.records.values():  # stages that add to this one's outputs, such as pyramids
+            if (
+                other is not record
+                and other.layout
+                and any(path.startswith(inside) for path in other.outputs)
+            ):
+                other.complete, other.layout = False, other.layout if continues else None
+                self.folder.save(other)
+        if continues:
+            return
+        # Saved before and after, so that a crash between leaves outputs that are owned and count for nothing.
+        record.layout, record.states = None, np.zeros(stage.tasks, np.uint8)
+        record.tally, record.damaged = {}, []
+        self.folder.save(record)
+        self.folder.delete_outputs(record)
+        stage.create()
+        record.layout = stage.layout
+        self.folder.save(record)
 
-def _start_afresh(stage: Stage, record: Record, folder: ResultFolder) -> None:
-    # Saved before and after, so that a crash in between leaves outputs that are owned and count for nothing.
-    record.layout, record.states, record.tally = None, np.zeros(stage.tasks, np.uint8), {}
-    folder.save(record)
-    for path in record.outputs:
-        (folder / path).delete()
-    stage.create()
-    record.layout = stage.layout
-    folder.save(record)
+    def _run_tasks(self, stage: Stage, record: Record) -> None:
+        recorder = Recorder(record, self.folder.record_location(stage.name))
 
+        def mark_done(index: int, tally: Tally) -> None:
+            self.claim.check()
+            recorder.mark_done(index, tally)
+            self.progress.advance()
 
-def _run_tasks(stage: Stage, record: Record, folder: ResultFolder, pool: Pool, progress: Progress) -> None:
-    recorder = Recorder(record, folder.record_location(stage.name))
-
-    def mark_done(index: int, tally: Tally) -> None:
-        recorder.mark_done(index, tally)
-        progress.advance()
-
-    progress.start(stage.name, record.done, stage.tasks, stage.voxels_per_task)
-    try:
-        with recorder.saving():
-            pool.run(stage, stage.schedule(record.missing(), mark_done))
-    finally:
-        progress.stop()
+        self.progress.start(stage.name, record.done, stage.tasks, stage.voxels_per_task)
+        try:
+            with recorder.saving():
+                schedule = stage.schedule(record.missing(), mark_done)
+                self.pool.run(stage, schedule, lambda: len(record.states) - record.done)
+        finally:
+            self.progress.stop()

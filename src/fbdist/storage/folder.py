@@ -1,11 +1,17 @@
 """The folder of a result: what lies where, and which of it is current."""
 
+import contextlib
+import json
+import zlib
 from dataclasses import dataclass
 from typing import Any
 
 from fbdist.errors import InputError, RunError
+from fbdist.files.local import PARTIAL
 from fbdist.files.location import Location, is_stray
 from fbdist.geometry.grid import Grid
+from fbdist.storage.claim import Claim, Holder, holders
+from fbdist.storage.contents import Contents, Stored
 from fbdist.storage.layer import SUFFIX, Encoding, Layer
 from fbdist.storage.note import Note
 from fbdist.storage.record import Record
@@ -53,15 +59,46 @@ class ResultFolder:
 
     def check_usable(self) -> None:
         """Refuse a location that holds anything but a result."""
+        self.location.check_writable()
         entry = self.location.stat()
         if entry and not entry.is_dir:
             raise InputError(f"{self.location}: is a file. Give a new or empty folder as the output.")
         names = [entry.name for entry in self.location.entries() if not is_stray(entry.name)]
+        if names == ["record"] and all(entry.name == "claims" for entry in (self / "record").entries()):
+            return  # a run has got as far as claiming it
         if names and self.read_summary() is None:
             raise InputError(
                 f"{self.location}: holds {names[0]} and is not an fbdist result, so it is left alone. "
                 "Give a new or empty folder as the output."
             )
+
+    def claim(self) -> Claim:
+        return Claim(self / "record/claims", self.location)
+
+    def holder(self) -> Holder | None:
+        """The run that is using the result, if any."""
+        return next(filter(Holder.seems_alive, holders(self / "record/claims")), None)
+
+    def clear_litter(self) -> None:
+        """Delete the half-written files of killed runs. An object store has none."""
+        folders = ("", "record/", "record/contents/", "exports/", "tables/", "figures/")
+        for folder in folders if self.location.is_local else ():
+            for entry in (self / folder).entries():
+                if entry.name.startswith(".") and entry.name.endswith(PARTIAL):
+                    (self / (folder + entry.name)).delete()
+
+    def contents(self, name: str) -> Contents | None:
+        """What a stage had stored when it finished."""
+        location = self / f"record/contents/{name}.json"
+        try:
+            return {path: Stored(*stored) for path, stored in location.read_json().items()}
+        except FileNotFoundError:
+            return None
+        except (ValueError, TypeError, AttributeError):
+            raise RunError(f"{location}: is damaged. Delete it, and run again.") from None
+
+    def save_contents(self, name: str, contents: Contents) -> None:
+        (self / f"record/contents/{name}.json").write_bytes(json.dumps(contents).encode())
 
     def record_location(self, name: str) -> Location:
         return self / f"record/{name}.json"
@@ -71,15 +108,21 @@ class ResultFolder:
         names = [
             e.name.removesuffix(".json") for e in entries if e.name.endswith(".json") and not is_stray(e.name)
         ]
-        return {name: self._read_record(name) for name in names}
+        records = {}
+        for name in names:
+            with contextlib.suppress(FileNotFoundError):  # a run may be discarding it
+                records[name] = self._read_record(name)
+        return records
 
     def _read_record(self, name: str) -> Record:
         location = self.record_location(name)
         try:
             record = Record.from_json(location.read_json())
-        except (ValueError, KeyError, TypeError) as error:
+        except (ValueError, KeyError, TypeError, zlib.error) as error:
             raise RunError(f"{location}: is damaged ({error}). Delete it, and run again.") from None
-        if any(part in ("", ".", "..") for path in record.outputs for part in path.split("/")):
+        if any(
+            part in ("", ".", "..") for path in record.outputs + record.damaged for part in path.split("/")
+        ):
             raise RunError(f"{location}: names a file outside the result. Delete it, and run again.")
         return record
 
@@ -91,9 +134,12 @@ class ResultFolder:
         for record in records:
             self.save(Record(record.name, "", {}, record.outputs))
         for record in records:
-            for path in record.outputs:
-                (self / path).delete()
+            self.delete_outputs(record)
             self.record_location(record.name).delete()
+
+    def delete_outputs(self, record: Record) -> None:
+        for path in [f"record/contents/{record.name}.json", *record.outputs]:
+            (self / path).delete()
 
     def finished(self) -> list[str]:
         """The outputs of the stages that are complete, as relative paths."""

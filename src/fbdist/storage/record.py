@@ -34,6 +34,8 @@ class Record:
     tally: Tally = field(default_factory=dict)
     complete: bool = False
     seconds: float = 0.0
+    #: Objects that were found missing or corrupt, and that the next run makes again.
+    damaged: list[str] = field(default_factory=list)
 
     @property
     def done(self) -> int:
@@ -106,4 +108,6 @@ class Recorder:
                 self._error = error
                 return
             with self._changed:  # a short rest keeps quick tasks from making this a busy loop
-                self._changed.wait_for(lambda: self._closing, timeout=0.05)
+                self._changed.wait_for(
+                    lambda: self._closing, timeout=0.05 if self._location.is_local else 0.2
+                )

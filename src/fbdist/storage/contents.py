@@ -1,0 +1,101 @@
+"""What a finished stage stored, so that a lost or altered object can be noticed later.
+
+Chunks carry their own checksums, so only their objects' sizes are listed. Other files get a CRC-32.
+"""
+
+import json
+import zlib
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fbdist.files import chunked
+from fbdist.files.failures import StoreError
+from fbdist.files.location import Location, is_stray
+
+METADATA = "zarr.json"
+_PIECE_BYTES = 2**24
+
+
+class Stored(NamedTuple):
+    size: int
+    checksum: int | None = None
+
+
+#: By path within the result.
+Contents = dict[str, Stored]
+
+
+def listed(root: Location, outputs: Iterable[str], others: Iterable[str] = ()) -> Contents:
+    """What lies under the outputs now, less what `others` have put inside them."""
+    found = {}
+    for output in outputs:
+        inner = tuple(f"{other}/" for other in others if other.startswith(f"{output}/"))
+        files = {f"{output}/{entry.name}": entry for entry in (root / output).walk()}
+        if not files and (entry := (root / output).stat()) and not entry.is_dir:
+            files = {output: entry}
+        for path, entry in files.items():
+            if not is_stray(path.rpartition("/")[2]) and not f"{path}/".startswith(inner):
+                found[path] = Stored(entry.size)
+    return found
+
+
+def is_metadata(path: str) -> bool:
+    """Later stages add to metadata, so it need only be there and be readable."""
+    return path.rpartition("/")[2] == METADATA
+
+
+def shard_of(path: str) -> tuple[str, tuple[int, ...]] | None:
+    """The array that an object belongs to and its position there, if it is a shard."""
+    array, _, position = path.rpartition("/c/")
+    parts = position.split("/")
+    return (array, tuple(map(int, parts))) if ".zarr" in array and all(map(str.isdecimal, parts)) else None
+
+
+def checksum(location: Location) -> int:
+    value = 0
+    with location.open() as file:
+        while piece := file.read(_PIECE_BYTES):
+            value = zlib.crc32(piece, value)
+    return value
+
+
+def differences(expected: Contents, found: Contents) -> dict[str, str]:
+    """The faults that a listing shows."""
+    return {
+        path: "missing" if path not in found else "corrupt"
+        for path, stored in expected.items()
+        if path not in found or (found[path].size != stored.size and not is_metadata(path))
+    }
+
+
+def is_intact(root: Location, path: str, stored: Stored, arrays: dict[str, Any]) -> bool:
+    """Read an object through. `arrays` keeps open arrays between calls."""
+    try:
+        if is_metadata(path):
+            return "node_type" in json.loads((root / path).read_bytes())
+        if shard := shard_of(path):
+            if shard[0] not in arrays:
+                arrays[shard[0]] = chunked.open_array(root / shard[0])
+            _read_shard(arrays[shard[0]], shard[1])
+            return True
+        return stored.checksum in (None, checksum(root / path))
+    except (ValueError, IndexError, TypeError, FileNotFoundError) as error:
+        if "PERMISSION_DENIED" in str(error):
+            raise StoreError(f"{root / path}: permission to read it is denied.") from None
+        return False
+
+
+def _read_shard(array: Any, position: tuple[int, ...]) -> None:
+    """In slabs of whole chunks, as a shard may be larger than memory. Reading checks the checksums."""
+    shape, chunk = np.array(array.chunk_layout.write_chunk.shape), array.chunk_layout.read_chunk.shape
+    start = shape * position
+    shard = array[tuple(map(slice, start.tolist(), np.minimum(start + shape, array.shape).tolist()))]
+    axis = int(np.argmax(shape // chunk))
+    chunks_bytes = shard.size // shard.shape[axis] * chunk[axis] * array.dtype.numpy_dtype.itemsize
+    step, shard = chunk[axis] * max(1, _PIECE_BYTES // chunks_bytes), shard.translate_to[0]
+    for first in range(0, shard.shape[axis], step):
+        chunked.wait(
+            shard[(slice(None),) * axis + (slice(first, min(first + step, shard.shape[axis])),)].read()
+        )

@@ -1,0 +1,1 @@
+"""Processing every scan of a folder or bucket, unattended."""
