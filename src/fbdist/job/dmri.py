@@ -117,6 +117,17 @@ class Dmri(Section):
         defaults = {"algorithm": "fod_deterministic", "seeds": {"spacing": "1 vox"}}
         return defaults | data if isinstance(data, dict) else data
 
+    @field_validator("tracking")
+    @classmethod
+    def _needs_no_scan(cls, tracking: Tracking | None) -> Tracking | None:
+        if tracking and not tracking.algorithm.startswith("fod_"):
+            raise key_error(
+                "algorithm", "the MRI is tracked on FODs. Use fod_deterministic or fod_probabilistic."
+            )
+        if tracking and (tracking.include or tracking.exclude or tracking.stop or tracking.seeds.mask):
+            raise ValueError("cannot use regions, which lie in the scan's frame. Use dmri.mask.")
+        return tracking
+
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if (self.bvals is None) != (self.bvecs is None):
@@ -129,7 +140,9 @@ class Dmri(Section):
         if not (self.bvals or self.gradients):
             for key in ("denoise", "gibbs", "tensor_shell", "fod_shell", "lmax", "micro_fa"):
                 if getattr(self, key):
-                    raise key_error(key, "needs diffusion-weighted volumes. Add their gradients, or remove it.")
+                    raise key_error(
+                        key, "needs diffusion-weighted volumes. Add their gradients, or remove it."
+                    )
         if self.tracking and not given:
             raise key_error("tracking", "needs diffusion data. Add gradients or ready FODs, or remove it.")
         if self.transform and self.plane:

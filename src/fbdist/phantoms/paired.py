@@ -52,7 +52,9 @@ class Brain(NamedTuple):
     def nuclei(self, x: Values, y: Values, z: Values) -> Values:
         """From 0 outside them to 1 inside."""
         a, b, c = (p * float(13 / self.extent.min()) for p in (x, y, z))
-        return (0.5 + 1.5 * (np.sin(a + 0.3 * b) * np.sin(b + 1) + np.sin(c + 0.4 * a) * np.cos(b - 0.3 * c))).clip(0, 1)
+        return (
+            0.5 + 1.5 * (np.sin(a + 0.3 * b) * np.sin(b + 1) + np.sin(c + 0.4 * a) * np.cos(b - 0.3 * c))
+        ).clip(0, 1)
 
     def bundles(self, x: Values, y: Values, z: Values, side: float) -> Sample:
         """At each point, the bundle that it is deepest in."""
@@ -101,7 +103,9 @@ def _write_mri(out: Location, brain: Brain, middle_um: Values, vox_um: float, op
         fibre = axes.any(-1)
         grey = (b0 > 0) & ~fibre
         signal[grey] += b0[grey, None] * np.exp(-b * GREY) / 27
-        signal[fibre] += b0[fibre, None] * np.exp(-b * (RADIAL + (AXIAL - RADIAL) * (axes[fibre] @ gradients.T) ** 2)) / 27
+        signal[fibre] += (
+            b0[fibre, None] * np.exp(-b * (RADIAL + (AXIAL - RADIAL) * (axes[fibre] @ gradients.T) ** 2)) / 27
+        )
         share += fibre / 27
     sigma = (DEFAULT_NOISE if options.noise is None else options.noise) / 2
     real, imaginary = np.random.default_rng(options.seed).normal(0, sigma, (2, *signal.shape))
@@ -124,7 +128,9 @@ def _tissue(brain: Brain, points: Values) -> tuple[Values, Values]:
     sample = brain.bundles(x, y, z, float(brain.extent.min()))
     fibre = sample.depth > 0
     inside, axes = points[fibre], np.zeros(points.shape)
-    jacobians = np.stack([brain.place(inside + step) - brain.place(inside - step) for step in np.eye(3) / 100], -1)
+    jacobians = np.stack(
+        [brain.place(inside + step) - brain.place(inside - step) for step in np.eye(3) / 100], -1
+    )
     turned = np.linalg.solve(jacobians, np.stack(sample.direction, -1)[fibre][..., None])[..., 0]
     axes[fibre] = turned / np.linalg.norm(turned, axis=-1, keepdims=True)
     return np.where(fibre, 0.6, 1 - 0.2 * brain.nuclei(x, y, z)) * (brain.depth(x, y, z) > 0), axes

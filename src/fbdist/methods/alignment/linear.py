@@ -52,7 +52,10 @@ def register_linear(
 class _Level:
     def __init__(self, fixed: Picture, moving: Picture, voxels: int) -> None:
         side = max(fixed.side_for(voxels), fixed.spacing.min(), moving.spacing.min())
-        self.fixed, self.moving = fixed.blurred(side).resampled(side), moving.blurred(side).resampled(side / 2)
+        self.fixed, self.moving = (
+            fixed.blurred(side).resampled(side),
+            moving.blurred(side).resampled(side / 2),
+        )
         self.centre, spread = moments(self.fixed)
         self.radius = np.sqrt(np.trace(spread))
 

@@ -30,7 +30,9 @@ class Picture:
             values, rim = 1 - values, 1 - rim
         if rim < 0.25:
             values = ((values - rim) / (1 - rim)).clip(0)
-        return cls(values, np.array(grid.voxel_um[::-1][:dimensions]), np.array(grid.origin_um[::-1][:dimensions]))
+        return cls(
+            values, np.array(grid.voxel_um[::-1][:dimensions]), np.array(grid.origin_um[::-1][:dimensions])
+        )
 
     @property
     def affine(self) -> Doubles:
@@ -73,7 +75,9 @@ class Picture:
         opened = ndimage.binary_opening(found)
         index = np.argwhere(opened if 2 * opened.sum() > found.sum() else found)
         start, stop = np.maximum(index.min(0) - margin, 0), index.max(0) + margin + 1
-        return Picture(self.values[tuple(map(slice, start, stop))], self.spacing, self.origin + start * self.spacing)
+        return Picture(
+            self.values[tuple(map(slice, start, stop))], self.spacing, self.origin + start * self.spacing
+        )
 
     def blurred(self, resolution: float) -> "Picture":
         """As sharp as an image with voxels of this side."""

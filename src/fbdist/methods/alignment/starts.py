@@ -20,7 +20,9 @@ def moments(picture: Picture) -> tuple[Doubles, Doubles]:
     return points.mean(0), np.cov(points.T, bias=True) + np.diag(picture.spacing**2 / 12)
 
 
-def starts(fixed: Picture, moving: Picture, stated: Doubles, handedness: float, scaled: bool) -> list[Doubles]:
+def starts(
+    fixed: Picture, moving: Picture, stated: Doubles, handedness: float, scaled: bool
+) -> list[Doubles]:
     """The most promising few ways to lay one sample's centre on the other's, of one determinant's sign.
 
     They are picked from the `stated` orientation with its axes swapped and flipped, the ways to match the
@@ -55,9 +57,13 @@ def starts(fixed: Picture, moving: Picture, stated: Doubles, handedness: float, 
 
 def _spread(dimensions: int) -> Doubles:
     if dimensions == 2:
-        return Rotation.from_rotvec(np.outer(np.radians(np.arange(0, 360, 10)), [0, 0, 1])).as_matrix()[:, :2, :2]
+        return Rotation.from_rotvec(np.outer(np.radians(np.arange(0, 360, 10)), [0, 0, 1])).as_matrix()[
+            :, :2, :2
+        ]
     # A super-Fibonacci spiral of quaternions (Alexa 2022).
     n = np.arange(_ROTATIONS) + 0.5
     inner, outer = np.sqrt(n / _ROTATIONS), np.sqrt(1 - n / _ROTATIONS)
     a, b = 2 * np.pi * n / np.sqrt(2), 2 * np.pi * n / 1.533751168755204
-    return Rotation.from_quat(np.c_[inner * np.sin(a), inner * np.cos(a), outer * np.sin(b), outer * np.cos(b)]).as_matrix()
+    return Rotation.from_quat(
+        np.c_[inner * np.sin(a), inner * np.cos(a), outer * np.sin(b), outer * np.cos(b)]
+    ).as_matrix()

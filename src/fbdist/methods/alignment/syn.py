@@ -59,6 +59,10 @@ class MutualInformation(SimilarityMetric):
 
     def _step(self, image: NDArray[np.float32], axis: int) -> NDArray[np.float32]:
         pairs = [self.static_image * (_BINS - 1), self.moving_image * (_BINS - 1)]
-        gain = ndimage.map_coordinates(np.gradient(self._pointwise, axis=axis), pairs, order=1, mode="nearest")
+        gain = ndimage.map_coordinates(
+            np.gradient(self._pointwise, axis=axis), pairs, order=1, mode="nearest"
+        )
         slopes = np.gradient(image, *self.static_spacing)
-        return np.stack([ndimage.gaussian_filter(-gain * s, _SMOOTHING) for s in slopes], -1).astype(np.float32)
+        return np.stack([ndimage.gaussian_filter(-gain * s, _SMOOTHING) for s in slopes], -1).astype(
+            np.float32
+        )

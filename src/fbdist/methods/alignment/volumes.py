@@ -27,7 +27,9 @@ class Registration(NamedTuple):
     mirror_ratio: float | None = None
 
 
-def register(mri: Image, scan: Image, start: Doubles, method: str, search: bool, mirror: bool | None) -> Registration:
+def register(
+    mri: Image, scan: Image, start: Doubles, method: str, search: bool, mirror: bool | None
+) -> Registration:
     """`method` is "rigid", "affine" or "syn". `start` takes the MRI's stored frame to the scan's."""
     from fbdist.methods.alignment.linear import register_linear
     from fbdist.methods.alignment.syn import register_syn
@@ -35,7 +37,9 @@ def register(mri: Image, scan: Image, start: Doubles, method: str, search: bool,
     is_section = scan.grid.shape[0] == 1
     fixed = in_plane(mri, Transform(start), scan.grid) if is_section else Picture.of(*mri)
     fixed, moving = fixed.cropped(), Picture.of(*scan, fixed.values.ndim).cropped()
-    matrix, ratio = register_linear(fixed, moving, np.eye(3) if is_section else start, method == "rigid", search, mirror)
+    matrix, ratio = register_linear(
+        fixed, moving, np.eye(3) if is_section else start, method == "rigid", search, mirror
+    )
     whole = matrix
     if is_section:
         whole = np.eye(4)
@@ -48,7 +52,9 @@ def register(mri: Image, scan: Image, start: Doubles, method: str, search: bool,
     field = register_syn(fixed, moving, matrix).T
     if is_section:
         return Registration(Transform(whole, _through_the_plane(field, fixed, start, mri.grid)), ratio)
-    lattice = Grid(three(field.shape[1:]), three(fixed.spacing[::-1].tolist()), three(fixed.origin[::-1].tolist()))
+    lattice = Grid(
+        three(field.shape[1:]), three(fixed.spacing[::-1].tolist()), three(fixed.origin[::-1].tolist())
+    )
     return Registration(Transform(whole, Warp.of(lattice, np.ascontiguousarray(field))), ratio)
 
 
@@ -56,7 +62,9 @@ def _through_the_plane(field: NDArray[Any], plane: Picture, start: Doubles, mri:
     """A displacement (2, y, x) within a section's plane as one of the MRI, the same at every depth."""
     flat = Grid((1, *field.shape[1:]), (1.0, *plane.spacing[::-1]), (0.0, *plane.origin[::-1]))
     lattice = mri.coarsened(three([int(np.ceil((mri.box.size / SYN_VOXELS / 4) ** (1 / 3)))] * 3))
-    moves = sampled(field[:, None], flat, applied(start, centres(lattice))) @ np.linalg.inv(start[:3, :3]).T[:2]
+    moves = (
+        sampled(field[:, None], flat, applied(start, centres(lattice))) @ np.linalg.inv(start[:3, :3]).T[:2]
+    )
     return Warp.of(lattice, np.moveaxis(moves, -1, 0).astype(np.float32, order="C"))
 
 

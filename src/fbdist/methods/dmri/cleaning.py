@@ -9,7 +9,7 @@ from fbdist.geometry.box import Shape, three
 
 
 def patch_radii(shape: Shape, volumes: int) -> Shape:
-    """The smallest cube of at least 5³ with more voxels than there are volumes, as far as the image allows."""
+    """Of the smallest cube, at least 5³, with more voxels than volumes; less where the image is thin."""
     radius = max(2, int(np.ceil(((volumes + 1) ** (1 / 3) - 1) / 2)))
     return three(min(radius, (n - 1) // 2) for n in shape)
 

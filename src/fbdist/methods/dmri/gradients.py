@@ -38,7 +38,9 @@ class Gradients:
         # The imaging gradients of a small-bore scanner weight a nominal b0 by a hundred or more.
         weighted = b > np.clip(0.03 * b.max(), 50, 200)
         if (blind := np.flatnonzero(weighted & (length == 0))).size:
-            raise ValueError(f"volume {blind[0]} has b = {b[blind[0]]:g} and no direction. Remove the volume.")
+            raise ValueError(
+                f"volume {blind[0]} has b = {b[blind[0]]:g} and no direction. Remove the volume."
+            )
         if weighted.all():
             raise ValueError(f"has no b0 volume: its lowest b-value is {b.min():g}. Add one to the data.")
         b = np.where(weighted, b * np.where(np.abs(length - 1) > 0.01, length**2, 1), 0)

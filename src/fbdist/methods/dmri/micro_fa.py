@@ -24,7 +24,9 @@ def micro_fa(signal: Values, gradients: Gradients, shells: list[Shell]) -> NDArr
     relative, means = attenuation(signal, gradients), []
     for shell in shells:
         # The constant term of a fit, as a plain mean is biased where directions are uneven.
-        basis = harmonics.basis(gradients.directions[shell.volumes], gradients.highest_order(shell.volumes, 4))
+        basis = harmonics.basis(
+            gradients.directions[shell.volumes], gradients.highest_order(shell.volumes, 4)
+        )
         means.append(relative[:, shell.volumes] @ np.linalg.pinv(basis)[0] * basis[0, 0])
     nearest = _table(tuple(shell.b for shell in shells)).query(np.stack(means, -1))[1]
     return _FA[nearest // len(_MD)]

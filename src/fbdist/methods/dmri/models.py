@@ -58,10 +58,15 @@ def deconvolved(signal: Values, directions: Values, response: Values) -> NDArray
     from dipy.reconst.csdeconv import csdeconv
 
     lmax = 2 * (len(response) - 1)
-    design = harmonics.basis(directions, lmax) * np.repeat(response / response[0], 4 * np.arange(len(response)) + 1)
+    design = harmonics.basis(directions, lmax) * np.repeat(
+        response / response[0], 4 * np.arange(len(response)) + 1
+    )
     # The weight that DIPY's own model gives to the constraint.
     weight = design.shape[1] / np.sqrt(_CONSTRAINTS * 362)
-    constraints, normal = weight * harmonics.basis(harmonics.hemisphere(_CONSTRAINTS), lmax), design.T @ design
+    constraints, normal = (
+        weight * harmonics.basis(harmonics.hemisphere(_CONSTRAINTS), lmax),
+        design.T @ design,
+    )
     normal += 1e-8 * np.trace(normal) * np.eye(len(normal))
     fods = np.zeros((len(signal), design.shape[1]), np.float32)
     with warnings.catch_warnings():

@@ -67,12 +67,25 @@ def _add(a: float, b: float, c: float, weight: float, matrix: Doubles, lmax: int
 def _add_weighted(directions: Doubles, weights: Doubles, matrices: Doubles, lmax: int, sums: Doubles) -> None:
     for n in range(len(weights)):
         for d in range(len(directions)):
-            _add(directions[d, 0], directions[d, 1], directions[d, 2], weights[n, d], matrices[n], lmax, sums[n])
+            _add(
+                directions[d, 0],
+                directions[d, 1],
+                directions[d, 2],
+                weights[n, d],
+                matrices[n],
+                lmax,
+                sums[n],
+            )
 
 
 @kernel
 def _add_binned(
-    directions: NDArray[np.int16], bins: NDArray[np.intp], cell: Shape, matrices: Doubles, lmax: int, sums: Doubles
+    directions: NDArray[np.int16],
+    bins: NDArray[np.intp],
+    cell: Shape,
+    matrices: Doubles,
+    lmax: int,
+    sums: Doubles,
 ) -> None:
     _, depth, rows, columns = directions.shape
     for k in range(depth):

@@ -36,8 +36,15 @@ class CarryFods(BlockStage):
 
     def store(self, box: Box, fods: NDArray[np.float64], coverage: NDArray[np.float64]) -> Tally:
         values = fods, fods[:, 0] * np.sqrt(4 * np.pi), coverage
-        write_voxels(box, np.ones(box.shape, bool), list(zip((self.fod, self.density, self.coverage), values, strict=True)))
-        return {"covered": int(np.count_nonzero(coverage)), "with fibre": int(np.count_nonzero(fods[:, 0] > 0))}
+        write_voxels(
+            box,
+            np.ones(box.shape, bool),
+            list(zip((self.fod, self.density, self.coverage), values, strict=True)),
+        )
+        return {
+            "covered": int(np.count_nonzero(coverage)),
+            "with fibre": int(np.count_nonzero(fods[:, 0] > 0)),
+        }
 
     def findings(self, tally: Tally) -> list[str]:
         covered, fibre = tally.get("covered", 0), tally.get("with fibre", 0)
@@ -51,7 +58,9 @@ class InterpolateFods(CarryFods):
         ratio = max(mri.voxel_um) / cells.grid.vox_um
         self.tiling = blocks_of(mri, 16 if ratio < 1.5 else 8)
         # Several samples per voxel where cells are the smaller, or some cells would be passed over.
-        counts = np.clip(np.ceil(1.5 * np.array(mri.voxel_um[::-1]) / cells.grid.vox_um - 1e-6), 2, 6).astype(int)
+        counts = np.clip(np.ceil(1.5 * np.array(mri.voxel_um[::-1]) / cells.grid.vox_um - 1e-6), 2, 6).astype(
+            int
+        )
         self.offsets = ((np.indices(counts).reshape(3, -1).T + 0.5) / counts - 0.5) * mri.voxel_um[::-1]
         under = np.minimum(cells.grid.shape, 2 * max(self.tiling.block) * ratio + 2).prod()
         self.task_bytes = LIBRARY_BYTES + 2**26 + int(3 * under * cells.encoding.voxel_bytes)
@@ -64,12 +73,17 @@ class InterpolateFods(CarryFods):
             return None
         jacobians = transform.jacobians(points)
         volume = np.abs(np.linalg.det(jacobians))
-        fods = self._summed(samples[inside], np.nonzero(inside)[0], box.size) * (volume / len(self.offsets))[:, None]
+        fods = (
+            self._summed(samples[inside], np.nonzero(inside)[0], box.size)
+            * (volume / len(self.offsets))[:, None]
+        )
         some = fods[:, 0] > 0
         fods[some] = reoriented(fods[some], np.linalg.pinv(jacobians[some]))
         return self.store(box, fods, volume * inside.mean(1))
 
-    def _summed(self, samples: NDArray[np.float64], voxels: NDArray[np.intp], count: int) -> NDArray[np.float64]:
+    def _summed(
+        self, samples: NDArray[np.float64], voxels: NDArray[np.intp], count: int
+    ) -> NDArray[np.float64]:
         """For each voxel, the sum of the FODs at its samples, interpolated linearly."""
         from scipy import sparse
 
@@ -86,7 +100,9 @@ class InterpolateFods(CarryFods):
 
 
 class BinDirections(CarryFods):
-    def __init__(self, plan: Plan, mri: Grid, transform: StoredTransform, directions: Directions, lmax: int) -> None:
+    def __init__(
+        self, plan: Plan, mri: Grid, transform: StoredTransform, directions: Directions, lmax: int
+    ) -> None:
         super().__init__(plan, mri, transform, coefficient_count(lmax))
         self.directions, self.lmax, self.tiling = directions, lmax, binning_blocks(mri, directions.grid)
         self.reads, self.settings = [*directions.reads, transform], ["bin", directions.settings]
@@ -107,7 +123,9 @@ class BinDirections(CarryFods):
         return self.store(box, bins.sums * (coverage / np.maximum(footprint.counts, 1))[:, None], coverage)
 
 
-def plan_carry_fods(plan: Plan, job: Dmri, mri: Grid, transform: StoredTransform, directions: Directions) -> None:
+def plan_carry_fods(
+    plan: Plan, job: Dmri, mri: Grid, transform: StoredTransform, directions: Directions
+) -> None:
     cells, scan = plan.layers.get("fod"), directions.grid
     # Samples in the MRI's voxels would miss a scan that is thinner than they are.
     thick = scan.shape[0] > 1 and min(scan.extent_um) >= 2 * max(mri.voxel_um)
@@ -115,7 +133,9 @@ def plan_carry_fods(plan: Plan, job: Dmri, mri: Grid, transform: StoredTransform
         lack = "a volume two MRI voxels thick" if cells else "a fod section"
         raise plan.error("dmri.carry", f'interpolate needs {lack}. Write "bin".')
     if job.carry == "bin" or cells is None or not thick:
-        plan.add(BinDirections(plan, mri, transform, directions, plan.job.fod.lmax if plan.job.fod else _LMAX))
+        plan.add(
+            BinDirections(plan, mri, transform, directions, plan.job.fod.lmax if plan.job.fod else _LMAX)
+        )
         return
     factor = three(int(np.ceil(mri.vox_um / side / _MOST_CELLS - 1e-6)) for side in cells.grid.voxel_um)
     if max(factor) > 1:

@@ -24,7 +24,9 @@ class CarryMap(BlockStage):
 
     task_bytes = LIBRARY_BYTES + FOOTPRINT_BYTES + 24 * PIECE_VOXELS
 
-    def __init__(self, plan: Plan, mri: Grid, transform: StoredTransform, source: Layer, mask: Layer | None) -> None:
+    def __init__(
+        self, plan: Plan, mri: Grid, transform: StoredTransform, source: Layer, mask: Layer | None
+    ) -> None:
         self.name, self.transform, self.source, self.mask = f"{source.name}_in_mri", transform, source, mask
         self.target, self.tiling = plan.folder.layer(self.name, mri, SCALAR), binning_blocks(mri, source.grid)
         self.reads, self.writes = [source, transform, *filter(None, [mask])], [self.target]
@@ -35,11 +37,15 @@ class CarryMap(BlockStage):
         for piece, parts in footprint.pieces():
             values = self.source.values(piece)
             counted = np.isfinite(values) & (self.mask.read(piece) > 0 if self.mask else True)
-            sums = [cell_sums(v, piece.start, footprint.cell) for v in (np.where(counted, values, 0), counted)]
+            sums = [
+                cell_sums(v, piece.start, footprint.cell) for v in (np.where(counted, values, 0), counted)
+            ]
             for bins in parts:
                 totals += [footprint.summed(bins, cells) for cells in sums]
         if totals[1].any():
-            self.target.write(box, (totals[0] / np.maximum(totals[1], 1)).reshape(box.shape).astype(np.float32))
+            self.target.write(
+                box, (totals[0] / np.maximum(totals[1], 1)).reshape(box.shape).astype(np.float32)
+            )
 
 
 class CarryRegion(BlockStage):
@@ -48,7 +54,12 @@ class CarryRegion(BlockStage):
     task_bytes = CarryMap.task_bytes
 
     def __init__(self, plan: Plan, mri: Grid, transform: StoredTransform, name: str, region: Region) -> None:
-        self.name, self.transform, self.region, self.scan = f"region_{name}_in_mri", transform, region, plan.grid
+        self.name, self.transform, self.region, self.scan = (
+            f"region_{name}_in_mri",
+            transform,
+            region,
+            plan.grid,
+        )
         self.target, self.tiling = plan.folder.layer(self.name, mri, LABEL), binning_blocks(mri, plan.grid)
         self.reads, self.writes, self.settings = [*region.reads, transform], [self.target], region.settings
 
@@ -57,20 +68,28 @@ class CarryRegion(BlockStage):
         cell, inside = footprint.cell, np.zeros(box.size)
         for piece, parts in footprint.pieces():
             cells = piece.coarsened(cell)
-            counts = self.region.on(self.scan.coarsened(cell), cells) * cell_sizes(cells, cell, self.scan.shape)
+            counts = self.region.on(self.scan.coarsened(cell), cells) * cell_sizes(
+                cells, cell, self.scan.shape
+            )
             for bins in parts:
                 inside += footprint.summed(bins, counts)
         if inside.any():
-            self.target.write(box, (inside >= np.maximum(footprint.counts / 2, 1)).reshape(box.shape).view(np.uint8))
+            self.target.write(
+                box, (inside >= np.maximum(footprint.counts / 2, 1)).reshape(box.shape).view(np.uint8)
+            )
 
 
-def plan_carry_maps(plan: Plan, job: Dmri, mri: Grid, transform: StoredTransform, maps: dict[str, Layer]) -> None:
+def plan_carry_maps(
+    plan: Plan, job: Dmri, mri: Grid, transform: StoredTransform, maps: dict[str, Layer]
+) -> None:
     """`maps` are the layers of the scan."""
     scalars = [name for name, m in maps.items() if m.encoding.kind == "scalar" and not m.encoding.channels]
     mask = maps.get("mask")
     for name in dict.fromkeys(job.maps if job.maps is not None else {"fa"}.intersection(scalars)):
         if name not in scalars:
-            raise plan.error("dmri.maps", f'the job makes no scalar map "{name}". {suggestion(name, scalars)}')
+            raise plan.error(
+                "dmri.maps", f'the job makes no scalar map "{name}". {suggestion(name, scalars)}'
+            )
         if f"{name}_in_mri" not in plan.layers:
             is_masked = mask and mask.grid == maps[name].grid and maps[name] is not plan.volume
             plan.add(CarryMap(plan, mri, transform, maps[name], mask if is_masked else None))
@@ -78,6 +97,8 @@ def plan_carry_maps(plan: Plan, job: Dmri, mri: Grid, transform: StoredTransform
 
 def plan_carry_regions(plan: Plan, mri: Grid, transform: StoredTransform) -> dict[str, Layer]:
     return {
-        name: plan.add(CarryRegion(plan, mri, transform, name, plan_region(plan, spec, f"regions.{name}"))).target
+        name: plan.add(
+            CarryRegion(plan, mri, transform, name, plan_region(plan, spec, f"regions.{name}"))
+        ).target
         for name, spec in plan.job.regions.items()
     }

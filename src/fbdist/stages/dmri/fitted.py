@@ -62,12 +62,17 @@ class Convert(Fit):
 def plan_fitted(plan: Plan, kind: str, given: Fitted, image: MriImage, mask: MriImage | None) -> None:
     lmax = lmax_of(image.count)
     suits, wanted = {
-        "fod": (lmax % 2 == 0 and 2 <= lmax <= 16 and coefficient_count(lmax) == image.count, "6, 15, 28, 45, ..."),
+        "fod": (
+            lmax % 2 == 0 and 2 <= lmax <= 16 and coefficient_count(lmax) == image.count,
+            "6, 15, 28, 45, ...",
+        ),
         "peaks": (image.count % 3 == 0, "three per peak"),
         "tensor": (image.count == 6, "six"),
     }[kind]
     if not suits:
-        message = f"{image.location} has {image.count} volumes, and should have {wanted}. Is it the right file?"
+        message = (
+            f"{image.location} has {image.count} volumes, and should have {wanted}. Is it the right file?"
+        )
         raise plan.error(f"dmri.{kind}.path", message)
     if given.basis == ("fsl" if kind == "fod" else "descoteaux07"):
         raise plan.error(f"dmri.{kind}.basis", f"{given.basis} has no convention for {kind}. Give another.")

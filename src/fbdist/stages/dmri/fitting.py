@@ -14,7 +14,15 @@ from fbdist.methods.dmri.comparison import PEAKS, peaks_of
 from fbdist.methods.dmri.gradients import Gradients, Shell
 from fbdist.methods.dmri.micro_fa import micro_fa
 from fbdist.methods.harmonics import coefficient_count
-from fbdist.stages.dmri.blocks import LIBRARY_BYTES, SCALAR, SIDE, axes_of, blocks_of, harmonics_of, write_voxels
+from fbdist.stages.dmri.blocks import (
+    LIBRARY_BYTES,
+    SCALAR,
+    SIDE,
+    axes_of,
+    blocks_of,
+    harmonics_of,
+    write_voxels,
+)
 from fbdist.stages.plan import Plan
 from fbdist.stages.stage import BlockStage, Stage
 from fbdist.storage.layer import Encoding, Layer
@@ -54,13 +62,19 @@ def fod_layers(coefficients: int) -> dict[str, Encoding]:
 
 
 def _table(gradients: Gradients, volumes: NDArray[np.intp]) -> Any:
-    return {"b": gradients.b.tolist(), "directions": gradients.directions.round(9).tolist(), "used": volumes.tolist()}
+    return {
+        "b": gradients.b.tolist(),
+        "directions": gradients.directions.round(9).tolist(),
+        "used": volumes.tolist(),
+    }
 
 
 class FitTensors(Fit):
     name = "dmri_tensor"
 
-    def __init__(self, plan: Plan, series: Series, mask: Layer, gradients: Gradients, volumes: NDArray[np.intp]) -> None:
+    def __init__(
+        self, plan: Plan, series: Series, mask: Layer, gradients: Gradients, volumes: NDArray[np.intp]
+    ) -> None:
         super().__init__(plan, series, mask, TENSOR_LAYERS)
         self.gradients, self.volumes, self.settings = gradients, volumes, _table(gradients, volumes)
 
@@ -71,7 +85,9 @@ class FitTensors(Fit):
 class FitMicroFa(Fit):
     name = "dmri_micro_fa"
 
-    def __init__(self, plan: Plan, series: Series, mask: Layer, gradients: Gradients, shells: list[Shell]) -> None:
+    def __init__(
+        self, plan: Plan, series: Series, mask: Layer, gradients: Gradients, shells: list[Shell]
+    ) -> None:
         super().__init__(plan, series, mask, {"dmri_micro_fa": SCALAR})
         self.gradients, self.shells = gradients, shells
         self.settings = _table(gradients, np.concatenate([shell.volumes for shell in shells]))
@@ -100,7 +116,9 @@ class FindResponse(Stage):
         # Noise makes FA high where the signal is weak, as at the sample's edge.
         sound = (mask > 0) & (b0 >= np.median(b0[mask > 0]) / 2) & (fa < 0.99)
         inner = sound & ndimage.binary_erosion(mask)
-        candidates = np.flatnonzero(inner if 4 * inner.sum() > sound.sum() else sound if sound.any() else mask)
+        candidates = np.flatnonzero(
+            inner if 4 * inner.sum() > sound.sum() else sound if sound.any() else mask
+        )
         count = int(np.clip(_RESPONSE_SHARE * len(candidates), 1, _RESPONSE_VOXELS))
         chosen = candidates[np.argsort(-fa.ravel()[candidates], kind="stable")[:count]]
         signal = np.stack([self.series.volume(n).ravel()[chosen] for n in self.shell.volumes], 1)

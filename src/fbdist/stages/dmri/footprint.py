@@ -54,7 +54,10 @@ class Footprint:
     def __init__(self, scan: Grid, mri: Grid, box: Box, transform: Transform, fineness: int) -> None:
         self.scan, self.mri, self.box, self.transform = scan, mri, box, transform
         ratios = mri.vox_um * abs(np.linalg.det(transform.matrix)) ** (1 / 3) / np.array(scan.voxel_um)
-        self.cell = three(2 ** int(np.log2(np.clip(min(r, n) / fineness, 1, 64))) for r, n in zip(ratios, scan.shape, strict=True))
+        self.cell = three(
+            2 ** int(np.log2(np.clip(min(r, n) / fineness, 1, 64)))
+            for r, n in zip(ratios, scan.shape, strict=True)
+        )
         self._parts = np.ceil(_LEAST_PARTS / ratios - 1e-6).astype(int).clip(1)[::-1]
         self._corners = transform.to_scan(corner_lattice(mri, box))
         #: Of `to_scan`, in each bin.
@@ -65,9 +68,13 @@ class Footprint:
     def pieces(self) -> Iterator[tuple[Box, Iterator[NDArray[np.intp]]]]:
         """Boxes of the scan, each with the bins of its cells (−1 for none) for each part of a voxel."""
         cells = self.scan.coarsened(self.cell)
-        sides = zip(cube_of(PIECE_VOXELS, cells.shape), self.cell, cube_of(_PIECE_CELLS, cells.shape), strict=True)
+        sides = zip(
+            cube_of(PIECE_VOXELS, cells.shape), self.cell, cube_of(_PIECE_CELLS, cells.shape), strict=True
+        )
         under = covering(cells, self._corners, 1)
-        for piece in pieces(under, three(min(max(1, n // c), most) for n, c, most in sides)) if under.size else []:
+        for piece in (
+            pieces(under, three(min(max(1, n // c), most) for n, c, most in sides)) if under.size else []
+        ):
             near = covering(self.mri, self.transform.to_mri(corners(cells.cropped(piece))), 1.5)
             if near.clipped(self.box).size:
                 yield piece.scaled(self.cell).clipped(self.scan.box), self._bins(cells, piece)
@@ -91,6 +98,8 @@ class Footprint:
         """The volume of scan in each bin over the bin's own. Ask after going through `pieces`."""
         counted = self.counts * np.prod(self.scan.voxel_um) / self._parts.prod() / np.prod(self.mri.voxel_um)
         inside, (depth, rows, columns) = holds(self.scan, self._corners), self.box.shape
-        whole = np.all([inside[k : k + depth, j : j + rows, i : i + columns] for k, j, i in np.ndindex(2, 2, 2)], 0)
+        whole = np.all(
+            [inside[k : k + depth, j : j + rows, i : i + columns] for k, j, i in np.ndindex(2, 2, 2)], 0
+        )
         # Where one lattice beats against the other, counts are uneven; the determinant is not.
         return np.where(whole.ravel(), np.abs(np.linalg.det(self.jacobians)), counted)

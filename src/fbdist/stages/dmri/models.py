@@ -47,9 +47,13 @@ def _plan_fits(plan: Plan, job: Dmri, image: MriImage, given_mask: MriImage | No
     gradients = _read_gradients(plan, job, image)
     shells = [shell for shell in gradients.shells if len(shell.volumes) >= LEAST_DIRECTIONS]
     weighted = np.flatnonzero(gradients.b)
-    volumes = _shell_at(plan, "tensor_shell", job.tensor_shell, gradients).volumes if job.tensor_shell else weighted
+    volumes = (
+        _shell_at(plan, "tensor_shell", job.tensor_shell, gradients).volumes if job.tensor_shell else weighted
+    )
     if not shells or not gradients.highest_order(volumes, 2):
-        message = f"needs a shell of {LEAST_DIRECTIONS} directions, spread over the sphere. {_listed(gradients)}"
+        message = (
+            f"needs a shell of {LEAST_DIRECTIONS} directions, spread over the sphere. {_listed(gradients)}"
+        )
         raise plan.error("dmri.gradients" if job.gradients else "dmri.bvecs", message)
     if job.micro_fa and len(shells) < 2:
         message = f"needs two shells, and the data have one shell. {_listed(gradients)} Remove the key."
@@ -63,7 +67,9 @@ def _plan_fits(plan: Plan, job: Dmri, image: MriImage, given_mask: MriImage | No
     if job.denoise:
         series = plan.add(Denoise(plan, series)).series
     if job.gibbs:
-        series = plan.add(RemoveGibbs(plan, series, "zyx".index("z" if job.gibbs is True else job.gibbs))).series
+        series = plan.add(
+            RemoveGibbs(plan, series, "zyx".index("z" if job.gibbs is True else job.gibbs))
+        ).series
     mask = plan.add(MeanB0(plan, series, gradients, given_mask)).mask
     plan.add(FitTensors(plan, series, mask, gradients, volumes))
     if job.micro_fa is not False and len(shells) > 1:

@@ -55,7 +55,9 @@ class Placement:
         reverse = read_transform(self.given.path, self.given.format, self.seen, self.mri)
         if reverse.warp is None:
             return Transform(from_seen @ np.linalg.inv(reverse.matrix))
-        lattice = self.mri.coarsened(three([int(np.ceil((self.mri.box.size / _LATTICE_POINTS) ** (1 / 3)))] * 3))
+        lattice = self.mri.coarsened(
+            three([int(np.ceil((self.mri.box.size / _LATTICE_POINTS) ** (1 / 3)))] * 3)
+        )
         return Transform.through(lattice, applied(from_seen, reverse.to_mri(centres(lattice))))
 
     def _in_slice(self, plane: Plane) -> Transform:
@@ -80,18 +82,26 @@ def lack_of_overlap(transform: Transform, mri: Grid, scan: Grid) -> str | None:
     ):
         return None
     spans = [_spans(applied(stored_to_world(mri), points)) for points in (pairs[0][1], own[0])]
-    return f"the scan and the MRI do not overlap: the scan lies at {spans[0]} mm, and the MRI at {spans[1]} mm."
+    return (
+        f"the scan and the MRI do not overlap: the scan lies at {spans[0]} mm, and the MRI at {spans[1]} mm."
+    )
 
 
 def _spans(points: Any) -> str:
-    return ", ".join(f"{axis} {a:.4g} to {b:.4g}" for axis, a, b in zip("xyz", points.min(0), points.max(0), strict=True))
+    return ", ".join(
+        f"{axis} {a:.4g} to {b:.4g}" for axis, a, b in zip("xyz", points.min(0), points.max(0), strict=True)
+    )
 
 
 def plan_placement(plan: Plan, job: Dmri, mri: Grid) -> Placement:
     scan, given = plan.grid, job.transform
-    placement = Placement(mri, scan, given, job.plane, MriImage(given.image).grid if given and given.image else scan)
+    placement = Placement(
+        mri, scan, given, job.plane, MriImage(given.image).grid if given and given.image else scan
+    )
     if job.plane and scan.shape[0] > 1:
-        raise plan.error("dmri.plane", f"is for a 2D section, and the scan has {scan.shape[0]} slices. Remove it.")
+        raise plan.error(
+            "dmri.plane", f"is for a 2D section, and the scan has {scan.shape[0]} slices. Remove it."
+        )
     if job.plane and job.plane.slice > (last := mri.shape["zyx".index(job.plane.axis)] - 1):
         raise plan.error("dmri.plane.slice", f"is past the MRI's last slice along {job.plane.axis}, {last}.")
     if job.method != "none":
@@ -99,7 +109,9 @@ def plan_placement(plan: Plan, job: Dmri, mri: Grid) -> Placement:
     is_free = job.method != "none" and job.start == "search" and not given
     if placement.is_linear and (problem := lack_of_overlap(placement.transform(), mri, scan)):
         if given:
-            raise plan.error("dmri.transform", f"with it, {problem} Check its format and which image was moving.")
+            raise plan.error(
+                "dmri.transform", f"with it, {problem} Check its format and which image was moving."
+            )
         if scan.shape[0] == 1 and not _plane_cuts(placement):
             raise plan.error("dmri", f"{problem} Add dmri.plane or dmri.transform to place the section.")
         if not is_free:
@@ -118,7 +130,10 @@ def _check_registrable(plan: Plan, placement: Placement) -> None:
         raise plan.error("dmri.registration", "cannot start from a warp. Remove it, or give a matrix.")
     mri, scan, flat = placement.mri, placement.scan, placement.scan.shape[0] == 1
     # A section needs only the two longer axes of each.
-    least = [sorted(grid.extent_um[1:] if flat and grid is scan else grid.extent_um)[flat and grid is mri] for grid in (scan, mri)]
+    least = [
+        sorted(grid.extent_um[1:] if flat and grid is scan else grid.extent_um)[flat and grid is mri]
+        for grid in (scan, mri)
+    ]
     counts = [sorted(grid.shape)[flat] for grid in (scan, mri)]
     if min(least) < _LEAST_VOXELS * max(mri.vox_um, scan.vox_um) or min(counts) < _LEAST_VOXELS:
         sizes = [" × ".join(f"{um / 1000:.3g}" for um in grid.extent_um[::-1]) for grid in (scan, mri)]

@@ -27,6 +27,8 @@ from fbdist.storage.transform import StoredTransform
 LEAST_DICE, LEAST_INFORMATION = 0.85, 0.1
 #: A mirrored fit whose mutual information is this near to the other's cannot be told from it.
 _TIE = 0.05
+#: What is registered if the modality has no one volume: the first that the job makes.
+_STAND_INS = ("birefringence", "mask", "density")
 _COARSE_VOXELS = 2 * 10**6
 
 
@@ -49,7 +51,9 @@ class Register(Stage):
         self.reads, self.writes = [mri, scan, *placement.reads], [self.transform]
         self.settings = [self.method, self.search, self.mirror, placement.settings]
         warped = self.method == "syn" or not placement.is_linear
-        self.task_bytes = _working_bytes(mri, scan) + warped * 300 * min(mri.grid.box.size, 2 * volumes.SYN_VOXELS)
+        self.task_bytes = _working_bytes(mri, scan) + warped * 300 * min(
+            mri.grid.box.size, 2 * volumes.SYN_VOXELS
+        )
 
     def process(self, payload: int) -> Tally:
         found = Registration(self.placement.transform())
@@ -58,7 +62,9 @@ class Register(Stage):
             for name, image in (("MRI", mri), ("scan", scan)):
                 if np.ptp(image.values) <= 1e-6 * np.abs(image.values).max():
                     remedy = "Set dmri.contrast to fa, or give" if image is mri else "Give"
-                    raise InputError(f"dmri.registration: the {name} has no contrast. {remedy} dmri.transform.")
+                    raise InputError(
+                        f"dmri.registration: the {name} has no contrast. {remedy} dmri.transform."
+                    )
             found = volumes.register(mri, scan, found.transform.matrix, self.method, self.search, self.mirror)
         if problem := lack_of_overlap(found.transform, self.mri.grid, self.placement.scan):
             raise InputError(f"dmri: once moved, {problem} Check dmri.transform and both voxel sizes.")
@@ -72,7 +78,9 @@ class Register(Stage):
                 "The scan fits the MRI about as well mirrored, so left and right are taken from the files. "
                 "Set dmri.mirror to false if they are right, and to true if not."
             ]
-        mirrored = "The scan fits the MRI only as its mirror image. If that is right, set dmri.mirror to true."
+        mirrored = (
+            "The scan fits the MRI only as its mirror image. If that is right, set dmri.mirror to true."
+        )
         return [mirrored] if ratio > 1 else []
 
 
@@ -84,7 +92,9 @@ class CheckRegistration(Stage):
         self.figure = plan.folder / "figures/dmri_registration.png"
         self.table = plan.folder / "tables/dmri_registration.csv"
         self.reads, self.writes = [self.mri, self.scan, self.transform], [self.figure, self.table]
-        self.task_bytes = _working_bytes(self.mri, self.scan) + 120 * min(self.mri.grid.box.size, 4 * volumes.SYN_VOXELS)
+        self.task_bytes = _working_bytes(self.mri, self.scan) + 120 * min(
+            self.mri.grid.box.size, 4 * volumes.SYN_VOXELS
+        )
 
     def process(self, payload: int) -> Tally:
         overlay = volumes.overlay(_image(self.mri), _image(self.scan), self.transform.value)
@@ -139,7 +149,7 @@ def plan_registration(plan: Plan, job: Dmri, mri: Grid) -> StoredTransform:
     fixed = plan.layers.get(f"dmri_{job.contrast}")
     if fixed is None and job.contrast == "fa":
         raise plan.error("dmri.contrast", "there is no FA without gradients or tensors. Remove the key.")
-    source: Volume = plan.volume or plan.layers.get("birefringence") or plan.layers["mask"]
+    source: Volume = plan.volume or next(plan.layers[name] for name in _STAND_INS if name in plan.layers)
     # Twice as fine as the MRI, as far as a small image allows.
     cell = source.grid.whole_voxels(side := mri.vox_um / 2)
     while source.grid.coarsened(cell).box.size > _COARSE_VOXELS:

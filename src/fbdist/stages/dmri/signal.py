@@ -45,11 +45,16 @@ class Denoise(BlockStage):
     name = "dmri_denoise"
 
     def __init__(self, plan: Plan, source: Series) -> None:
-        self.source, self.series = source, Series(plan.folder / "dmri/denoised.zarr", source.grid, source.count)
+        self.source, self.series = (
+            source,
+            Series(plan.folder / "dmri/denoised.zarr", source.grid, source.count),
+        )
         self.reads, self.writes = [source], [self.series]
         self.radii = cleaning.patch_radii(source.grid.shape, source.count)
         if math.prod(2 * radius + 1 for radius in self.radii) < 9:
-            raise plan.error("dmri.denoise", f"an image of shape {source.grid.shape} is too small. Remove it.")
+            raise plan.error(
+                "dmri.denoise", f"an image of shape {source.grid.shape} is too small. Remove it."
+            )
         self.halo, self.tiling = three(2 * radius for radius in self.radii), blocks_of(source.grid, 32)
         self.task_bytes = LIBRARY_BYTES + 24 * source.count * Box.of(self.tiling.block).grown(self.halo).size
 
