@@ -49,6 +49,11 @@ def hue_of(degrees: NDArray[Any]) -> Pixels:
     return HUES[(np.nan_to_num(degrees) % 180 * (255 / 180)).astype(np.uint8)]
 
 
+def angle_colour(degrees: NDArray[Any]) -> Pixels:
+    """For a map of angles, in which zero and NaN stand for no data."""
+    return hue_of(degrees) * (np.isfinite(degrees) & (degrees != 0))[..., None]
+
+
 def direction_colour(xyz: NDArray[Any], flat: bool) -> Pixels:
     """For vectors (3, ...) of any length: red, green and blue for x, y and z, or in a section a hue."""
     x, y, z = size = np.abs(np.nan_to_num(xyz.astype(np.float32)))

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fbdist.geometry.grid import Grid
+from fbdist.job.model import Job
 from fbdist.stages.sources import Volume
 from fbdist.storage.folder import ResultFolder
 from fbdist.storage.layer import SUFFIX, Encoding, Layer
@@ -88,3 +89,9 @@ def same_frame(grid: Grid, other: Grid) -> bool:
     slack = np.maximum(grid.voxel_um, other.voxel_um)
     near = np.abs(np.subtract(bounds_um(grid), bounds_um(other))) <= slack
     return bool(near.all()) and np.allclose(grid.rotation, other.rotation)
+
+
+def is_flat(job: Job, grid: Grid) -> bool:
+    """Whether directions lie in the plane of a section."""
+    method = job.orientation.method
+    return method == "nissl" or (grid.shape[0] == 1 and method != "psoct")

@@ -81,10 +81,7 @@ def map_figure(image: Pyramid, views: list[View], backdrop: Backdrop, flat: bool
         sheet = coloured([colours.direction_colour(c.stored[:3], flat) for c in cuts])
         sheet.direction_key(flat)
     elif kind == "angle":
-        known = [(np.isfinite(c.stored) & (c.stored != 0))[..., None] for c in cuts]
-        sheet = coloured(
-            [colours.hue_of(image.decoded(c.stored)) * k for c, k in zip(cuts, known, strict=True)]
-        )
+        sheet = coloured([colours.angle_colour(image.decoded(c.stored)) for c in cuts])
         sheet.colour_bar(0, 180, "°", colours.HUES)
     elif kind == "label" and max(c.stored.max() for c in cuts) > 1:
         sheet = coloured([colours.label_colour(c.stored) for c in cuts])

@@ -8,6 +8,7 @@ from fbdist.report import tracts
 from fbdist.report.contents import Contents, Pyramid, bounds_um, same_frame
 from fbdist.report.glyphs import glyph_figure
 from fbdist.report.maps import Backdrop, is_drawable, map_figure
+from fbdist.report.sampling import sample_of
 from fbdist.report.sheet import Figure
 from fbdist.report.slices import find_focus, views_within_budget
 from fbdist.storage.streamlines import StreamlineStore
@@ -56,7 +57,7 @@ class Pictures:
 
     def _streamlines(self, name: str, store: StreamlineStore) -> Iterator[Figure]:
         sample, scan, aligned = (
-            tracts.sample_of(store),
+            sample_of(store),
             self._contents.scan,
             same_frame(store.grid, self._grid),
         )

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from fbdist.files.location import Location
-from fbdist.report.contents import Contents
+from fbdist.report.contents import Contents, is_flat
 from fbdist.report.maps import title_of
 from fbdist.report.markup import Html, bars, document, picture, table, tag
 from fbdist.report.methods import methods_of
@@ -84,19 +84,13 @@ def _warning_on_failure(what: str, warnings: list[str]) -> Iterator[None]:
 def _draw(plan: Plan, contents: Contents, parts: Parts, warnings: list[str]) -> None:
     (plan.folder / FIGURES).delete()
     with _warning_on_failure("its pictures", warnings):
-        for heading, what, draw in Pictures(contents, plan.grid, is_flat(plan)).drawings():
+        for heading, what, draw in Pictures(contents, plan.grid, is_flat(plan.job, plan.grid)).drawings():
             with _warning_on_failure(what, warnings):
                 for figure in draw():
                     path = f"{FIGURES}/{figure.name}.png"
                     with (plan.folder / path).writing(durable=False) as file:
                         file.write(figure.png)
                     parts[heading].append(picture(figure.png, figure.caption, path))
-
-
-def is_flat(plan: Plan) -> bool:
-    """Whether directions lie in the plane of a section."""
-    method = plan.job.orientation.method
-    return method == "nissl" or (plan.grid.shape[0] == 1 and method != "psoct")
 
 
 def _header(plan: Plan, summary: dict[str, Any]) -> Html:

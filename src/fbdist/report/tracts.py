@@ -2,60 +2,22 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from fbdist.geometry.bundle import offsets_of, quantum_um
 from fbdist.report.colours import Pixels
 from fbdist.report.contents import Pyramid
 from fbdist.report.lines import Floats, Segments, draw
 from fbdist.report.maps import Backdrop, title_of
+from fbdist.report.sampling import Sample
 from fbdist.report.sheet import Figure, Sheet
 from fbdist.report.slices import Point, View, orthogonal_views
 from fbdist.storage.streamlines import StreamlineStore
 
-_MOST_LINES, _MOST_POINTS, _MOST_SEGMENTS = 2000, 500_000, 50_000
-_MOST_BATCHES = 96
-#: A batch with no more points than this, shared among the sampled batches, is read whole.
-_WHOLE_POINTS = 2**21
-_MOST_READS = 500
+_MOST_SEGMENTS = 50_000
 _DETAIL_VOXELS, _SLAB_VOXELS = 128, 2.5
-
-
-@dataclass(frozen=True)
-class Sample:
-    #: x, y, z in µm from the scan's first voxel.
-    points: Floats
-    counts: NDArray[np.int64]
-
-
-def sample_of(store: StreamlineStore) -> Sample:
-    """Streamlines from all over the store, in random order. The cost does not grow with their number."""
-    totals, random = store.totals, np.random.default_rng(0)
-    lines, points = totals.sum(0).tolist()
-    if not lines:
-        return Sample(np.zeros((0, 3), np.float32), np.zeros(0, np.int64))
-    wanted = max(1, min(lines, _MOST_LINES, _MOST_POINTS * lines // points))
-    ranks = (np.arange(_MOST_BATCHES) + 0.5) * lines / _MOST_BATCHES
-    batches, shares = np.unique(np.searchsorted(np.cumsum(totals[:, 0]), ranks, "right"), return_counts=True)
-    whole = totals[batches, 1].sum() <= _WHOLE_POINTS
-    found = []
-    for batch, share in zip(batches.tolist(), shares / _MOST_BATCHES, strict=True):
-        counts = store.counts(batch)
-        offsets = offsets_of(counts[counts > 0])
-        run = 1 if whole else math.ceil(wanted / _MOST_READS)
-        firsts = random.permutation(np.arange(0, len(offsets) - 1, run))[: math.ceil(share * wanted / run)]
-        held = store.points(batch, 0, offsets[-1]) if whole else None
-        for first in firsts:
-            edges = offsets[first : first + run + 1]
-            part = store.points(batch, *edges[[0, -1]]) if held is None else held[edges[0] : edges[-1]]
-            found += [part] if run == 1 else np.split(part, edges[1:-1] - edges[0])
-    found = [found[n] for n in random.permutation(len(found))]
-    points_um = np.concatenate(found, dtype=np.float32) * np.float32(quantum_um(store.grid))
-    return Sample(points_um, np.array([*map(len, found)]))
 
 
 def overview(name: str, store: StreamlineStore, sample: Sample, flat: bool) -> Figure:
@@ -81,7 +43,7 @@ def _poses(points: Floats) -> list[NDArray[np.float64]]:
     centred = points[:: 1 + len(points) // 5000] - points.mean(0, dtype=np.float64)
     _, vectors = np.linalg.eigh(np.einsum("ni,nj->ij", centred, centred))
     across, second = (v * np.sign(v[np.abs(v).argmax()]) for v in (vectors[:, 2], vectors[:, 1]))
-    downs = [math.cos(t) * second + math.sin(t) * np.cross(across, second) for t in np.radians([15, 105])]
+    downs = [math.cos(t) * second + math.sin(t) * np.cross(across, second) for t in np.radians([55, -35])]
     # With y down, z points away from the eye.
     return [np.stack([across, down, -np.cross(across, down)]) for down in downs]
 

@@ -1,0 +1,29 @@
+"""`fbdist view`."""
+
+import contextlib
+import sys
+from typing import Annotated
+
+import typer
+
+
+def view(
+    out: Annotated[str, typer.Argument(metavar="OUT", help="The output folder of a run, local or on S3.")],
+    port: Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="Default: any that is free.")] = 0,
+) -> None:
+    """Explore a result of any size in Neuroglancer, served read-only on this machine's loopback."""
+    from fbdist.files.location import Location
+    from fbdist.report.viewer.opening import open_viewer
+    from fbdist.storage.folder import ResultFolder
+
+    warnings: list[str] = []
+    with open_viewer(ResultFolder(Location.parse(out)), port, warnings) as viewer:
+        for warning in warnings:
+            print(f"Warning: {warning}", file=sys.stderr)
+        print(f"Viewer: {viewer.url}\nReport: {viewer.url}report.html")
+        print(
+            f"From another machine, first run there: ssh -N -L {viewer.port}:127.0.0.1:{viewer.port} THIS_HOST"
+        )
+        print("Ctrl-C stops it.", flush=True)
+        with contextlib.suppress(KeyboardInterrupt):
+            viewer.serve_forever()
