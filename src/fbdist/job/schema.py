@@ -1,46 +1,51 @@
-"""The job file as a JSON Schema, for editors. It allows the short forms that a job may use."""
+"""The job file as a JSON Schema, for editors."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from fbdist.job.model import Job
+from fbdist.job.section import Section
 
 Schema = dict[str, Any]
 _QUANTITY = r"^\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*[^\d\s,.]+\s*$"
 _EXAMPLES = {"length": ["1.2 um", "4 vox", "0.5 mm"], "memory": ["2 GiB"]}
-_TEXT: Schema = {"type": "string"}
-#: What may stand in place of a section, by its class.
-_SHORT_SECTIONS: dict[str, Schema] = {"VoxelSize": _TEXT | {"format": "length"}, "RegionSpec": _TEXT}
-#: What may stand in place of a key's value, by its class and key.
-_SHORT_VALUES: dict[tuple[str, str], Schema] = {("StructureTensor", "scales"): {"const": "kjer"}}
-
-
-def full_forms() -> Schema:
-    """Pydantic's schema, which knows only the form that `job.yaml` of a result has."""
-    return Job.model_json_schema(mode="validation")
+_TEXT, _NULL = {"type": "string"}, {"type": "null"}
 
 
 def job_schema() -> Schema:
-    schema = full_forms()
+    """It allows the short forms, such as a path for a region, wherever a validator expands them."""
+    schema = Job.model_json_schema()
+    classes = {section.__name__: section for section in _sections(Section)}
     for name, section in [("Job", schema), *schema["$defs"].items()]:
-        for key, value in section.get("properties", {}).items():
-            section["properties"][key] = _with_short_forms(name, key, value)
-    for name, short in _SHORT_SECTIONS.items():
-        schema["$defs"][name] = {"anyOf": [schema["$defs"][name], short]}
-    for name, section in schema["$defs"].items():
-        if "method" in section.get("properties", {}) and name != "StructureTensor":
+        if name not in classes:
+            continue
+        validators = classes[name].__pydantic_decorators__
+        expanded = {
+            key for v in validators.field_validators.values() if v.info.mode == "before" for key in v.info.fields
+        }
+        for key, value in section["properties"].items():
+            section["properties"][key] = _forms(value, key in expanded)
+        # The default method needs no naming, so the others do.
+        if "const" in section["properties"].get("method", {}) and name != "StructureTensor":
             section["required"] = ["method", *section.get("required", [])]
+        if {n for n, v in validators.model_validators.items() if v.info.mode == "before"} - {"_known_keys"}:
+            schema["$defs"][name] = {"anyOf": [section, _TEXT, {"type": "array", "items": _TEXT}]}
     return {"$schema": "http://json-schema.org/draft-07/schema#", **_tidied(schema), "title": "fbdist job"}
 
 
-def _with_short_forms(section: str, key: str, value: Schema) -> Schema:
+def _sections(base: type[Section]) -> Iterator[type[Section]]:
+    for section in base.__subclasses__():
+        yield section
+        yield from _sections(section)
+
+
+def _forms(value: Schema, has_short_forms: bool) -> Schema:
     about = {word: value.pop(word) for word in ("description", "default") if word in value}
     forms = value.get("anyOf") or value.get("oneOf") or [value]
-    if section == "Job" and key not in ("input", "output") and {"type": "null"} not in forms:
-        forms = [*forms, {"type": "null"}]
-    if (section, key) in _ONE_OR_MANY:
-        forms = [*forms, *(form["items"] for form in forms if "items" in form)]
-    if short := _SHORT_VALUES.get((section, key)):
-        forms = [*forms, short]
+    if has_short_forms:
+        items = [form["items"] for form in forms if "items" in form]
+        takes_preset = any("$ref" in item for item in items)
+        forms = [*forms, *items, *[_TEXT] * takes_preset, *[_NULL] * (_NULL not in forms)]
     return about | (forms[0] if len(forms) == 1 and "$ref" not in forms[0] else {"anyOf": forms})
 
 
