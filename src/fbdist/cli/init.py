@@ -36,7 +36,9 @@ def init(
     source: Annotated[str, typer.Argument(metavar="INPUT", help="The scan: a file, a folder or a URL.")],
     voxel_size: Annotated[
         str | None,
-        typer.Option(metavar="LENGTH", help='As "1.2 um", or as z, y, x: "3 um, 1 um, 1 um". Default: the file\'s.'),
+        typer.Option(
+            metavar="LENGTH", help='As "1.2 um", or as z, y, x: "3 um, 1 um, 1 um". Default: the file\'s.'
+        ),
     ] = None,
     job: Annotated[str, typer.Option(metavar="FILE", help="The job file to write.")] = "job.yaml",
     preset: Annotated[
@@ -48,7 +50,9 @@ def init(
     channel: Annotated[int | None, typer.Option(min=0, metavar="N", help="Which channel, from 0.")] = None,
     schema: Annotated[
         bool,
-        typer.Option("--schema", callback=_print_schema, is_eager=True, help="Print the JSON Schema of a job."),
+        typer.Option(
+            "--schema", callback=_print_schema, is_eager=True, help="Print the JSON Schema of a job."
+        ),
     ] = False,
 ) -> None:
     """Look at a scan, and write a job for it that runs as it is."""

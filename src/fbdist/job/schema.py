@@ -21,7 +21,10 @@ def job_schema() -> Schema:
             continue
         validators = classes[name].__pydantic_decorators__
         expanded = {
-            key for v in validators.field_validators.values() if v.info.mode == "before" for key in v.info.fields
+            key
+            for v in validators.field_validators.values()
+            if v.info.mode == "before"
+            for key in v.info.fields
         }
         for key, value in section["properties"].items():
             section["properties"][key] = _forms(value, key in expanded)

@@ -21,7 +21,9 @@ def find_preset(name: str) -> Path:
     known = presets()
     matching = [name] if name in known else [other for other in known if other.startswith(name.lower())]
     if len(matching) != 1:
-        raise InputError(f'--preset: "{name}" names no one protocol. {suggestion("", matching or list(known))}')
+        raise InputError(
+            f'--preset: "{name}" names no one protocol. {suggestion("", matching or list(known))}'
+        )
     return known[matching[0]]
 
 

@@ -40,7 +40,11 @@ class Probe:
 
     def _within(self, low: float | None, high: float | None) -> NDArray[np.bool_]:
         voxels = self.voxels.astype(np.float64)
-        return (voxels != 0) & (voxels > (-np.inf if low is None else low)) & (voxels < (np.inf if high is None else high))
+        return (
+            (voxels != 0)
+            & (voxels > (-np.inf if low is None else low))
+            & (voxels < (np.inf if high is None else high))
+        )
 
 
 def box_around(centre: Shape, size: Shape, shape: Shape) -> Box:
@@ -59,7 +63,9 @@ def probe(volume: Readable, shape: Shape, chunked: bool) -> list[Probe]:
     """Small squares from a few slices. A file that is stored by rows is read in bands of whole rows."""
     across = 9 if shape[0] == 1 else 5
     probes = []
-    for z, y in itertools.product(_places(shape[0], 5 if chunked else 3, 1), _places(shape[1], across, _SIDE)):
+    for z, y in itertools.product(
+        _places(shape[0], 5 if chunked else 3, 1), _places(shape[1], across, _SIDE)
+    ):
         boxes = [box_around((z, y, x), (1, _SIDE, _SIDE), shape) for x in _places(shape[2], across, _SIDE)]
         if chunked:
             probes += [Probe(box, volume.read(box)) for box in boxes]

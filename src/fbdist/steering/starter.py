@@ -57,7 +57,9 @@ def from_preset(preset: Path, source: str, output: str) -> str:
 
 
 def from_survey(found: Survey, grid: Grid, is_integer: bool, source: str, output: str) -> str:
-    sigma_note = "the gradient's scale; " + ("wide, as the scan is noisy" if found.noisy else "the finest clear of noise")
+    sigma_note = "the gradient's scale; " + (
+        "wide, as the scan is noisy" if found.noisy else "the finest clear of noise"
+    )
     if found.min_intensity is None:
         mask = _noted("mask:", "the samples show no background, so every voxel counts")
         mask += _noted("  # min_fa: 0.3", "would leave out voxels with no clear direction")

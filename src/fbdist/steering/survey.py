@@ -16,7 +16,8 @@ _SIGMAS = np.array([0.7, 1, 1.4, 2, 2.8, 4, 5.6])
 #: The gradient's energy falls as this power of σ for a clean edge, and as −(dimensions + 2) for white noise.
 _EDGE_SLOPE = -1.0
 #: A scale is clear of noise if its slope has gone at most this part of the way from the one to the other.
-_CLEAR = 0.2
+#: More is allowed where a mask leaves out the background, whose noise the samples still hold.
+_CLEAR, _CLEAR_IF_MASKED = 0.05, 0.2
 #: Otsu's separation is 0.64 for one normal distribution, and 0.75 for a uniform one.
 _TWO_CLASSES = 0.75
 
@@ -42,7 +43,8 @@ def survey(scan: Scan, grid: Grid) -> Survey:
     threshold = background_threshold(values)
     size = (1, 192, 192) if scan.shape[0] == 1 else (48 if scan.chunked else 32, 64, 64)
     best = by_promise(probes, threshold, None)[: 2 if scan.chunked else 1]
-    sigma, noisy = gradient_scale([scan.read(box_around(p.centre, size, scan.shape)) for p in best], grid)
+    samples = [scan.read(box_around(p.centre, size, scan.shape)) for p in best]
+    sigma, noisy = gradient_scale(samples, grid, _CLEAR if threshold is None else _CLEAR_IF_MASKED)
     kept = 1.0 if threshold is None else float(np.mean(values >= threshold))
     return Survey(values.min(), values.max(), threshold, kept, sigma, round(3 * sigma + 3) / 2, noisy)
 
@@ -74,7 +76,7 @@ def _otsu(values: NDArray[np.float64]) -> tuple[float, float]:
     return float(edges[1 + best[len(best) // 2]]), float(between.max() / values.var())
 
 
-def gradient_scale(samples: list[NDArray[Any]], grid: Grid) -> tuple[float, bool]:
+def gradient_scale(samples: list[NDArray[Any]], grid: Grid, allowance: float) -> tuple[float, bool]:
     """The finest σ, in voxels, at which gradients come from structure, and whether none was clear of noise."""
     energy, dimensions = np.zeros(len(_SIGMAS)), 3
     for sample in samples:
@@ -89,7 +91,7 @@ def gradient_scale(samples: list[NDArray[Any]], grid: Grid) -> tuple[float, bool
     if not energy.all():
         return 1.0, False
     slopes = np.diff(np.log(energy)) / np.diff(np.log(_SIGMAS))
-    clear = slopes >= _EDGE_SLOPE - _CLEAR * (dimensions + 1)
+    clear = slopes >= _EDGE_SLOPE - allowance * (dimensions + 1)
     if clear.any():
         return float(_SIGMAS[clear.argmax()]), False
     return float(_SIGMAS[1 + slopes[1:].argmax()]), True
