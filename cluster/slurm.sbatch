@@ -34,6 +34,7 @@ start_ray() {
     --object-store-memory=$((256 << 20)) --min-worker-port=0 --max-worker-port=0 --dashboard-agent-listen-port=0 &
   wait $!
 }
+# shellcheck disable=SC2329  # srun calls it
 start_workers() {
   megabytes=${SLURM_MEM_PER_NODE:-$((${SLURM_MEM_PER_CPU:-0} * SLURM_CPUS_ON_NODE))}
   memory=()

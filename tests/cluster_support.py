@@ -1,6 +1,7 @@
 """A Ray cluster on loopback, with a token. Its nodes have their own homes and working directories."""
 
 import contextlib
+import json
 import os
 import secrets
 import shutil
@@ -27,6 +28,19 @@ _QUICK = {
     "RAY_health_check_initial_delay_ms": "0",
     "RAY_health_check_period_ms": "500",
 }
+# As `ray.cluster_utils` starts a node. `ray start` adds none while Ray is confined to loopback.
+_NODE = """
+import json, signal, sys
+from ray._private.node import Node
+from ray._private.parameter import RayParams
+given = json.loads(sys.argv[1])
+sizes = dict(num_gpus=0, memory=2**33, object_store_memory=80 * 2**20)
+ports = dict(min_worker_port=0, max_worker_port=0, dashboard_agent_listen_port=0)
+parameters = RayParams(node_ip_address="127.0.0.1", include_log_monitor=False, **sizes, **ports, **given)
+node = Node(parameters, head="gcs_address" not in given)
+print("joined")
+signal.pause()
+"""
 
 
 def kill(processes):
@@ -57,8 +71,8 @@ class Cluster:
         self.environment |= environment or {}
 
     def __enter__(self):
-        head = ["--head", f"--port={self.port}", f"--temp-dir={self.folder}", "--include-dashboard=false"]
-        self.head = self._start([*head, "--num-cpus=0"], {})
+        head = {"gcs_server_port": self.port, "temp_dir": str(self.folder), "no_monitor": True}
+        self.head = self._start(head | {"include_dashboard": False, "num_cpus": 0}, {})
         try:
             self.wait()
         except BaseException:
@@ -74,10 +88,7 @@ class Cluster:
     def _start(self, arguments, environment):
         home = Path(tempfile.mkdtemp(dir=self.folder))
         (home / "ray_bootstrap_config.yaml").write_text("{}")  # or Ray would probe cloud metadata addresses
-        command = [sys.executable, "-m", "ray.scripts.scripts", "start", "--block", *arguments]
-        command += ["--node-ip-address=127.0.0.1", "--num-gpus=0", "--include-log-monitor=false"]
-        command += [f"--object-store-memory={80 * 2**20}", f"--memory={2**33}", "--disable-usage-stats"]
-        command += ["--min-worker-port=0", "--max-worker-port=0", "--dashboard-agent-listen-port=0"]
+        command = [sys.executable, "-c", _NODE, json.dumps(arguments)]
         own = {"HOME": str(home), "PYTHONUNBUFFERED": "1"}
         environment = os.environ | _QUICK | self.environment | own | environment
         with (home / "log").open("w") as log:
@@ -86,13 +97,13 @@ class Cluster:
         return node
 
     def add_node(self, cores=1, **environment):
-        self.nodes.append(self._start([f"--address={self.address}", f"--num-cpus={cores}"], environment))
+        self.nodes.append(self._start({"gcs_address": self.address, "num_cpus": cores}, environment))
         return self.nodes[-1]
 
     def wait(self):
         """Until every node has joined."""
         for node, log in self._logs.items():
-            wait_until(lambda: "runtime started" in log.read_text() or node.poll() is not None, 240)  # noqa: B023
+            wait_until(lambda: "joined" in log.read_text() or node.poll() is not None, 240)  # noqa: B023
             assert node.poll() is None, log.read_text()
 
     def kill_node(self, node):

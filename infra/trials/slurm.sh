@@ -8,6 +8,8 @@ set -euo pipefail
 isolate unshare --uts --mount
 trap 'tail -n 30 ./*.log' ERR
 
+# Ray may leave loopback, for the link between the two nodes. Nothing else is in reach.
+export RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=1
 hostname one
 printf '%s\n' '127.0.0.1 localhost' '10.77.0.1 one' '10.77.0.2 two' >hosts
 mount --bind hosts /etc/hosts
@@ -52,7 +54,7 @@ submit() {
 }
 first=$(submit requeued)
 submit neighbour >/dev/null
-until grep -q "orientation: 0/" requeued.log 2>/dev/null; do [ -n "$(squeue -h -j "$first")" ] && sleep 0.2 || false; done
+until grep -q "orientation: 0/" requeued.log 2>/dev/null; do [ -n "$(squeue -h -j "$first")" ]; sleep 0.2; done
 squeue
 scancel --batch --signal=USR1 "$first"  # as Slurm does before the time limit
 while [ -n "$(squeue -h)" ]; do sleep 2; done
@@ -65,7 +67,7 @@ same_as_local neighbour "so does a job on the same nodes at the same time"
 mkdir -p ~/.ray && od -An -N32 -tx1 /dev/urandom | tr -d ' \n' >~/.ray/auth_token
 "$repository/cluster/host.sh" 10.77.0.1 >head.log 2>&1 &
 "${two[@]}" "$repository/cluster/host.sh" 10.77.0.2 10.77.0.1 >host.log 2>&1 &
-until grep -q "runtime started" host.log; do kill -0 $! && sleep 1 || false; done
+until grep -q "runtime started" host.log; do kill -0 $!; sleep 1; done
 RAY_AUTH_MODE=token fbdist run job.yaml --output plain --address 10.77.0.1:6379 >plain.log 2>&1
 grep -q '"nodes": 2' plain/run.json
 same_as_local plain "two plain hosts equal the local run"

@@ -17,7 +17,19 @@ app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 #: Each is a function of that name, in a module of that name.
-COMMANDS = ("init", "preview", "plan", "run", "sweep", "status", "verify", "export", "compare", "view", "phantom")
+COMMANDS = (
+    "init",
+    "preview",
+    "plan",
+    "run",
+    "sweep",
+    "status",
+    "verify",
+    "export",
+    "compare",
+    "view",
+    "phantom",
+)
 for name in COMMANDS:
     if importlib.util.find_spec(f"fbdist.cli.{name}"):
         app.command()(getattr(importlib.import_module(f"fbdist.cli.{name}"), name))

@@ -14,9 +14,11 @@ import numpy as np
 from fbdist.errors import FbdistError, InputError, RunError
 from fbdist.files.failures import FULL_DISK, NoRoom, scrubbed
 from fbdist.files.location import Location
+from fbdist.job.load import LoadedJob
 from fbdist.runtime.progress import Progress
 from fbdist.runtime.protocol import Pool
 from fbdist.stages import integrity
+from fbdist.stages.pipeline import make_plan
 from fbdist.stages.plan import Plan
 from fbdist.stages.reuse import keep_current
 from fbdist.stages.stage import Stage, location_of
@@ -44,7 +46,7 @@ def run_plan(
         "status": "running",
         "started": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
         "versions": {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES},
-        "planned": {name: record.fingerprint for name, record in wanted.items()},
+        "planned": _fingerprints(wanted),
         "stages": {},
         "warnings": list(plan.warnings),
     }
@@ -58,9 +60,15 @@ def run_plan(
         try:
             pool.require([claim.location, *_inputs(plan)[:_CHECKED_INPUTS]])
             run = _Run(folder, keep_current(folder, wanted), claim, pool, progress)
-            for stage in plan.stages:
+            while stage := next((s for s in plan.stages if s.name not in summary["stages"]), None):
                 summary["stages"][stage.name] = run.stage(stage)
                 summary["warnings"] += stage.warnings(run.records[stage.name].tally)
+                if getattr(stage, "replans", False):  # it has found out what the later stages depend on
+                    plan = make_plan(LoadedJob(plan.job, plan.document))
+                    wanted = plan.records()
+                    run.records, summary["planned"] = keep_current(folder, wanted), _fingerprints(wanted)
+                    summary["warnings"] += [text for text in plan.warnings if text not in summary["warnings"]]
+                    folder.write_summary(summary)
             end("done")
             if report:
                 report(plan, summary)
@@ -74,6 +82,10 @@ def run_plan(
                 raise
             raise told from error
     return summary
+
+
+def _fingerprints(records: dict[str, Record]) -> dict[str, str]:
+    return {name: record.fingerprint for name, record in records.items()}
 
 
 def _explained(error: OSError, folder: ResultFolder) -> RunError:
