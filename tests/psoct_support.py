@@ -28,7 +28,9 @@ def measure(axis, tilt, about="y", dn=DN, noise=0.0, relative=0.0, seed=0):
     beam = np.array([s, 0, c] if about == "y" else [0, -s, c])
     along = axis @ beam
     vector = (axis - along[..., None] * beam) * (dn * np.sqrt((1 - along**2).clip(0)))[..., None]
-    seen = vector[..., 0] / c + 1j * vector[..., 1] if about == "y" else vector[..., 0] + 1j * vector[..., 1] / c
+    seen = (
+        vector[..., 0] / c + 1j * vector[..., 1] if about == "y" else vector[..., 0] + 1j * vector[..., 1] / c
+    )
     a, b = np.random.default_rng([seed, int(tilt) + 90, about == "y"]).normal(size=(2, *seen.shape))
     seen = seen + (a + 1j * b) * (noise * DN + relative * abs(seen))
     return abs(seen).astype(np.float32), ((np.degrees(np.angle(seen)) + 90) % 180 - 90).astype(np.float32)
@@ -68,7 +70,11 @@ def view(folder, tilt, maps, name=None, **keys):
     """An entry of `input.views`, with its two maps saved as TIFF."""
     name = name or f"tilt{tilt}"
     files = {"birefringence": f"{name}_dn.tif", "orientation": f"{name}_angle.tif"}
-    return {"tilt": tilt, **{k: save(folder, f, m) for (k, f), m in zip(files.items(), maps, strict=True)}, **keys}
+    return {
+        "tilt": tilt,
+        **{k: save(folder, f, m) for (k, f), m in zip(files.items(), maps, strict=True)},
+        **keys,
+    }
 
 
 def views_of(folder, axis, **options):
@@ -78,4 +84,6 @@ def views_of(folder, axis, **options):
 def run_views(folder, views, registration="none", orientation=None, voxel_size=VOXEL, **sections):
     orientation = {"method": "psoct", "registration": registration, **(orientation or {})}
     sections = {"pyramids": False} | sections
-    return run_job(folder, None, voxel_size=voxel_size, input={"views": views}, orientation=orientation, **sections)
+    return run_job(
+        folder, None, voxel_size=voxel_size, input={"views": views}, orientation=orientation, **sections
+    )

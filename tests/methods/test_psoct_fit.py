@@ -70,7 +70,9 @@ def test_noisy_fits_are_no_worse_than_nelder_mead_and_uncertainty_ranks_their_er
 
 def test_tilting_the_sample_is_followed_with_slope_one():
     tilts = np.arange(-30, 31, 10)
-    means = [fit(axes(np.zeros(2000), t + 6.7), noise=0.01, seed=t + 30)[1]["through_plane"].mean() for t in tilts]
+    means = [
+        fit(axes(np.zeros(2000), t + 6.7), noise=0.01, seed=t + 30)[1]["through_plane"].mean() for t in tilts
+    ]
     print(np.polyfit(tilts, means, 1))
     assert abs(np.polyfit(tilts, means, 1)[0] - 1) < 0.03
 

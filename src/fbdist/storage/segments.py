@@ -1,7 +1,7 @@
 """Scratch files that hold pieces of streamlines between tracking and stitching.
 
 A file holds the segments of one task, in order of particle, and then their points in the same order.
-So any range of seeds is one range of bytes in each half.
+So any range of seeds is one range of bytes in each half. Other files hold particles between two blocks.
 """
 
 from dataclasses import dataclass
@@ -28,6 +28,22 @@ class Share(NamedTuple):
     total: int
 
 
+@dataclass(frozen=True, slots=True)
+class Parcel:
+    """The records `first` to `stop` of a file of particles. It slices like the array that it stands for."""
+
+    file: str
+    first: int
+    stop: int
+
+    def __len__(self) -> int:
+        return self.stop - self.first
+
+    def __getitem__(self, part: slice) -> "Parcel":
+        picked = range(self.first, self.stop)[part]
+        return Parcel(self.file, picked.start, picked.stop)
+
+
 @dataclass(eq=False)
 class SegmentStore(Reopens):
     location: Location
@@ -37,11 +53,15 @@ class SegmentStore(Reopens):
     def _keys(self) -> Any:
         return chunked.open_keys(self.location)
 
-    def write(self, name: str, segments: NDArray[Any], points: NDArray[np.int32]) -> None:
+    def write(self, name: str, *arrays: NDArray[Any]) -> None:
         # A batch that a crash interrupts starts again from its seeds, so these need not reach the disk.
         with waiting(), (self.location / name).writing(durable=False) as file:
-            file.write(segments.view(np.uint8).data)
-            file.write(points.reshape(-1).view(np.uint8).data)
+            for array in arrays:
+                file.write(array.reshape(-1).view(np.uint8).data)
+
+    def read_parcels(self, parcels: list[Parcel], dtype: np.dtype[Any]) -> list[NDArray[Any]]:
+        ranges = [(p.file, p.first * dtype.itemsize, p.stop * dtype.itemsize) for p in parcels]
+        return [np.frombuffer(data, dtype) for data in self._read(ranges)]
 
     def read_segments(self, shares: list[Share]) -> list[NDArray[Any]]:
         size = self.segment_type.itemsize
@@ -60,7 +80,7 @@ class SegmentStore(Reopens):
         futures = [self._keys.read(name, byte_range=slice(start, stop)) for name, start, stop in ranges]
         results = [chunked.wait(future) for future in futures]
         if any(result.state != "value" for result in results):
-            raise RunError(f"{self.location}: a file of segments has gone missing. Run again.")
+            raise RunError(f"{self.location}: a scratch file has gone missing. Run again.")
         return [result.value for result in results]
 
     def delete(self, names: list[str]) -> None:

@@ -11,6 +11,9 @@ Tally = dict[str, Any]
 
 def merge(total: Tally, part: Tally) -> None:
     for key, value in part.items():
+        if type(value) is int and key[:4] not in ("max ", "min "):  # the coordinator's usual case
+            total[key] = total.get(key, 0) + value
+            continue
         combine = {"max ": np.maximum, "min ": np.minimum}.get(key[:4], np.add)
         if combine is np.add and np.asarray(value).dtype.kind not in "iu":
             raise TypeError(f"tally {key!r}: sums of floats depend on their order; count in integers")

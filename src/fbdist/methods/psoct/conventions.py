@@ -47,18 +47,24 @@ class Convention:
         low, high = values.min(), values.max()
         found, most = f"run from {low:.4g} to {high:.4g}", max(-low, high)
         if self.unit == "radians" and most > 2.01 * math.pi:
-            return Doubt(f"{found}, too far for radians. If they are degrees, set angles.unit to degrees.", True)
+            return Doubt(
+                f"{found}, too far for radians. If they are degrees, set angles.unit to degrees.", True
+            )
         if self.unit == "degrees" and most > 361:
             return Doubt(f"{found}, too far for degrees. Save them as degrees or radians, unscaled.", True)
         if self.unit == "degrees" and most < 2.001 * math.pi:
             # Fibres that all lie along x give small angles too, but do not fill a range up to its very ends.
             certain = _fills(values, math.pi) or _fills(values, 2 * math.pi)
-            return Doubt(f"{found}, which looks like radians, not degrees. If so, set angles.unit to radians.", certain)
+            return Doubt(
+                f"{found}, which looks like radians, not degrees. If so, set angles.unit to radians.", certain
+            )
         half_turn = 180 if self.unit == "degrees" else math.pi
         if self.doubled and _fills(values, half_turn):
             return Doubt(f"{found}, half of the range of a doubled angle. Check angles.doubled.", False)
         if not self.doubled and high - low > 1.1 * half_turn:
-            return Doubt(f"{found}, more than an axis needs. If they are twice the angle, set angles.doubled.", False)
+            return Doubt(
+                f"{found}, more than an axis needs. If they are twice the angle, set angles.doubled.", False
+            )
         return None
 
 

@@ -69,7 +69,10 @@ def fit_axes(views: Sequence[Sequence[Floats]], frames: NDArray[Any], expected: 
     found = {"birefringence": strength[:size].reshape(shape), "in_plane": out[_IN_PLANE]}
     if len(views) > 1:
         found["through_plane"] = out[_THROUGH_PLANE]
-        found |= {"residual": out[_RESIDUAL].view(np.uint16), "uncertainty": out[_UNCERTAINTY].view(np.uint16)}
+        found |= {
+            "residual": out[_RESIDUAL].view(np.uint16),
+            "uncertainty": out[_UNCERTAINTY].view(np.uint16),
+        }
     return Field(out[:3], found)
 
 
@@ -243,13 +246,19 @@ def _fit(maps: Floats, frames: Floats, expected: Floats, whole: NDArray[np.int16
         variance = fma(variance, _FREEDOM, cost) * (1 / (_FREEDOM + 2 * views - 3))
         ratio, apart = rival_odds / best_odds, _degrees_between(best, rival)
         ratio = (ratio * ratio) * (ratio * ratio)
-        doubt = sqrt(fma(variance * sideways / size, (180 / math.pi) ** 2, apart * apart * ratio / (ratio + 1.0)))
+        doubt = sqrt(
+            fma(variance * sideways / size, (180 / math.pi) ** 2, apart * apart * ratio / (ratio + 1.0))
+        )
         residual = sqrt(cost / power)
 
         valid = (mean > 1e-30) & (best_odds > 0.0)
         _store_axis(whole, at, valid, best)
         store(strength, at, where(valid, size * mean, 0.0))
-        store(whole, _RESIDUAL * pitch + at, where(valid, where(residual > 3.0, 3.0, residual), 0.0) * FRACTION_UNIT)
+        store(
+            whole,
+            _RESIDUAL * pitch + at,
+            where(valid, where(residual > 3.0, 3.0, residual), 0.0) * FRACTION_UNIT,
+        )
         doubt = where(splat(90.0) > doubt, doubt, 90.0)
         store(whole, _UNCERTAINTY * pitch + at, where(valid, doubt, 0.0) * ANGLE_UNIT)
 

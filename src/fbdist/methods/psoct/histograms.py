@@ -37,7 +37,12 @@ def rise_histograms(
 
 @kernel
 def _count(
-    angle: Angles, in_plane: Angles, mask: NDArray[np.uint8], cell: Shape, facing: NDArray[np.int64], flip: bool
+    angle: Angles,
+    in_plane: Angles,
+    mask: NDArray[np.uint8],
+    cell: Shape,
+    facing: NDArray[np.int64],
+    flip: bool,
 ) -> Histograms:
     out = np.zeros((*facing.shape, BINS, 2), np.int64)
     for k, j in np.ndindex(mask.shape[:2]):

@@ -78,11 +78,15 @@ def shifted(places: Places, shifts: Floats) -> Places:
 def mapped(places: Places, matrix: Doubles) -> Places:
     """`matrix` acts on (x, y, 1)."""
     y, x = places
-    return matrix[1, 0] * x + (matrix[1, 1] * y + matrix[1, 2]), matrix[0, 0] * x + (matrix[0, 1] * y + matrix[0, 2])
+    return matrix[1, 0] * x + (matrix[1, 1] * y + matrix[1, 2]), matrix[0, 0] * x + (
+        matrix[0, 1] * y + matrix[0, 2]
+    )
 
 
 @kernel
-def _interpolate(values: Floats, step: int, first: Pair, y: Doubles, x: Doubles, extend: bool, out: Floats) -> None:
+def _interpolate(
+    values: Floats, step: int, first: Pair, y: Doubles, x: Doubles, extend: bool, out: Floats
+) -> None:
     channels, rows, columns = values.shape
     for row, column in np.ndindex(y.shape):
         v, u = (y[row, column] + 0.5) / step - 0.5, (x[row, column] + 0.5) / step - 0.5

@@ -26,7 +26,14 @@ def add_outer(m: Matrix, v: Vector, weight: Vec) -> Matrix:
     """m + weight · v vᵀ."""
     x, y, z = v
     a, b, c = x * weight, y * weight, z * weight
-    return fma(a, x, m[0]), fma(b, y, m[1]), fma(c, z, m[2]), fma(a, y, m[3]), fma(a, z, m[4]), fma(b, z, m[5])
+    return (
+        fma(a, x, m[0]),
+        fma(b, y, m[1]),
+        fma(c, z, m[2]),
+        fma(a, y, m[3]),
+        fma(a, z, m[4]),
+        fma(b, z, m[5]),
+    )
 
 
 @step

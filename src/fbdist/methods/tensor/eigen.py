@@ -7,7 +7,7 @@ from fbdist.methods.simd import Vec, fma, sqrt, where
 
 #: Under this confidence the two smallest eigenvalues are equal within float32 rounding: no axis exists.
 LEAST_CONFIDENCE = 1e-3
-_LEAST_TRACE = 1e-32
+LEAST_TRACE = 1e-32
 
 
 def _fit_smallest_root() -> tuple[float, ...]:
@@ -41,7 +41,7 @@ def _smallest_root(half_determinant: Vec) -> Vec:
 
 
 @step
-def _decay(x: Vec) -> Vec:
+def decay(x: Vec) -> Vec:
     """exp(−x) for x from 0 to 20, as the 16th power of a short series."""
     t = x * (-1 / 16)
     e = fma(fma(fma(fma(t, 1 / 24, 1 / 6), t, 0.5), t, 1.0), t, 1.0)
@@ -54,7 +54,7 @@ def _decay(x: Vec) -> Vec:
 @step
 def _anisotropy(middle_gap: Vec, top_gap: Vec) -> Vec:
     """FA (Kjer et al. 2025) from the other two eigenvalues' distances to the smallest, over γ."""
-    a, b = _decay(middle_gap), _decay(top_gap)
+    a, b = decay(middle_gap), decay(top_gap)
     p, q, r = 1.0 - a, a - b, 1.0 - b
     return sqrt(fma(p, p, fma(q, q, r * r)) * 0.5 / fma(a, a, fma(b, b, 1.0)))
 
@@ -98,7 +98,7 @@ def solve(
 
     x, y, z = _null_vector(xx - shift, yy - shift, zz - shift, xy, xz, yz)
     scale = 1.0 / sqrt(fma(x, x, fma(y, y, z * z)))
-    valid = (trace > _LEAST_TRACE) & (unit > 0.0) & (spread > 1e-6)
+    valid = (trace > LEAST_TRACE) & (unit > 0.0) & (spread > 1e-6)
     axis = valid & (confidence > LEAST_CONFIDENCE)
     confidence = where(valid & (confidence > 0.0), where(confidence > 1.0, 1.0, confidence), 0.0)
     x, y, z = where(axis, x * scale, 0.0), where(axis, y * scale, 0.0), where(axis, z * scale, 0.0)

@@ -66,11 +66,11 @@ def convert(
             target = row[lead:]
             for i in range(len(source)):
                 target[i] = (np.float64(source[i]) - offset) * gain
-            _extend(row, 0, lead, x.voxels, x.products + 2 * reach)
+            extend(row, 0, lead, x.voxels, x.products + 2 * reach)
 
 
 @step
-def _extend(values: Floats, at: int, lead: int, count: int, width: int) -> None:
+def extend(values: Floats, at: int, lead: int, count: int, width: int) -> None:
     """Repeat the first and last of `count` values, which start `lead` into a row of `width`."""
     left, right = values[at + lead], values[at + lead + count - 1]
     for i in range(lead):
@@ -136,7 +136,7 @@ def _window_plane(y: Axis, x: Axis, b: Buffers, slot: int) -> None:
             _window_rows(products, y, j, x.products, b.lines, lead, b.pitch)
             rows = min(ROWS, y.outputs - j)
             for row in range(rows):
-                _extend(b.lines, row * b.pitch, lead, x.products, span + 2 * reach)
+                extend(b.lines, row * b.pitch, lead, x.products, span + 2 * reach)
             for row in range(rows):
                 centre, spare = row * b.pitch + reach, (ROWS + 1) * b.pitch
                 at = (((j + row) * 6 + component) * b.ring_planes + slot) * b.ring_pitch
@@ -180,7 +180,7 @@ def _solve_row(lines: Floats, at: int, apart: int, width: int, per_gamma: float)
 
 
 @step
-def _emit(lines: Floats, at: int, width: int, unit: float, row: NDArray[Any], spare: NDArray[Any]) -> None:
+def emit(lines: Floats, at: int, width: int, unit: float, row: NDArray[Any], spare: NDArray[Any]) -> None:
     whole = width - width % LANES
     for i in range(0, whole, LANES):
         store(row, i, load(lines, at + i) * unit)
@@ -214,4 +214,4 @@ def finish(
                 _solve_row(b.lines, m * b.pitch, apart, x.outputs, per_gamma)
                 for channel in range(5):
                     row = out[channel, k + m, corner[0] + j][corner[1] :]
-                    _emit(b.lines, channel * apart + m * b.pitch, x.outputs, units[channel], row, spare)
+                    emit(b.lines, channel * apart + m * b.pitch, x.outputs, units[channel], row, spare)

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from fbdist.methods import simd
 from fbdist.methods.compiled import kernel, step
 from fbdist.methods.simd import LANES, ROWS, Floats, Offsets, Vec, fma, load, sqrt, store, where
-from fbdist.methods.tensor.eigen import _LEAST_TRACE, LEAST_CONFIDENCE, _decay
-from fbdist.methods.tensor.passes import _emit, _extend
+from fbdist.methods.tensor.eigen import LEAST_TRACE, LEAST_CONFIDENCE, decay
+from fbdist.methods.tensor.passes import emit, extend
 
 
 class Span(NamedTuple):
@@ -45,7 +45,7 @@ def _convert(line: NDArray[Any], offset: float, gain: float, x: Span, row: Float
     target = row[lead:]
     for i in range(len(source)):
         target[i] = (np.float64(source[i]) - offset) * gain
-    _extend(row, 0, lead, len(source), x.products + 2 * near)
+    extend(row, 0, lead, len(source), x.products + 2 * near)
 
 
 @step
@@ -65,7 +65,7 @@ def _gather_row(x: Span, b: Buffers, row: int, slot: int) -> None:
         store(b.products, lead + i + 2 * b.pitch, gx * gy)
     for component in range(3):
         start, at = component * b.pitch, (component * b.ring_rows + slot) * b.ring_pitch
-        _extend(b.products, start, lead, x.products, span + 2 * far)
+        extend(b.products, start, lead, x.products, span + 2 * far)
         target, target_at = (b.ring, at) if x.stride == 1 else (b.products, 3 * b.pitch)
         simd.smooth_along(b.products, start + far, span, x.window, target, target_at)
         if x.stride > 1:
@@ -81,12 +81,12 @@ def _solve(xx: Vec, yy: Vec, xy: Vec, per_gamma: float) -> tuple[Vec, Vec, Vec, 
     lean, shear = (xx - yy) * unit, xy * unit * 2.0
     gap = sqrt(fma(lean, lean, shear * shear))  # between the eigenvalues, when they sum to one
     gap = where(gap > 1.0, 1.0, gap)
-    confidence, ratio = gap * 2.0 / (gap + 1.0), _decay(gap * per_gamma)
+    confidence, ratio = gap * 2.0 / (gap + 1.0), decay(gap * per_gamma)
     fa = (1.0 - ratio) / sqrt(fma(ratio, ratio, 1.0))
     # Of the two ways to write the vector, take the one in which nothing cancels.
     x, y = where(lean > 0.0, 0.0 - shear, gap - lean), where(lean > 0.0, gap + lean, 0.0 - shear)
     scale = 1.0 / sqrt(fma(x, x, y * y))
-    valid = (trace > _LEAST_TRACE) & (unit > 0.0) & (confidence > LEAST_CONFIDENCE)
+    valid = (trace > LEAST_TRACE) & (unit > 0.0) & (confidence > LEAST_CONFIDENCE)
     x, y = where(valid, x * scale, 0.0), where(valid, y * scale, 0.0)
     return x, y, where(valid, fa, 0.0), where(valid, confidence, 0.0)
 
@@ -155,6 +155,4 @@ def sweep(
         for j in range(first, stop):
             _solve_row(b, j - first, x.outputs, per_gamma)
             for n in range(4):  # channel 2 is the direction's z, which stays zero
-                _emit(
-                    b.products, n * b.pitch, x.outputs, units[n // 2], out[n + n // 2, 0, j][column:], spare
-                )
+                emit(b.products, n * b.pitch, x.outputs, units[n // 2], out[n + n // 2, 0, j][column:], spare)

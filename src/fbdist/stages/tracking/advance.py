@@ -1,13 +1,17 @@
 """Moving particles through one block."""
 
+import uuid
 from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fbdist.geometry.box import Box
+from fbdist.geometry.bundle import offsets_of
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.tracking.particles import (
+    PARTICLE,
     SEGMENT,
     End,
     Particles,
@@ -19,32 +23,60 @@ from fbdist.methods.tracking.particles import (
 from fbdist.methods.tracking.stitching import repacked
 from fbdist.stages.tracking.bricks import Bricks
 from fbdist.stages.tracking.messages import Advance, HandOver, News
-from fbdist.storage.segments import SegmentStore, Share
+from fbdist.storage.segments import Parcel, SegmentStore, Share
 from fbdist.storage.streamlines import BATCH_SEEDS
 from fbdist.storage.tally import Tally
 
 ENDED = "ends by "
+#: The most particles that a task returns in its answer.
+MOST_CARRIED = 1024
+_MOST_FILES = 32
 
 
 def advance(
     task: Advance, blocks: Tiling, bricks: Bricks, tracker: Tracker, most_points: int, store: SegmentStore
 ) -> HandOver:
-    """Particles that are still in the block when `most_points` are laid are handed back with the rest."""
-    points = np.empty((most_points, 3), np.int32)
-    particles, segments = _cross(task.particles, blocks[task.block], bricks, tracker, points)
-    segments = segments[segments["count"] > 0]
-    segments = segments.take(np.argsort(segments["id"], kind="stable"))
-    if len(segments):
-        store.write(task.file, segments, repacked(segments, points))
+    """Each `most_points` make a file. Particles still in the block after `_MOST_FILES` are handed back."""
+    parcels = [party for party in task.parties if isinstance(party, Parcel)]
+    carried = [party for party in task.parties if not isinstance(party, Parcel)]
+    inside, finished = joined([*carried, *store.read_parcels(parcels, PARTICLE)]), []
+    points, shares = np.empty((most_points, 3), np.int32), defaultdict[int, list[Share]](list)
+    while len(inside) and len(finished) < _MOST_FILES:
+        inside, others, segments = _cross(inside, blocks[task.block], bricks, tracker, points)
+        finished.append(others)
+        for batch, share in _store_segments(segments, points, store, _attempt_name(task.file)):
+            shares[batch].append(share)
+    particles = joined([*finished, inside])
     going = particles["end"] == End.RUNNING
-    waiting = grouped_by_block(particles.compress(going), blocks.block, blocks.counts)
-    return HandOver(waiting, _news(particles.compress(~going), segments, task.file))
+    ends = _ends_by_batch(particles.compress(~going))
+    news = {b: News(-sum(ends[b].values()), shares[b], ends[b]) for b in ends.keys() | shares.keys()}
+    return hand_over(particles.compress(going), blocks, store, task.file, news)
+
+
+def hand_over(
+    particles: Particles, blocks: Tiling, store: SegmentStore, file: str, news: dict[int, News]
+) -> HandOver:
+    """Sort running particles by block. Many go through the store, which spares the coordinator."""
+    groups = grouped_by_block(particles, blocks.block, blocks.counts)
+    if len(particles) <= MOST_CARRIED:
+        return HandOver(list(groups), news)
+    file, offsets = _attempt_name(file), offsets_of(np.array([len(group) for _, group in groups])).tolist()
+    store.write(file, *(group for _, group in groups))
+    return HandOver([(block, Parcel(file, *offsets[n : n + 2])) for n, (block, _) in enumerate(groups)], news)
+
+
+def _attempt_name(file: str) -> str:
+    """A task and its backup may run at once, and the order of what they write depends on their caches."""
+    return f"{file}-{uuid.uuid4().hex[:8]}"
 
 
 def _cross(
     particles: Particles, block: Box, bricks: Bricks, tracker: Tracker, points: NDArray[np.int32]
-) -> tuple[Particles, Segments]:
-    """Pass particles from brick to brick until all have ended or left the block, or `points` is full."""
+) -> tuple[Particles, Particles, Segments]:
+    """Pass particles from brick to brick until all have ended or left the block, or `points` is full.
+
+    Returns those that go on in the block, the others, and the segments.
+    """
     finished, segments, used = [], [], 0
     while len(particles) and used < len(points):
         groups = dict(grouped_by_block(particles, bricks.tiling.block, bricks.tiling.counts))
@@ -60,22 +92,25 @@ def _cross(
             stays &= (particles[axis] >= start) & (particles[axis] < stop)
         finished.append(particles.compress(~stays))
         particles = particles.compress(stays)
-    return joined([*finished, particles]), joined(segments)
+    return particles, joined(finished), joined(segments)
 
 
-def _news(ended: Particles, segments: Segments, file: str) -> dict[int, News]:
+def _store_segments(
+    segments: Segments, points: NDArray[np.int32], store: SegmentStore, file: str
+) -> Iterator[tuple[int, Share]]:
+    """Write a file, and give each batch's share of it."""
+    segments = segments.compress(segments["count"] > 0)
+    segments = segments.take(np.argsort(segments["id"], kind="stable"))
+    if len(segments):
+        store.write(file, segments, repacked(segments, points))
+    found = np.unique(segments["id"] // (2 * BATCH_SEEDS), return_index=True, return_counts=True)
+    for batch, first, count in np.transpose(found).tolist():
+        yield batch, Share(file, first, first + count, len(segments))
+
+
+def _ends_by_batch(ended: Particles) -> defaultdict[int, Tally]:
     tallies: defaultdict[int, Tally] = defaultdict(dict)
     codes, counts = np.unique(ended["id"] // (2 * BATCH_SEEDS) * 256 + ended["end"], return_counts=True)
     for code, count in zip(codes.tolist(), counts.tolist(), strict=True):
         tallies[code // 256][ENDED + End(code % 256).name.lower()] = count
-    batches, firsts, counts = np.unique(
-        segments["id"] // (2 * BATCH_SEEDS), return_index=True, return_counts=True
-    )
-    shares = {
-        batch: Share(file, first, first + count, len(segments))
-        for batch, first, count in zip(batches.tolist(), firsts.tolist(), counts.tolist(), strict=True)
-    }
-    return {
-        batch: News(-sum(tallies[batch].values()), shares.get(batch), tallies[batch])
-        for batch in tallies.keys() | shares.keys()
-    }
+    return tallies

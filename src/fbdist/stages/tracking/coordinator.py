@@ -8,17 +8,16 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from fbdist.methods.tracking.particles import Particles, joined
 from fbdist.runtime.protocol import Task
 from fbdist.stages.stage import MarkDone
-from fbdist.stages.tracking.messages import Advance, HandOver, Launch, Stitch
-from fbdist.storage.segments import Share
+from fbdist.stages.tracking.messages import Advance, HandOver, Launch, Party, Stitch
+from fbdist.storage.segments import Parcel, Share
 from fbdist.storage.tally import Tally, merge
 
-#: Batches under way at once. More of them share each read of the field, and cost memory and redone work.
-LEAST_OPEN_BATCHES, OPEN_BATCHES_PER_WORKER = 32, 2
+#: Batches under way at once. More share each read of the field, but cost scratch space and redone work.
+LEAST_OPEN_BATCHES, OPEN_BATCHES_PER_WORKER = 64, 8
 #: A queue longer than this is shared among tasks.
-MOST_PARTICLES = 32768
+MOST_PARTICLES = 131072
 #: A worker stays with a block that it has cached, unless another queue is this many times as long.
 _CACHE_WORTH = 4
 _REMEMBERED_BLOCKS = 2
@@ -29,10 +28,10 @@ class Queues:
 
     def __init__(self) -> None:
         self.lengths: Counter[int] = Counter()
-        self._parts: defaultdict[int, deque[Particles]] = defaultdict(deque)
+        self._parts: defaultdict[int, deque[Party]] = defaultdict(deque)
         self._heap: list[tuple[int, int]] = []  # (−length, block); an entry lapses when the length changes
 
-    def put(self, block: int, particles: Particles) -> None:
+    def put(self, block: int, particles: Party) -> None:
         self._parts[block].append(particles)
         self._resize(block, len(particles))
 
@@ -41,7 +40,7 @@ class Queues:
             heapq.heappop(self._heap)
         return self._heap[0][1] if self._heap else None
 
-    def take(self, block: int, most: int) -> Particles:
+    def take(self, block: int, most: int) -> list[Party]:
         parts, taken, count = self._parts[block], [], 0
         while parts and count < most:
             part = parts.popleft()
@@ -50,7 +49,7 @@ class Queues:
             taken.append(part[: most - count])
             count += len(taken[-1])
         self._resize(block, -count)
-        return joined(taken)
+        return taken
 
     def _resize(self, block: int, change: int) -> None:
         self.lengths[block] += change
@@ -80,7 +79,7 @@ class Coordinator:
         self._to_stitch: deque[int] = deque()
         self._queues = Queues()
         self._cached: defaultdict[int, deque[int]] = defaultdict(lambda: deque(maxlen=_REMEMBERED_BLOCKS))
-        self._readers: Counter[str] = Counter()  # of each file, the batches not yet stitched
+        self._readers: Counter[str] = Counter()  # of each file, the shares or particles still needed
         self._spent_files: list[str] = []
         # Unique to the run, so that a straggler from a dead run cannot overwrite a file of this one.
         run = uuid.uuid4().hex[:8]
@@ -103,7 +102,7 @@ class Coordinator:
         if number is None:
             return None
         self._open[number] = _Batch()
-        return Task(f"seeding batch {number}", Launch(number))
+        return Task(f"seeding batch {number}", Launch(number, next(self._file_names)))
 
     def _advance(self, cached: deque[int]) -> Task | None:
         block, lengths = self._queues.fullest(), self._queues.lengths
@@ -114,33 +113,40 @@ class Coordinator:
             block = near
         if block not in cached:
             cached.append(block)
-        particles = self._queues.take(block, self._most_particles)
-        return Task(f"tracking in block {block}", Advance(block, particles, next(self._file_names)))
+        parties = self._queues.take(block, self._most_particles)
+        return Task(f"tracking in block {block}", Advance(block, parties, next(self._file_names)))
 
     def complete(self, task: Task, result: Any) -> None:
         if isinstance(task.payload, Stitch):
             self._close(task.payload.batch, result)
-        else:
-            self._route(result)
+            return
+        self._route(result)
+        for party in task.payload.parties if isinstance(task.payload, Advance) else []:
+            if isinstance(party, Parcel):
+                self._release(party.file, len(party))
 
     def _route(self, hand_over: HandOver) -> None:
-        for block, particles in hand_over.waiting:
-            # A copy, as the original may be a view that pins a page of Ray's object store.
-            self._queues.put(block, joined([particles]))
+        for block, party in hand_over.waiting:
+            self._queues.put(block, party)
+            if isinstance(party, Parcel):
+                self._readers[party.file] += len(party)
         for number, news in hand_over.news.items():
             batch = self._open[number]
             batch.moving += news.change
             merge(batch.tally, news.tally)
-            if news.share:
-                batch.shares.append(news.share)
-                self._readers[news.share.file] += 1
+            for share in news.shares or ():
+                batch.shares.append(share)
+                self._readers[share.file] += 1
             if not batch.moving:
                 self._to_stitch.append(number)
 
     def _close(self, number: int, tally: Tally) -> None:
         for share in self._open.pop(number).shares:
-            self._readers[share.file] -= 1
-            if not self._readers[share.file]:
-                del self._readers[share.file]
-                self._spent_files.append(share.file)
+            self._release(share.file, 1)
         self._mark_done(number, tally)
+
+    def _release(self, file: str, count: int) -> None:
+        self._readers[file] -= count
+        if not self._readers[file]:
+            del self._readers[file]
+            self._spent_files.append(file)

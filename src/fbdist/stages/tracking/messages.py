@@ -3,21 +3,25 @@
 from typing import NamedTuple
 
 from fbdist.methods.tracking.particles import Particles
-from fbdist.storage.segments import Share
+from fbdist.storage.segments import Parcel, Share
 from fbdist.storage.tally import Tally
+
+#: A few particles travel in the message itself, and many through the store.
+Party = Particles | Parcel
 
 
 class Launch(NamedTuple):
     """Make the particles of a batch of seeds."""
 
     batch: int
+    file: str
 
 
 class Advance(NamedTuple):
-    """Move particles through a block, and write their segments to `file`."""
+    """Move particles through a block, and write their segments to files whose names start with `file`."""
 
     block: int
-    particles: Particles
+    parties: list[Party]
     file: str
 
 
@@ -35,7 +39,7 @@ class News(NamedTuple):
 
     #: Particles launched, less particles ended.
     change: int
-    share: Share | None
+    shares: list[Share]
     tally: Tally
 
 
@@ -43,5 +47,5 @@ class HandOver(NamedTuple):
     """The answer to `Launch` and `Advance`."""
 
     #: The particles that go on, by the block that they need next.
-    waiting: list[tuple[int, Particles]]
+    waiting: list[tuple[int, Party]]
     news: dict[int, News]

@@ -1,0 +1,103 @@
+"""FACT beside MRtrix3's `tckgen`: the kernel alone, and the whole way through the store to a TCK."""
+
+import argparse
+import json
+import os
+import subprocess
+
+import nibabel
+import numpy as np
+
+import fbdist
+from benchmarks.measure import FBDIST, cores, paired, report, scratch, seconds, watch, write_job
+from benchmarks.scans import write_scan
+from fbdist.files.location import Location
+from fbdist.methods.tracking.fact import Fact
+from fbdist.methods.tracking.particles import SEGMENT, launch, rules_for
+from fbdist.stages.tracking.bricks import Bricks
+from fbdist.storage.layer import Layer
+
+RULES = ["-algorithm", "FACT", "-step", "0.5", "-angle", "35", "-minlength", "0", "-maxlength", "5000"]
+
+
+def save_for_peer(folder, result):
+    """The same directions, in voxels of 1 mm."""
+    vectors = np.empty((3, *result.directions.shape[:3]), np.float32)
+    for z in range(0, vectors.shape[1], 64):
+        vectors[:, z : z + 64] = np.moveaxis(result.directions[z : z + 64], -1, 0)
+    nibabel.Nifti1Image(vectors.T, np.eye(4)).to_filename(folder / "peaks.nii")
+
+
+def tckgen(folder, side, seeds, threads):
+    """Seconds and points. A sphere spares it the reading of a seed image."""
+    sphere, target = ",".join([str(side / 2)] * 3 + [str(side / 2 - 1)]), folder / "peer.tck"
+    command = ["tckgen", "-quiet", "-force", folder / "peaks.nii", target, *RULES, "-seed_sphere", sphere]
+    command += ["-seeds", seeds, "-select", 0, "-nthreads", threads]
+    took = seconds(lambda: subprocess.run([*map(str, command)], check=True))
+    points = target.stat().st_size // 12 - seeds
+    target.unlink()
+    return took, points
+
+
+def kernel_alone(folder, side):
+    layer = Layer.open(Location.parse(folder / "job/directions.ome.zarr"))
+    grid, points, seeds = layer.grid, np.zeros((12 * 10**6, 3), np.int32), 8000
+    field, fact = layer.read(grid.box), Fact(rules_for(grid, grid, 0.5, 35, 10**4))
+    places, laid, peer = np.random.default_rng(0).uniform(0, side - 1, (seeds, 3)), [], []
+
+    def ours():
+        particles, segments = launch(np.arange(seeds), places), np.zeros(2 * seeds, SEGMENT)
+        laid.append(fact.advance(particles, grid.box, field, grid.box, points, 0, segments))
+
+    with cores(1):
+        loading = tckgen(folder, side, 1, 0)[0]
+        mine, _ = paired(ours, lambda: peer.append(tckgen(folder, side, seeds, 0)))
+    rate, other = laid[0] / mine, np.median([count / (took - loading) for took, count in peer])
+    report("FACT kernel", rate / other, 3, f"{rate / 1e6:.1f} against {other / 1e6:.2f} M steps/s")
+
+
+def whole_way(folder, job, side, points):
+    seeds = int(points / (1.3 * side))
+    tracking = ["--set", f"tracking.seeds.count={seeds}", "--set", "exports=[tck]"]
+    os.sync()
+    with cores(2):
+        usage = watch([*FBDIST, "run", job, "--workers", 2, *tracking])
+        stages = json.loads((folder / "job/run.json").read_text())["stages"]
+        laid = stages["tracking"]["counts"]["points"]
+        (folder / "job/exports/streamlines.tck").unlink()
+        took, peer_laid = tckgen(folder, side, int(laid / (2 * side)), 2)
+    detail = (
+        f"{laid / 1e6:.0f} M points in {usage.seconds:.1f} s (tracking {stages['tracking']['seconds']:.1f}, "
+        f"export {stages['export_tck']['seconds']:.1f}) against {peer_laid / 1e6:.0f} M in {took:.1f} s"
+    )
+    report("FACT through 64 blocks to a TCK", laid / usage.seconds / (peer_laid / took), 1, detail)
+
+
+def bytes_read(job, side):
+    """In one process, where the cache can be watched. Seeds lie everywhere, so the whole field is crossed."""
+    caches, build, field_bytes = [], Bricks.__init__, 6 * side**3
+
+    def watched(self, layer, tracker, most_bytes):
+        build(self, layer, tracker, field_bytes // 10)
+        caches.append(self)
+
+    Bricks.__init__ = watched
+    fbdist.run(job, workers=0, overrides={"tracking.seeds.count": 100_000})
+    Bricks.__init__ = build
+    report("bytes read over bytes crossed (at most 3×)", sum(c.bytes_read for c in caches) / field_bytes)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--side", type=int, default=512)
+    parser.add_argument("--points", type=float, default=5.1e8, help="0 leaves out the whole way")
+    given = parser.parse_args()
+    with scratch() as folder:
+        scan = write_scan(folder / "scan.zarr", (given.side,) * 3)
+        job = write_job(folder / "job.yaml", input=scan, pyramids=False, execution={"block": given.side // 4})
+        warm_up = {"tracking.seeds.count": 10, "exports": ["tck"]}
+        save_for_peer(folder, fbdist.run(job, workers=0, overrides=warm_up))
+        kernel_alone(folder, given.side)
+        bytes_read(job, given.side)
+        if given.points:
+            whole_way(folder, job, given.side, given.points)

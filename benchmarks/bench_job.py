@@ -1,0 +1,72 @@
+"""`fbdist run` on two cores, as a whole process, beside `structure-tensor`'s multiprocessing."""
+
+import argparse
+import json
+import os
+import shutil
+import sys
+
+import numpy as np
+
+from benchmarks.measure import FBDIST, cores, report, scratch, watch, write_job
+from benchmarks.scans import PERIOD, periodic_fibres, write_scan
+
+# The peer computes in the type of its input, so it gets float32, made outside the timing.
+PEER = """
+import sys, numpy as np
+from structure_tensor.multiprocessing import parallel_structure_tensor_analysis
+volume = np.load(sys.argv[1], mmap_mode="r")
+vectors = np.lib.format.open_memmap(sys.argv[2], "w+", np.float32, (3, *volume.shape))
+parallel_structure_tensor_analysis(
+    volume, 1, 4, eigenvectors=vectors, eigenvalues=None, block_size=int(sys.argv[3]), devices=["cpu"] * 2
+)
+vectors.flush()
+"""
+
+
+def run_ours(folder, scan, workers, **sections):
+    """The whole process, and each stage's seconds."""
+    shutil.rmtree(folder / "job", ignore_errors=True)
+    os.sync()
+    job = write_job(folder / "job.yaml", input=scan, fod={"cell": "32 vox"}, **sections)
+    with cores(workers):
+        usage = watch([*FBDIST, "run", job, "--workers", workers])
+    stages = json.loads((folder / "job/run.json").read_text())["stages"]
+    stored = sum(path.stat().st_size for path in (folder / "job").rglob("*"))
+    print(
+        f"  {workers} worker(s): {usage.seconds:.1f} s, {stored / 1e9:.2f} GB;",
+        ", ".join(f"{name} {stage['seconds']:.1f}" for name, stage in stages.items()) + ";",
+        ", ".join(f"{role} {peak / 2**20:.0f} MiB" for role, peak in usage.peaks.items()),
+        flush=True,
+    )
+    shutil.rmtree(folder / "job")
+    return usage, {name: stage["seconds"] for name, stage in stages.items()}
+
+
+def run_peer(folder, cube, side, block):
+    volume = np.lib.format.open_memmap(folder / "scan.npy", "w+", np.float32, (side,) * 3)
+    index = np.arange(side) % PERIOD
+    for z in range(side):
+        volume[z] = cube[z % PERIOD][np.ix_(index, index)]
+    volume.flush()
+    with cores(2):
+        return watch([sys.executable, "-c", PEER, folder / "scan.npy", folder / "vectors.npy", block]).seconds
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--side", type=int, default=1024)
+    parser.add_argument("--peer-block", type=int, default=256, help="0 leaves the peer out")
+    given = parser.parse_args()
+    with scratch() as folder:
+        cube = periodic_fibres()
+        run_ours(folder, write_scan(folder / "warm-up.zarr", (300,) * 3, cube), 2)
+        scan = write_scan(folder / "scan.zarr", (given.side,) * 3, cube)
+        (two, two_stages), (one, one_stages) = run_ours(folder, scan, 2), run_ours(folder, scan, 1)
+        after_start = [sum(stages.values()) - stages["levels"] for stages in (one_stages, two_stages)]
+        detail = f"{after_start[0] / after_start[1]:.2f}× without the start of Python and Ray"
+        report("two workers on two cores against one on one", one.seconds / two.seconds, 1.8, detail)
+        if given.peer_block:
+            theirs = run_peer(folder, cube, given.side, given.peer_block)
+            detail = f"{two.seconds:.1f} against {theirs:.1f} s"
+            report(f"whole job on {given.side}³", theirs / two.seconds, 10, detail)
