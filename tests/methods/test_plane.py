@@ -23,9 +23,7 @@ def test_the_plane_tensor_is_the_reference_packages(shape, sigma, rho):
     field = fbdist.orientation(image, sigma, rho)
     confidence = (large - small) / large
     assert np.abs(field.confidence - confidence).max() < 2e-3
-    reference = np.stack([x, y, 0 * x], -1)
-    errors = [angles(field.directions, reference[..., order]) for order in ([0, 1, 2], [1, 0, 2])]
-    assert min(error[confidence > 0.02].max() for error in errors) < 0.05
+    assert angles(field.directions, np.stack([x, y, 0 * x], -1))[confidence > 0.02].max() < 0.05
 
 
 @pytest.mark.parametrize("degrees", [0, 30, 45, 90, 135, 179])

@@ -74,7 +74,7 @@ def orientation_figure(
         x, y = min(width, (i + 0.5) * tiles.tile_um[1]), min(height, (j + 0.5) * tiles.tile_um[0])
         axes.text(x, y, letter, ha="center", va="center", size=8, bbox={"boxstyle": "circle", "fc": "white"})
     _scale_bar(axes, width)
-    _colour_wheel(figure.add_axes((0.8, 0.1, 0.17, 0.8)))
+    _colour_wheel(figure.add_axes((0.815, 0.1, 0.15, 0.8)))
     return figure
 
 

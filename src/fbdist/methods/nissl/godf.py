@@ -23,8 +23,9 @@ SMOOTHING_DEGREES = 9.0
 _LEAST_SECOND = 0.25
 #: The bootstrap resamples squares of about this many ρ a side, and at most this many along a tile's side.
 _SQUARE_RHOS, _MOST_SQUARES = 3.0, 8
-#: Errors of angle are taken to be correlated as a Gaussian of this many ρ.
-_CORRELATION_RHOS = 1.0
+#: Errors of angle are taken to be correlated as a Gaussian of this many ρ: √2 from the window, and the
+#: rest from the length of a row of cells. It was chosen on phantoms.
+_CORRELATION_RHOS = 1.75
 #: Angles are counted in integers, this many to a bin, so that sums are exact.
 _FINE = 256
 _QUARTER = _FINE * BINS // 2

@@ -1,9 +1,9 @@
 """Telling tissue from glass, on an overview whose pixels ("patches") are about one glial cell wide.
 
 Closing and opening the overview removes cells and small holes, and leaves the background. A patch holds a
-cell if it stands out from the background, and tissue is where cells are. A step in the background is an edge
-against glass, a tear or a fold, which the tensor would take for a fibre. No test rests on the brightness of
-glass, so neither uneven stain nor a scanner's black or white fill matters.
+cell if it stands out from the background, and tissue is where cells are. A step in the background beside a
+bare area is an edge, which the tensor would take for a fibre. No test rests on the brightness of glass, so
+neither uneven stain nor a scanner's black or white fill matters.
 """
 
 import math
@@ -72,7 +72,7 @@ class TissueFinder:
     def halo(self) -> Pair:
         """How many patches away a patch's class can be decided."""
         margin = self._patches(_EDGE_RHOS * self.rho_um) + 1
-        rows, columns = (4 * self._patches(_BACKGROUND_UM) + margin + 3 * self._patches(_GAP_UM)).tolist()
+        rows, columns = (8 * self._patches(_BACKGROUND_UM) + margin + 3 * self._patches(_GAP_UM)).tolist()
         return rows, columns
 
     def _depths(self, overview: Image, dark: bool) -> tuple[Image, Image]:
@@ -102,7 +102,10 @@ class TissueFinder:
     def classify(self, overview: Image, stain: Stain) -> tuple[Flags, Flags]:
         """Which patches are tissue that is clear of any edge, and which may hold part of a cell."""
         depths, background = self._depths(overview, stain.dark)
-        edges = (ndimage.morphological_gradient(background, 3) > stain.least_step) | ~np.isfinite(overview)
+        steps = ndimage.morphological_gradient(background, 3) > stain.least_step
+        plain = ~steps & (np.abs(depths) <= stain.least_step)
+        bare = ndimage.minimum_filter(plain, self._square(_BACKGROUND_UM))
+        edges = steps & ndimage.maximum_filter(bare, self._square(2 * _BACKGROUND_UM)) | ~np.isfinite(overview)
         clear = ~ndimage.maximum_filter(edges, self._square(_EDGE_RHOS * self.rho_um))
         cells, gap = (depths > stain.least_step) & clear, self._square(_GAP_UM)
         count = cells.astype(np.int32)
