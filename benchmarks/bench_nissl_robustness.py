@@ -20,10 +20,16 @@ from fbdist.phantoms.nissl import WHITE, Section, Truth
 
 #: The paper's pixel. A tile is 206 µm, so that it is whole pixels at every downsampling.
 PIXEL_UM, TILE = 0.645, 320
-#: The paper's median errors in degrees: its Table S1, Table S2 and Fig. S15.
-DOWNSAMPLING = {2: "5", 4: "10", 8: "15", 16: "20", 32: "31"}
-NOISE = {0.05: ("3", "7"), 0.5: ("19", "7"), 1.0: ("30", "10")}
-PALE = {0.1: "≤ 3", 0.3: "≤ 3", 0.5: "3"}
+#: The paper's median errors from its Tables S1 and S2 and Figs. S13 to S15.
+DOWNSAMPLING = {2: "5°", 4: "10°", 8: "15°", 16: "20°", 32: "31°"}
+#: Noise was tried on one tile of the corpus callosum, and on a whole slice.
+NOISE = {
+    0.05: ("3° in a tile, 8° over a slice", "7° in a tile, 10° over a slice"),
+    0.2: ("21° over a slice", "12° over a slice"),
+    0.5: ("19° in a tile", "7° in a tile"),
+    1.0: ("30° in a tile", "10° in a tile"),
+}
+PALE = dict.fromkeys((0.1, 0.3, 0.5), "at most 3°")
 
 
 def arcs(x, y):
@@ -68,4 +74,4 @@ print(f"| Experiment | Phantom, median ± MAD of {original.size} tiles | Paper, 
 for name, paper, found in experiments(section):
     errors = np.nan_to_num(angle_between(found, original), nan=90)
     median = np.median(errors)
-    print(f"| {name} | {median:.1f}° ± {np.median(np.abs(errors - median)):.1f}° | {paper}° |", flush=True)
+    print(f"| {name} | {median:.1f}° ± {np.median(np.abs(errors - median)):.1f}° | {paper} |", flush=True)
