@@ -82,7 +82,9 @@ def test_otsu_leaves_the_least_variance_within_classes():
     values = np.concatenate([random.normal(80, 25, 500), random.normal(180, 20, 3000)]).astype(np.uint8)
 
     def within(threshold):
-        return sum(part.var() * part.size for part in (values[values < threshold], values[values > threshold]))
+        return sum(
+            part.var() * part.size for part in (values[values < threshold], values[values > threshold])
+        )
 
     assert within(otsu_threshold(values)) <= 1.0001 * min(map(within, np.arange(60.5, 200)))
 

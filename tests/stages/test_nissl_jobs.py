@@ -14,7 +14,14 @@ from fbdist.methods.nissl.godf import angle_between
 from fbdist.phantoms.nissl import GLASS, WHITE
 
 TRACKING = {"seeds": {"spacing": "60 um"}, "step": "2 um", "max_angle": 60}
-TILE_MAPS = ("peak_angle", "second_peak_angle", "peak_interval", "coherence", "mean_intensity", "white_matter")
+TILE_MAPS = (
+    "peak_angle",
+    "second_peak_angle",
+    "peak_interval",
+    "coherence",
+    "mean_intensity",
+    "white_matter",
+)
 
 
 @pytest.fixture(scope="module")
@@ -186,7 +193,9 @@ def test_sections_of_different_sizes_are_each_treated_as_if_alone(tmp_path, voxe
     assert {*map(frozenset, planes)} == {frozenset({k}) for k in range(3)}
     for k, ((rows, columns), angle) in enumerate(sections.values()):
         assert np.nanmedian(angle_between(series.maps["peak_angle"][k], angle)) < 3
-        points = np.concatenate([line for line, z in zip(series.streamlines, planes, strict=True) if z == {k}])
+        points = np.concatenate(
+            [line for line, z in zip(series.streamlines, planes, strict=True) if z == {k}]
+        )
         assert points[:, 0].max() <= columns and points[:, 1].max() <= rows
     alone = run_nissl(tmp_path, tmp_path / "series/s10.svs", name="alone", **options)
     assert np.array_equal(series.directions[1, :620, :330], alone.directions[0])

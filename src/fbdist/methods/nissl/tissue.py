@@ -105,7 +105,9 @@ class TissueFinder:
         steps = ndimage.morphological_gradient(background, 3) > stain.least_step
         plain = ~steps & (np.abs(depths) <= stain.least_step)
         bare = ndimage.minimum_filter(plain, self._square(_BACKGROUND_UM))
-        edges = steps & ndimage.maximum_filter(bare, self._square(2 * _BACKGROUND_UM)) | ~np.isfinite(overview)
+        edges = steps & ndimage.maximum_filter(bare, self._square(2 * _BACKGROUND_UM)) | ~np.isfinite(
+            overview
+        )
         clear = ~ndimage.maximum_filter(edges, self._square(_EDGE_RHOS * self.rho_um))
         cells, gap = (depths > stain.least_step) & clear, self._square(_GAP_UM)
         count = cells.astype(np.int32)
