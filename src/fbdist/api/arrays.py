@@ -2,13 +2,18 @@
 
 import math
 import operator
+import os
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
+from fbdist.errors import InputError
+from fbdist.files.location import Location
 from fbdist.geometry.box import Box, Triple, three
 from fbdist.methods.field import unit_directions
+from fbdist.stages.export import format_notes
+from fbdist.stages.images import write_image
 from fbdist.storage.layer import Layer
 
 
@@ -54,6 +59,23 @@ class LazyArray:
             values = layer.values(box)
             values = np.ascontiguousarray(np.moveaxis(values, 0, -1)) if values.ndim == 4 else values
         return values[(*within, *parts[3:])]
+
+    def save(
+        self, path: "str | os.PathLike[str]", low_um: ArrayLike = -math.inf, high_um: ArrayLike = math.inf
+    ) -> list[str]:
+        """Write the voxels that touch a box (x, y, z), by default all, as .nii.gz in the world frame.
+
+        Returns remarks on the file, such as that it had to be NIfTI-2.
+        """
+        target, grid = Location.parse(path), self._layer.grid
+        if not target.name.lower().endswith(".nii.gz"):
+            raise InputError(f"{target}: names no format for a map. End it in .nii.gz.")
+        low, high = (np.floor(grid.index_xyz(corner) + 0.5)[::-1] for corner in (low_um, high_um))
+        box = Box(*(three(map(int, ends.clip(0, grid.shape))) for ends in (low, high + 1)))
+        if not box.size:
+            raise InputError(f"box: holds no voxel of {self._layer.name}. Give one that meets the scan.")
+        write_image(self._layer, target, box)
+        return format_notes(box.shape, target)
 
     def _one_per_axis(self, key: Any) -> list[Any]:
         parts = list(key) if isinstance(key, tuple) else [key]

@@ -1,24 +1,24 @@
 """Files for other tools, streamed from the store, in world millimetres."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import IO, Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from fbdist.files import chunked
+from fbdist.errors import InputError
 from fbdist.files.location import Location
+from fbdist.files.tables import write_table
 from fbdist.formats import trk
-from fbdist.formats.nifti_writer import write_nifti
+from fbdist.formats.nifti_writer import NIFTI1_MOST
 from fbdist.formats.tck import write_tck
-from fbdist.formats.tractogram import Tractogram
+from fbdist.formats.tractogram import Column, Tractogram
 from fbdist.formats.trx import write_trx
-from fbdist.geometry.tiling import Tiling
-from fbdist.methods import harmonics
+from fbdist.stages import images
+from fbdist.stages.analysis.selection import Selection
 from fbdist.stages.plan import Plan
 from fbdist.stages.stage import Stage
 from fbdist.storage.layer import Layer
 from fbdist.storage.streamlines import PIECE_POINTS, StreamlineStore
+from fbdist.storage.tally import Tally
+from fbdist.storage.values import StreamlineValues
 
 STREAMLINE_WRITERS: dict[str, Callable[[IO[bytes], Tractogram], None]] = {
     "tck": write_tck,
@@ -26,78 +26,89 @@ STREAMLINE_WRITERS: dict[str, Callable[[IO[bytes], Tractogram], None]] = {
     "trx": write_trx,
 }
 #: The layers that `exports: [nifti]` writes, where the job makes them.
-NIFTI_LAYERS = ("fod", "density", "fa")
-_SLAB_VALUES = 2**22
+NIFTI_LAYERS = ("fod", "density", "fa", "scale", "fod_peaks", "odi", "da", "multiple_pathways", "track_density")
+_TRK_LIMIT = f"TRK cannot describe over {trk.MOST_VOXELS:,} voxels a side. Use tck or trx."
+
+
+def format_notes(layer_shape: Iterable[int], target: Location) -> list[str]:
+    if max(layer_shape) <= NIFTI1_MOST:
+        return []
+    return [f"{target.name} is NIfTI-2, as NIfTI-1 holds at most {NIFTI1_MOST:,} voxels a side"]
+
+
+def columns_of(selection: Selection, values: Iterable[StreamlineValues]) -> dict[str, Column]:
+    return {
+        ("in_" if each.kind == "regions" else "") + name: selection.column(each, name)
+        for each in sorted(values, key=lambda each: each.kind)
+        for name in each.names
+    }
+
+
+def write_streamlines(selection: Selection, columns: dict[str, Column], format: str, target: Location) -> None:
+    """TRX takes the points and the columns, CSV just the columns, and the others just the points."""
+    if format == "csv":
+        write_table(target, ["index", *columns], _rows(selection, columns))
+    elif format == "trk" and max(selection.store.grid.shape) > trk.MOST_VOXELS:
+        raise InputError(f"{target}: {_TRK_LIMIT}")
+    else:
+        with target.writing() as file:
+            STREAMLINE_WRITERS[format](file, selection.tractogram(columns))
+
+
+def _rows(selection: Selection, columns: dict[str, Column]) -> Iterator[tuple[Any, ...]]:
+    indices = (selection.store.firsts[batch] + ranks for batch, ranks in selection.batches())
+    for pieces in zip(indices, *(column.pieces() for column in columns.values()), strict=True):
+        # NumPy prints a float32 with the digits that it has, and `tolist` would make up more.
+        yield from zip(*(piece if piece.dtype.kind == "f" else piece.tolist() for piece in pieces), strict=True)
 
 
 class ExportImage(Stage):
-    task_bytes = 12 * _SLAB_VALUES
+    task_bytes = images.WORKING_BYTES
 
     def __init__(self, layer: Layer, target: Location) -> None:
         self.name, self.layer, self.target = f"export_{layer.name}", layer, target
         self.reads, self.writes = [layer], [target]
 
     def process(self, payload: int) -> None:
-        with self.target.writing() as file:
-            write_nifti(file, self.layer.grid, self.layer.encoding.channels, self._pieces())
+        images.write_image(self.layer, self.target)
 
-    def _pieces(self) -> Iterator[NDArray[Any]]:
-        layer = self.layer
-        if layer.encoding.channels is None:
-            yield from (layer.values(box) for box in _slabs(layer, 1))
-            return
-        for weights in _to_world(layer):
-            used = np.flatnonzero(weights)
-            channels = slice(used[0], used[-1] + 1)
-            for box in _slabs(layer, channels.stop - channels.start):
-                values = layer.decoded(chunked.wait(layer.array[(channels, *box.slices)].read()))
-                yield sum(
-                    (np.float32(weights[c]) * values[c - used[0]] for c in used), np.zeros(1, np.float32)
-                )
-
-
-def _to_world(layer: Layer) -> NDArray[np.float64]:
-    """How channels mix on the way to the world frame, in which other tools read directions and FODs."""
-    rotation, channels = np.array(layer.grid.rotation), layer.encoding.channels or 1
-    if layer.encoding.kind == "harmonics":
-        return harmonics.rotation_matrix(rotation, harmonics.lmax_of(channels))
-    return np.kron(np.eye(channels // 3), rotation) if layer.encoding.kind == "axis" else np.eye(channels)
-
-
-def _slabs(layer: Layer, channels: int) -> Tiling:
-    """Boxes that follow each other in the file: whole slices if they fit, or else whole rows."""
-    _, rows, columns = shape = layer.grid.shape
-    fitting = max(1, _SLAB_VALUES // (columns * channels))
-    return Tiling(shape, (max(1, fitting // rows), min(rows, fitting), columns))
+    def findings(self, tally: Tally) -> list[str]:
+        return format_notes(self.layer.grid.shape, self.target)
 
 
 class ExportStreamlines(Stage):
+    """With the values that the plan's stages so far give the streamlines, if the format holds values."""
+
     task_bytes = 4 * 12 * PIECE_POINTS
 
-    def __init__(self, store: StreamlineStore, format: str, target: Location) -> None:
-        self.name, self.store, self.format, self.target = f"export_{format}", store, format, target
-        self.reads, self.writes = [store], [target]
+    def __init__(self, plan: Plan, store: StreamlineStore, format: str, target: Location) -> None:
+        self.store, self.format, self.target = store, format, target
+        self.name = f"export_{format}" if store.name == "streamlines" else f"export_{store.name}_{format}"
+        written = _written(plan) if format in ("trx", "csv") else []
+        self.values = [item for item in written if isinstance(item, StreamlineValues) and item.store is store]
+        self.reads, self.writes = [store, *self.values], [target]
 
     def process(self, payload: int) -> None:
-        store = self.store
-        count, points = store.totals.sum(0).tolist()
-        with self.target.writing() as file:
-            STREAMLINE_WRITERS[self.format](
-                file, Tractogram(store.grid, count, points, store.pieces, store.to_world_mm)
-            )
+        everything = Selection(self.store)
+        write_streamlines(everything, columns_of(everything, self.values), self.format, self.target)
+
+
+def _written(plan: Plan) -> list[Any]:
+    return [item for stage in plan.stages for item in stage.writes]
 
 
 def plan_exports(plan: Plan) -> None:
-    folder = plan.folder / "exports"
+    folder, taken = plan.folder / "exports", _written(plan)
+    stores = [item for item in taken if isinstance(item, StreamlineStore)]
     for format in dict.fromkeys(plan.job.exports):
         if format == "nifti":
             for name in filter(plan.layers.__contains__, NIFTI_LAYERS):
                 plan.add(ExportImage(plan.layers[name], folder / f"{name}.nii.gz"))
-        elif plan.streamlines is None:
+            continue
+        if not stores:
             plan.warnings.append(f"exports: {format} is skipped, as the job has no tracking section.")
-        elif format == "trk" and max(plan.grid.shape) > trk.MOST_VOXELS:
-            raise plan.error(
-                "exports", f"TRK cannot describe over {trk.MOST_VOXELS:,} voxels a side. Use tck."
-            )
-        else:
-            plan.add(ExportStreamlines(plan.streamlines, format, folder / f"streamlines.{format}"))
+        for store in stores:
+            if format == "trk" and max(store.grid.shape) > trk.MOST_VOXELS:
+                raise plan.error("exports", _TRK_LIMIT)
+            if (target := folder / f"{store.name}.{format}") not in taken:
+                plan.add(ExportStreamlines(plan, store, format, target))

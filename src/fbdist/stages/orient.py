@@ -89,7 +89,7 @@ class Directions(Protocol):
     def read(self, box: Box) -> NDArray[np.int16]: ...
 
     def field(self, box: Box, maps: Sequence[str] = ()) -> tuple[Field | None, Tally]:
-        """With at least these maps; None if it is all zero. The tally is empty unless it was masked just now."""
+        """With at least these maps, or None if all zero. The tally is empty for a stored field."""
 
     def task_bytes(self, block: Shape) -> int: ...
 

@@ -39,8 +39,8 @@ class StreamlineValues(Reopens):
     def location(self) -> Location:
         return self.store.location.parent / f"{self.store.name}.{self.kind}{SUFFIX}"
 
-    def create(self, dtype: str) -> None:
-        shape, axes = (len(self.store.totals), len(self.names), BATCH_SEEDS), ["batch", "name", "streamline"]
+    def create(self, batches: int, dtype: str) -> None:
+        shape, axes = (batches, len(self.names), BATCH_SEEDS), ["batch", "name", "streamline"]
         chunked.create_array(self.location / "0", shape, dtype, (1, *shape[1:]), (1, 1, BATCH_SEEDS), axes)
 
     def publish(self) -> None:

@@ -18,10 +18,8 @@ from fbdist.methods.bundles import shape, voxels
 from fbdist.stages.sources import Region
 from fbdist.storage.streamlines import PIECE_POINTS
 
-CACHE_BYTES = 2**25
-#: What sampling takes for a piece of streamlines, beside each sampler's cache.
-WORKING_BYTES = 100 * PIECE_POINTS
-_ENTRY_BYTES = 512
+_CACHE_BYTES, _MOST_TILES = 2**26, 2048
+_WORKING_BYTES = 80 * PIECE_POINTS
 
 
 @dataclass(eq=False)
@@ -31,6 +29,9 @@ class Sampler(Reopens):
     read: Callable[[Box], NDArray[Any]]
     grid: Grid
     stored: Grid
+    #: Beyond the grid's faces: zero, or else the nearest voxel's value.
+    zero_outside: bool = False
+    cache_bytes: int = _CACHE_BYTES
 
     @classmethod
     def of_region(cls, region: Region, grid: Grid) -> "Sampler":
@@ -50,9 +51,9 @@ class Sampler(Reopens):
         if tile is None:
             tile = self.read(self._tiling[number])
             tile = np.array(tile.flat[0]) if (tile == tile.flat[0]).all() else tile
-            held = sum(other.nbytes + _ENTRY_BYTES for other in self._held.values())
-            while held > CACHE_BYTES or len(self._held) > 2048:
-                held -= self._held.popitem(last=False)[1].nbytes + _ENTRY_BYTES
+            held = sum(other.nbytes for other in self._held.values())
+            while held > self.cache_bytes or len(self._held) > _MOST_TILES:
+                held -= self._held.popitem(last=False)[1].nbytes
         self._held[number] = tile
         return tile
 
@@ -68,6 +69,10 @@ class Sampler(Reopens):
             out = np.empty(len(points), tile.dtype) if out is None else out
             out[here] = tile[tuple(within.take(here, 1))] if tile.ndim else tile
         assert out is not None
+        if self.zero_outside:
+            to = voxels.onto(self.grid, self.stored)
+            place = points * np.array(to.scale) + to.shift
+            out[((place < -1e-3) | (place > np.add(to.size, 1e-3))).any(1)] = 0
         return out
 
     def _along(self, bundle: Bundle) -> Iterator[tuple[Bundle, NDArray[Any]]]:
@@ -86,3 +91,10 @@ class Sampler(Reopens):
         """The mean over each streamline's length."""
         found = [shape.mean_along(p.points, p.offsets, v.astype(np.float64)) for p, v in self._along(bundle)]
         return np.concatenate(found)
+
+
+def share_memory(samplers: list[Sampler]) -> int:
+    """Give the samplers of a stage one cache's worth between them. Returns what a task then takes."""
+    for sampler in samplers:
+        sampler.cache_bytes = _CACHE_BYTES // len(samplers)
+    return _CACHE_BYTES + _WORKING_BYTES if samplers else 0

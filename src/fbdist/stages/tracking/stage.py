@@ -13,14 +13,14 @@ from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.bundles.shape import compressed
 from fbdist.methods.tracking.particles import SEGMENT, Tracker, grouped_by_block, launch
-from fbdist.stages.analysis import sampling
+from fbdist.stages.analysis.sampling import share_memory
 from fbdist.stages.plan import Plan, worker_bytes
 from fbdist.stages.stage import Item, MarkDone, Stage
 from fbdist.stages.tracking.advance import ENDED, advance
 from fbdist.stages.tracking.bricks import Bricks
 from fbdist.stages.tracking.coordinator import Coordinator
 from fbdist.stages.tracking.messages import Advance, HandOver, Launch, News, Stitch
-from fbdist.stages.tracking.regions import Gate
+from fbdist.stages.tracking.regions import Gate, Stopping
 from fbdist.stages.tracking.seeds import Seeds
 from fbdist.stages.tracking.stitch import REJECTED, stitched
 from fbdist.storage.layer import Layer
@@ -72,8 +72,8 @@ class Track(Stage):
         self.reads, self.writes = [field, *seeds.reads, *keeping.reads], [self.store]
         self.settings = {"tracking": settings, "seeds": seeds.settings, "steps": vars(self.steps)}
         self.task_bytes = 12 * max(2 * _TASK_POINTS, 5 * PIECE_POINTS) + 2**23
-        if regions := len(keeping.gates) + len(getattr(tracker, "regions", ())):
-            self.task_bytes += sampling.WORKING_BYTES + regions * sampling.CACHE_BYTES // 2
+        stops = tracker.regions if isinstance(tracker, Stopping) else []
+        self.task_bytes += share_memory([*stops, *(gate.region for gate in keeping.gates)])
         self._spare_bytes = plan.job.execution.memory_per_worker - worker_bytes(self.task_bytes)
 
     @property

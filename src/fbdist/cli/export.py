@@ -1,0 +1,100 @@
+"""`fbdist export`."""
+
+import contextlib
+import math
+import re
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fbdist.errors import InputError
+
+if TYPE_CHECKING:
+    from fbdist.files.location import Location
+
+Force = Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")]
+_BOX_EXAMPLE = '"x=10um:50um,z=0mm:1.5mm"'
+
+
+def export(
+    out: Annotated[str, typer.Argument(metavar="OUT", help="The output folder of a run.")],
+    file: Annotated[
+        str, typer.Argument(metavar="FILE", help="Streamlines as .tck, .trk, .trx or .csv; a map as .nii.gz.")
+    ],
+    map: Annotated[
+        str | None, typer.Option("--map", metavar="NAME", help="Write this map, such as fa, fod or directions.")
+    ] = None,
+    box: Annotated[
+        str | None,
+        typer.Option(metavar="RANGES", help=f"Only what touches a box, as {_BOX_EXAMPLE}; other axes are whole."),
+    ] = None,
+    region: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Only streamlines through this region of the job.")
+    ] = None,
+    mask: Annotated[
+        str | None, typer.Option(metavar="PATH", help="Only streamlines through this volume's nonzero voxels.")
+    ] = None,
+    label: Annotated[int | None, typer.Option(metavar="N", help="Use just this label of --mask.")] = None,
+    cluster: Annotated[int | None, typer.Option(metavar="N", help="Only the streamlines of a cluster.")] = None,
+    count: Annotated[int | None, typer.Option(min=0, metavar="N", help="At most this many, at random.")] = None,
+    random_seed: Annotated[int, typer.Option(min=0, metavar="N", help="Decides which.")] = 0,
+    centroids: Annotated[bool, typer.Option("--centroids", help="Take the clusters' centroids.")] = False,
+    force: Force = False,
+) -> None:
+    """Write some or all of a result's streamlines, or one of its maps, for other tools."""
+    from fbdist.api.result import open_result
+
+    corners = parse_box(box) if box is not None else None
+    if label is not None and mask is None:
+        raise InputError("--label: says which voxels of --mask to use. Give --mask too.")
+    result = open_result(out)
+    with writing_to(file, force) as target:
+        if map is not None:
+            if region or mask or centroids or cluster is not None or count is not None:
+                raise InputError("--map: can be cut by --box only. Drop the options that choose streamlines.")
+            print("; ".join([f"Wrote {target}", *result.image(map).save(file, *corners or ())]))
+            return
+        if target.name.lower().endswith((".nii", ".nii.gz")):
+            raise InputError(f"{target}: is an image. Say which map it is to hold, as in --map fa.")
+        chosen = result.centroids if centroids else result.streamlines
+        for name in region or []:
+            chosen = chosen.through_region(name)
+        chosen = chosen if cluster is None else chosen.in_cluster(cluster)
+        chosen = chosen if corners is None else chosen.through_box(*corners)
+        chosen = chosen if mask is None else chosen.through_mask(mask, label)
+        chosen = chosen if count is None else chosen.sample(count, random_seed)
+        chosen.save(file)
+        print(f"Wrote {len(chosen):,} {'centroids' if centroids else 'streamlines'} to {target}")
+
+
+@contextlib.contextmanager
+def writing_to(path: str, force: bool) -> Iterator["Location"]:
+    from fbdist.files.location import Location
+
+    target = Location.parse(path)
+    if not force and target.exists():
+        raise InputError(f"{target}: already exists, and is left alone. Give a new path, or --force.")
+    try:
+        yield target
+    except OSError as error:
+        raise InputError(f"{target}: cannot be written: {error.strerror or error}. Give another path.") from None
+
+
+def parse_box(text: str) -> tuple[list[float], list[float]]:
+    """The lowest and the highest x, y, z, in micrometres."""
+    from fbdist.job.units import parse_length
+
+    low, high = [-math.inf] * 3, [math.inf] * 3
+    for part in text.split(","):
+        match = re.fullmatch(r"\s*([xyz])\s*=([^:]+):([^:]+)", part)
+        if not match or low["xyz".index(match[1])] > -math.inf:
+            raise InputError(f"--box: {part!r} is not the range of a further axis. Write it like {_BOX_EXAMPLE}.")
+        axis = "xyz".index(match[1])
+        try:
+            low[axis], high[axis] = (parse_length(end, allow_vox=False).um() for end in match.groups()[1:])
+        except ValueError as error:
+            raise InputError(f"--box: {error}") from None
+        if low[axis] > high[axis]:
+            raise InputError(f"--box: {part.strip()} runs backward. Write the lower end first.")
+    return low, high

@@ -1,0 +1,67 @@
+"""A layer as a NIfTI image, in the world frame."""
+
+import itertools
+import tempfile
+from collections.abc import Iterator
+from typing import IO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fbdist.files.location import Location
+from fbdist.formats.nifti_writer import write_nifti
+from fbdist.geometry.box import Box
+from fbdist.methods import harmonics
+from fbdist.storage.layer import Layer
+
+_PIECE_VALUES = 2**22
+WORKING_BYTES = 32 * _PIECE_VALUES
+
+
+def write_image(layer: Layer, target: Location, box: Box | None = None) -> None:
+    box = box or layer.grid.box
+    with target.writing() as file:
+        write_nifti(file, layer.grid.cropped(box), layer.encoding.channels, _in_file_order(layer, box))
+
+
+def _in_file_order(layer: Layer, box: Box) -> Iterator[NDArray[np.float32]]:
+    """The file runs channel by channel and slice by slice, and a chunk holds all channels of many slices.
+
+    So that a chunk is read only once, values are put in order in a scratch file: a slab one chunk deep,
+    or the whole box if there are channels.
+    """
+    depth = layer.stored_chunk[0] if layer.encoding.channels is None else box.stop[0]
+    for start, stop in _cuts(box, 0, depth):
+        with tempfile.SpooledTemporaryFile(8 * _PIECE_VALUES) as scratch:
+            _lay_out(layer, Box((start, *box.start[1:]), (stop, *box.stop[1:])), scratch)
+            scratch.seek(0)
+            while data := scratch.read(4 * _PIECE_VALUES):
+                yield np.frombuffer(data, np.float32)
+
+
+def _cuts(box: Box, axis: int, side: int) -> list[tuple[int, int]]:
+    start, stop = box.start[axis], box.stop[axis]
+    return list(itertools.pairwise([start, *range((start // side + 1) * side, stop, side), stop]))
+
+
+def _lay_out(layer: Layer, slab: Box, scratch: IO[bytes]) -> None:
+    (depth, rows, columns), weights = slab.shape, _to_world(layer)
+    fitting = max(1, _PIECE_VALUES // (len(weights) * columns))
+    deep, tall = min(layer.stored_chunk[0], fitting), layer.stored_chunk[1]
+    tall = fitting // deep // tall * tall or fitting // deep
+    for (z0, z1), (y0, y1) in itertools.product(_cuts(slab, 0, deep), _cuts(slab, 1, tall)):
+        box = Box((z0, y0, slab.start[2]), (z1, y1, slab.stop[2]))
+        values = layer.values(box).astype(np.float32, copy=False).reshape(len(weights), *box.shape)
+        for channel, row in enumerate(weights.astype(np.float32)):
+            first, *others = (row[c] * values[c] for c in np.flatnonzero(row))
+            for z, plane in enumerate(sum(others, first), z0 - slab.start[0]):
+                scratch.seek(4 * columns * ((channel * depth + z) * rows + y0 - slab.start[1]))
+                scratch.write(plane.tobytes())
+
+
+def _to_world(layer: Layer) -> NDArray[np.float64]:
+    """How channels mix on the way to the world frame, in which other tools read directions and FODs."""
+    rotation, channels = np.array(layer.grid.rotation), layer.encoding.channels or 1
+    if layer.encoding.kind == "harmonics":
+        return harmonics.rotation_matrix(rotation, harmonics.lmax_of(channels))
+    return np.kron(np.eye(channels // 3), rotation) if layer.encoding.kind == "axis" else np.eye(channels)
