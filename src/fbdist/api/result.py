@@ -57,9 +57,13 @@ class Result:
 
     def image(self, name: str) -> LazyArray:
         """Any image of the result by name: a map, or one with several values in a voxel, such as fod."""
-        names = [path.removesuffix(SUFFIX) for path in self._finished if path.endswith(SUFFIX) and "/" not in path]
+        names = [
+            path.removesuffix(SUFFIX) for path in self._finished if path.endswith(SUFFIX) and "/" not in path
+        ]
         if name not in names:
-            raise InputError(f'{self._folder.location}: has no map "{name}". {suggestion(name, sorted(names))}')
+            raise InputError(
+                f'{self._folder.location}: has no map "{name}". {suggestion(name, sorted(names))}'
+            )
         return LazyArray(Layer.open(self._folder / (name + SUFFIX)))
 
     @handle

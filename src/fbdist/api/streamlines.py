@@ -70,7 +70,9 @@ class Streamlines(Sequence[Points]):
     def values(self, name: str) -> NDArray[Any]:
         """One value for each streamline, such as "length_um", "tortuosity" or "cluster"."""
         if name not in self._columns:
-            remedy = suggestion(name, self.value_names) if self._columns else "Add analysis.measures to the job."
+            remedy = (
+                suggestion(name, self.value_names) if self._columns else "Add analysis.measures to the job."
+            )
             raise InputError(f'the streamlines have no value "{name}". {remedy}')
         return self._columns[name].whole()
 
@@ -87,7 +89,9 @@ class Streamlines(Sequence[Points]):
         """Those that touch the box between two corners (x, y, z). Only those that come near it are read."""
         low, high = np.asarray(low_um, np.float64), np.asarray(high_um, np.float64)
         if low.shape != (3,) or high.shape != (3,) or not (low <= high).all():
-            raise InputError(f"box: {low} to {high} is no box. Give the lowest x, y, z, and then the highest.")
+            raise InputError(
+                f"box: {low} to {high} is no box. Give the lowest x, y, z, and then the highest."
+            )
         return Streamlines(self._selection.through_box(low, high), self._values)
 
     def through_region(self, name: str) -> "Streamlines":
@@ -104,7 +108,9 @@ class Streamlines(Sequence[Points]):
 
     def in_cluster(self, number: int) -> "Streamlines":
         if "cluster" not in self._columns:
-            raise InputError("the streamlines have no clusters. Add analysis.clusters to the job, and run again.")
+            raise InputError(
+                "the streamlines have no clusters. Add analysis.clusters to the job, and run again."
+            )
         labels = Selection(self._store).column(self._values["clusters"], "cluster")
         count = max((int(piece.max()) + 1 for piece in labels.pieces()), default=0)
         if not -1 <= number < count:
@@ -123,5 +129,7 @@ class Streamlines(Sequence[Points]):
         target = Location.parse(path)
         format = target.name.rpartition(".")[2].lower()
         if format not in (*export.STREAMLINE_WRITERS, "csv"):
-            raise InputError(f"{target}: names no format for streamlines. End it in .tck, .trk, .trx or .csv.")
+            raise InputError(
+                f"{target}: names no format for streamlines. End it in .tck, .trk, .trx or .csv."
+            )
         export.write_streamlines(self._selection, self._columns, format, target)

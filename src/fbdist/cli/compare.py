@@ -9,7 +9,9 @@ from fbdist.cli.export import Force, writing_to
 
 def compare(
     outs: Annotated[list[str], typer.Argument(metavar="OUT...", help="The output folders of runs.")],
-    table: Annotated[str, typer.Option("--table", metavar="FILE", help="The CSV file to write.")] = "comparison.csv",
+    table: Annotated[
+        str, typer.Option("--table", metavar="FILE", help="The CSV file to write.")
+    ] = "comparison.csv",
     force: Force = False,
 ) -> None:
     """Test FA and streamline measures between results, region by region, or between one result's regions."""

@@ -23,21 +23,30 @@ def export(
         str, typer.Argument(metavar="FILE", help="Streamlines as .tck, .trk, .trx or .csv; a map as .nii.gz.")
     ],
     map: Annotated[
-        str | None, typer.Option("--map", metavar="NAME", help="Write this map, such as fa, fod or directions.")
+        str | None,
+        typer.Option("--map", metavar="NAME", help="Write this map, such as fa, fod or directions."),
     ] = None,
     box: Annotated[
         str | None,
-        typer.Option(metavar="RANGES", help=f"Only what touches a box, as {_BOX_EXAMPLE}; other axes are whole."),
+        typer.Option(
+            metavar="RANGES", help=f"Only what touches a box, as {_BOX_EXAMPLE}; other axes are whole."
+        ),
     ] = None,
     region: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Only streamlines through this region of the job.")
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Only streamlines through this region of the job."),
     ] = None,
     mask: Annotated[
-        str | None, typer.Option(metavar="PATH", help="Only streamlines through this volume's nonzero voxels.")
+        str | None,
+        typer.Option(metavar="PATH", help="Only streamlines through this volume's nonzero voxels."),
     ] = None,
     label: Annotated[int | None, typer.Option(metavar="N", help="Use just this label of --mask.")] = None,
-    cluster: Annotated[int | None, typer.Option(metavar="N", help="Only the streamlines of a cluster.")] = None,
-    count: Annotated[int | None, typer.Option(min=0, metavar="N", help="At most this many, at random.")] = None,
+    cluster: Annotated[
+        int | None, typer.Option(metavar="N", help="Only the streamlines of a cluster.")
+    ] = None,
+    count: Annotated[
+        int | None, typer.Option(min=0, metavar="N", help="At most this many, at random.")
+    ] = None,
     random_seed: Annotated[int, typer.Option(min=0, metavar="N", help="Decides which.")] = 0,
     centroids: Annotated[bool, typer.Option("--centroids", help="Take the clusters' centroids.")] = False,
     force: Force = False,
@@ -78,7 +87,9 @@ def writing_to(path: str, force: bool) -> Iterator["Location"]:
     try:
         yield target
     except OSError as error:
-        raise InputError(f"{target}: cannot be written: {error.strerror or error}. Give another path.") from None
+        raise InputError(
+            f"{target}: cannot be written: {error.strerror or error}. Give another path."
+        ) from None
 
 
 def parse_box(text: str) -> tuple[list[float], list[float]]:
@@ -89,7 +100,9 @@ def parse_box(text: str) -> tuple[list[float], list[float]]:
     for part in text.split(","):
         match = re.fullmatch(r"\s*([xyz])\s*=([^:]+):([^:]+)", part)
         if not match or low["xyz".index(match[1])] > -math.inf:
-            raise InputError(f"--box: {part!r} is not the range of a further axis. Write it like {_BOX_EXAMPLE}.")
+            raise InputError(
+                f"--box: {part!r} is not the range of a further axis. Write it like {_BOX_EXAMPLE}."
+            )
         axis = "xyz".index(match[1])
         try:
             low[axis], high[axis] = (parse_length(end, allow_vox=False).um() for end in match.groups()[1:])

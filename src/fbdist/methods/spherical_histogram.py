@@ -39,7 +39,9 @@ class Bins:
     def directions(self) -> NDArray[np.float64]:
         up, around = np.radians(self.centres_deg)
         out = np.empty((*up.shape, 3))
-        out[..., self.axes] = np.stack([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)], -1)
+        out[..., self.axes] = np.stack(
+            [np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)], -1
+        )
         return out
 
     def count(self, directions: NDArray[np.int16], inside: NDArray[np.bool_]) -> tuple[Counts, Counts]:

@@ -25,7 +25,9 @@ class Sample:
         """Values that are not finite are left out."""
         keep = np.isfinite(values) & (counts > 0)
         distinct, which = np.unique(values[keep], return_inverse=True)
-        return cls(distinct.astype(np.float64), np.bincount(which, counts[keep], len(distinct)).astype(np.float64))
+        return cls(
+            distinct.astype(np.float64), np.bincount(which, counts[keep], len(distinct)).astype(np.float64)
+        )
 
     @classmethod
     def of(cls, pieces: Iterable[NDArray[Any]]) -> "Sample":
@@ -115,7 +117,11 @@ def _rank_sum(a: Doubles, b: Doubles) -> Test:
     m, n, ties = float(a.sum()), float(b.sum()), a + b
     u, total = float((a * (np.cumsum(b) - b / 2)).sum()), m + n
     variance = m * n / 12 * (total + 1 - (ties**3 - ties).sum() / (total * (total - 1)))
-    p = math.erfc((abs(u - m * n / 2) - 0.5) / math.sqrt(2 * variance)) if len(ties) > 1 and variance > 0 else 1.0
+    p = (
+        math.erfc((abs(u - m * n / 2) - 0.5) / math.sqrt(2 * variance))
+        if len(ties) > 1 and variance > 0
+        else 1.0
+    )
     return Test("wilcoxon_rank_sum", u, min(p, 1.0), "cliffs_delta", 2 * u / (m * n) - 1)
 
 

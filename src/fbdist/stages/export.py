@@ -26,7 +26,17 @@ STREAMLINE_WRITERS: dict[str, Callable[[IO[bytes], Tractogram], None]] = {
     "trx": write_trx,
 }
 #: The layers that `exports: [nifti]` writes, where the job makes them.
-NIFTI_LAYERS = ("fod", "density", "fa", "scale", "fod_peaks", "odi", "da", "multiple_pathways", "track_density")
+NIFTI_LAYERS = (
+    "fod",
+    "density",
+    "fa",
+    "scale",
+    "fod_peaks",
+    "odi",
+    "da",
+    "multiple_pathways",
+    "track_density",
+)
 _TRK_LIMIT = f"TRK cannot describe over {trk.MOST_VOXELS:,} voxels a side. Use tck or trx."
 
 
@@ -44,7 +54,9 @@ def columns_of(selection: Selection, values: Iterable[StreamlineValues]) -> dict
     }
 
 
-def write_streamlines(selection: Selection, columns: dict[str, Column], format: str, target: Location) -> None:
+def write_streamlines(
+    selection: Selection, columns: dict[str, Column], format: str, target: Location
+) -> None:
     """TRX takes the points and the columns, CSV just the columns, and the others just the points."""
     if format == "csv":
         write_table(target, ["index", *columns], _rows(selection, columns))
@@ -59,7 +71,9 @@ def _rows(selection: Selection, columns: dict[str, Column]) -> Iterator[tuple[An
     indices = (selection.store.firsts[batch] + ranks for batch, ranks in selection.batches())
     for pieces in zip(indices, *(column.pieces() for column in columns.values()), strict=True):
         # NumPy prints a float32 with the digits that it has, and `tolist` would make up more.
-        yield from zip(*(piece if piece.dtype.kind == "f" else piece.tolist() for piece in pieces), strict=True)
+        yield from zip(
+            *(piece if piece.dtype.kind == "f" else piece.tolist() for piece in pieces), strict=True
+        )
 
 
 class ExportImage(Stage):
@@ -77,15 +91,14 @@ class ExportImage(Stage):
 
 
 class ExportStreamlines(Stage):
-    """With the values that the plan's stages so far give the streamlines, if the format holds values."""
-
     task_bytes = 4 * 12 * PIECE_POINTS
 
-    def __init__(self, plan: Plan, store: StreamlineStore, format: str, target: Location) -> None:
+    def __init__(
+        self, store: StreamlineStore, format: str, target: Location, values: Iterable[StreamlineValues] = ()
+    ) -> None:
         self.store, self.format, self.target = store, format, target
         self.name = f"export_{format}" if store.name == "streamlines" else f"export_{store.name}_{format}"
-        written = _written(plan) if format in ("trx", "csv") else []
-        self.values = [item for item in written if isinstance(item, StreamlineValues) and item.store is store]
+        self.values = list(values) if format in ("trx", "csv") else []
         self.reads, self.writes = [store, *self.values], [target]
 
     def process(self, payload: int) -> None:
@@ -95,6 +108,10 @@ class ExportStreamlines(Stage):
 
 def _written(plan: Plan) -> list[Any]:
     return [item for stage in plan.stages for item in stage.writes]
+
+
+def planned_values(plan: Plan, store: StreamlineStore) -> list[StreamlineValues]:
+    return [item for item in _written(plan) if isinstance(item, StreamlineValues) and item.store is store]
 
 
 def plan_exports(plan: Plan) -> None:
@@ -111,4 +128,4 @@ def plan_exports(plan: Plan) -> None:
             if format == "trk" and max(store.grid.shape) > trk.MOST_VOXELS:
                 raise plan.error("exports", _TRK_LIMIT)
             if (target := folder / f"{store.name}.{format}") not in taken:
-                plan.add(ExportStreamlines(plan, store, format, target))
+                plan.add(ExportStreamlines(store, format, target, planned_values(plan, store)))

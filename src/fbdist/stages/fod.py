@@ -4,7 +4,7 @@ from fbdist.geometry.box import Box, Shape, three
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.fod import cell_fods
 from fbdist.methods.harmonics import coefficient_count
-from fbdist.stages.orient import Directions, fibre_findings, fibre_warnings
+from fbdist.stages.orient import Directions, fibre_findings, fibre_warnings, in_plane
 from fbdist.stages.plan import Plan
 from fbdist.stages.stage import BlockStage
 from fbdist.storage.layer import Encoding, write_together
@@ -53,7 +53,7 @@ class Fods(BlockStage):
 def plan_fod(plan: Plan, directions: Directions) -> None:
     if settings := plan.job.fod:
         cell = directions.grid.whole_voxels(settings.cell.um(plan.grid))
-        if directions.flat or directions.grid.shape[0] == 1:
+        if in_plane(plan) or directions.grid.shape[0] == 1:
             cell = 1, cell[1], cell[2]
         grid = plan.add(Fods(plan, directions, cell, settings.lmax)).fod.grid
         plan.facts |= {"cell_vox": cell, "cell_um": grid.voxel_um, "cells": grid.shape}

@@ -75,7 +75,7 @@ class Directions(Protocol):
 
     @property
     def flat(self) -> bool:
-        """Whether sections are independent."""
+        """Whether a block should be as thin as it can be."""
 
     @property
     def maps(self) -> dict[str, Encoding]: ...
@@ -205,6 +205,12 @@ def fibre_warnings(tally: Tally, grid: Grid) -> list[str]:
     return [
         f"No voxel is left: {removals(tally, grid.box.size)}. Loosen the condition that removed the most."
     ]
+
+
+def in_plane(plan: Plan) -> bool:
+    """Whether all directions lie in the planes of the sections. PS-OCT sees out of the plane."""
+    method = plan.job.orientation.method
+    return method == "nissl" or (method != "psoct" and plan.grid.shape[0] == 1)
 
 
 def _block_unit(plan: Plan, method: Method) -> Shape:

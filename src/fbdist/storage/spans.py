@@ -7,7 +7,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-SPAN_STEPS = 256
+SPAN_STEPS = 64
 #: Lowest x, y, z, then highest x, y, z, in quanta. This one meets nothing.
 NOWHERE = np.repeat(np.array([2**31 - 1, -(2**31)], np.int32), 3)
 

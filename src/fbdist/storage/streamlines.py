@@ -165,10 +165,18 @@ class StreamlineStore(Reopens):
                 parts.append(chunked.wait(read).compress(wanted.repeat(counts[group[0] : group[-1] + 1]), 0))
             yield Bundle(seeds[ranks[piece]], counts[ranks[piece]], np.concatenate(parts))
 
-    def near(self, low_um: ArrayLike, high_um: ArrayLike) -> Iterator[tuple[int, NDArray[np.int64]]]:
-        """By batch, the ranks of the streamlines that may touch a box (x, y, z). It reads no points."""
+    def near(
+        self, low_um: ArrayLike, high_um: ArrayLike, most_batches: int | None = None
+    ) -> Iterator[tuple[int, NDArray[np.int64]]]:
+        """By batch, the ranks of the streamlines that may touch a box (x, y, z). It reads no points.
+
+        `most_batches` leaves batches out, evenly, for a quick look at a large box.
+        """
         low, high = self.quanta(low_um), self.quanta(high_um)
-        for batch in spans.meeting(self._extents, low, high).tolist():
+        batches = spans.meeting(self._extents, low, high)
+        if most_batches is not None and len(batches) > most_batches:
+            batches = batches[np.linspace(0, len(batches) - 1, most_batches).astype(int)]
+        for batch in batches.tolist():
             firsts = offsets_of(spans.span_counts(self.kept(batch)[1]))
             boxes = chunked.wait(self._bounds[batch, 1 : 1 + firsts[-1]].read())
             if len(met := spans.meeting(boxes, low, high)):

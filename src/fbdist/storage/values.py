@@ -13,12 +13,10 @@ from fbdist.files.location import Location
 from fbdist.storage.streamlines import BATCH_SEEDS, StreamlineStore
 from fbdist.storage.version import FORMAT_VERSION, check_version
 
-SUFFIX = ".values.zarr"
-
 
 @dataclass(eq=False)
 class StreamlineValues(Reopens):
-    """An array (batch, name, streamline). It lies beside the store, as `<store>.<kind>.values.zarr`."""
+    """An array (batch, name, streamline). It lies in the result as `values/<store>.<kind>.zarr`."""
 
     store: StreamlineStore
     kind: str
@@ -29,7 +27,7 @@ class StreamlineValues(Reopens):
         """By kind, those of a store that are among some paths relative to its result."""
         found = {}
         for path in sorted(paths):
-            if path.startswith(store.name + ".") and path.endswith(SUFFIX):
+            if path.startswith(f"values/{store.name}."):
                 ours = chunked.group_attributes(store.location.parent / path)["fbdist"]
                 check_version(store.location.parent / path, ours["format_version"])
                 found[ours["kind"]] = cls(store, ours["kind"], ours["names"])
@@ -37,7 +35,7 @@ class StreamlineValues(Reopens):
 
     @property
     def location(self) -> Location:
-        return self.store.location.parent / f"{self.store.name}.{self.kind}{SUFFIX}"
+        return self.store.location.parent / f"values/{self.store.name}.{self.kind}.zarr"
 
     def create(self, batches: int, dtype: str) -> None:
         shape, axes = (batches, len(self.names), BATCH_SEEDS), ["batch", "name", "streamline"]

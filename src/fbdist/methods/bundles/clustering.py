@@ -32,7 +32,9 @@ def quick_bundles(curves: Curves, distance: float) -> Clustering:
 
     if not len(curves):
         return Clustering(np.zeros(0, np.int64), curves, np.zeros(0, np.int64))
-    return _as_arrays(QuickBundles(distance, metric=AveragePointwiseEuclideanMetric()).cluster(curves), curves)
+    return _as_arrays(
+        QuickBundles(distance, metric=AveragePointwiseEuclideanMetric()).cluster(curves), curves
+    )
 
 
 def _quick_bundles_x(curves: Curves, distance: float) -> Clustering:

@@ -110,5 +110,7 @@ class MergeClusters(Stage):
             output.publish()
 
     def findings(self, tally: Tally) -> list[str]:
-        dropped = f"; {tally['dropped']:,} streamlines are in clusters under min_size" * bool(tally["dropped"])
+        dropped = f"; {tally['dropped']:,} streamlines are in clusters under min_size" * bool(
+            tally["dropped"]
+        )
         return [f"{tally['clusters']:,} clusters{dropped}"]

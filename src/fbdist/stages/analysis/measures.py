@@ -53,7 +53,12 @@ class Measure(EachStreamline):
     def values_of(self, bundle: Bundle) -> list[NDArray[Any]]:
         length, tortuosity, deviation = shape.measure(bundle.points, bundle.offsets)
         um = quantum_um(self.store.grid)
-        return [length * um, tortuosity, deviation * um, *(sampler.means(bundle) for sampler in self.samplers)]
+        return [
+            length * um,
+            tortuosity,
+            deviation * um,
+            *(sampler.means(bundle) for sampler in self.samplers),
+        ]
 
 
 class MeetRegions(EachStreamline):

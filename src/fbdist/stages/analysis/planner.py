@@ -12,13 +12,12 @@ from fbdist.stages.analysis.measures import Measure, MeetRegions
 from fbdist.stages.analysis.regions import RegionStatistics
 from fbdist.stages.analysis.samples import Samples
 from fbdist.stages.analysis.summaries import CompareRegions, SummariseBundles
-from fbdist.stages.export import ExportStreamlines
+from fbdist.stages.export import ExportStreamlines, planned_values
 from fbdist.stages.ingest import chunked_volume
-from fbdist.stages.orient import Directions
+from fbdist.stages.orient import Directions, in_plane
 from fbdist.stages.plan import Plan
 from fbdist.stages.regions import plan_region
 from fbdist.stages.sources import Region
-from fbdist.stages.tracking.planner import in_plane
 from fbdist.storage.layer import Layer
 from fbdist.storage.streamlines import StreamlineStore
 
@@ -31,7 +30,9 @@ def plan_analysis(plan: Plan, directions: Directions) -> None:
     regions = {name: plan_region(plan, spec, f"regions.{name}") for name, spec in job.regions.items()}
     if regions or asked.histogram:
         given = asked.histogram or Histogram()
-        fa = plan.add(RegionStatistics(plan, directions, regions, Bins(given.pole, given.bin), in_plane(plan))).note
+        fa = plan.add(
+            RegionStatistics(plan, directions, regions, Bins(given.pole, given.bin), in_plane(plan))
+        ).note
     if asked.peaks:
         plan.add(CellProducts(plan, plan.layers["fod"], in_plane(plan)))
     bundles = _plan_bundles(plan, asked, plan.streamlines, regions) if plan.streamlines else Samples(None, [])
@@ -66,7 +67,8 @@ def _plan_bundles(plan: Plan, asked: Analysis, store: StreamlineStore, regions: 
             maps = [_map(plan, name) for name in dict.fromkeys(asked.measures.maps)]
             measured.append((plan.add(Measure(each, maps)).values, met))
         if asked.measures or each is not store:
-            plan.add(ExportStreamlines(plan, each, "csv", plan.folder / f"tables/{each.name}.csv"))
+            table = plan.folder / f"tables/{each.name}.csv"
+            plan.add(ExportStreamlines(each, "csv", table, planned_values(plan, each)))
     samples = Samples(None, measured)
     if measured:
         plan.add(SummariseBundles(plan, samples))

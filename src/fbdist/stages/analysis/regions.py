@@ -31,11 +31,17 @@ _FIT = ("axis_x", "axis_y", "axis_z", "kappa", "beta", "odi", "da", "multiple_pa
 class RegionStatistics(BlockStage):
     name = "region_statistics"
 
-    def __init__(self, plan: Plan, directions: Directions, named: dict[str, Region], bins: Bins, flat: bool) -> None:
+    def __init__(
+        self, plan: Plan, directions: Directions, named: dict[str, Region], bins: Bins, flat: bool
+    ) -> None:
         self.directions, self.bins, self.flat = directions, bins, flat
         self.regions: dict[str, Region | None] = {WHOLE: None, **named}
         self.has_fa, self.note = "fa" in directions.maps, plan.folder.note(FA_NOTE)
-        files = ["tables/regions.csv", "tables/orientation_histograms.csv", "figures/orientation_histograms.png"]
+        files = [
+            "tables/regions.csv",
+            "tables/orientation_histograms.csv",
+            "figures/orientation_histograms.png",
+        ]
         files += ["tables/fa_densities.csv", "figures/fa_densities.png"] * self.has_fa
         self.files = [plan.folder / name for name in files]
         self.reads = [*directions.reads, *(item for region in named.values() for item in region.reads)]
@@ -59,19 +65,27 @@ class RegionStatistics(BlockStage):
             tally[f"{n} histogram"], scatter = self.bins.count(field.directions, inside)
             tally[f"{n} scatter"] = np.array(np.divmod(scatter, _CARRY))
             if self.has_fa:
-                planes = (np.bincount(fa[used], minlength=FRACTION_UNIT + 1) for fa, used in zip(field.maps["fa"], inside, strict=True))
+                planes = (
+                    np.bincount(fa[used], minlength=FRACTION_UNIT + 1)
+                    for fa, used in zip(field.maps["fa"], inside, strict=True)
+                )
                 tally[f"{n} fa"] = sum(planes)
         return tally
 
     def _by_region(self, tally: Tally) -> dict[str, Tally]:
-        nothing = {"histogram": np.zeros(self.bins.directions.shape[:2], np.int64), "fa": np.zeros(0, np.int64)}
+        nothing = {
+            "histogram": np.zeros(self.bins.directions.shape[:2], np.int64),
+            "fa": np.zeros(0, np.int64),
+        }
         return {name: nothing | under(tally, f"{n} ") for n, name in enumerate(self.regions)}
 
     def finish(self, tally: Tally) -> None:
         sums = self._by_region(tally)
         for name, found in sums.items():
             if not found["voxels"]:
-                raise InputError(f"regions.{name}: is empty, as it holds no voxel's centre. Correct or remove it.")
+                raise InputError(
+                    f"regions.{name}: is empty, as it holds no voxel's centre. Correct or remove it."
+                )
         counts = {name: found["fa"].tolist() for name, found in sums.items()}
         self.note.write(counts if self.has_fa else {})
         fa, (table, histograms, picture, *fa_files) = fa_samples(counts), self.files
@@ -80,7 +94,9 @@ class RegionStatistics(BlockStage):
         write_table(table, header, (self._row(name, sums[name], fa[name])[: len(header)] for name in sums))
         densities = {name: self.bins.density(found["histogram"]) for name, found in sums.items()}
         header = ["region", "elevation_deg", "azimuth_deg", "density_per_sr"]
-        write_table(histograms, header, _long_rows({n: (*self.bins.centres_deg, d) for n, d in densities.items()}))
+        write_table(
+            histograms, header, _long_rows({n: (*self.bins.centres_deg, d) for n, d in densities.items()})
+        )
         figures.draw_histograms(picture, self.bins, densities)
         if fa_files:
             curves = {name: sample.density(0, 1) for name, sample in fa.items()}
@@ -94,7 +110,9 @@ class RegionStatistics(BlockStage):
 
     def _fit(self, sums: Tally) -> list[Any]:
         fit = fit_scatter(sums["scatter"][0] * float(_CARRY) + sums["scatter"][1])
-        fod = np.tensordot(sums["histogram"] / sums["histogram"].sum(), harmonics.basis(self.bins.directions, _LMAX))
+        fod = np.tensordot(
+            sums["histogram"] / sums["histogram"].sum(), harmonics.basis(self.bins.directions, _LMAX)
+        )
         several = int(find_peaks(fod[:, None], self.flat).amplitudes[1, 0] > 0)
         axis = fit.axis * np.sign(fit.axis[np.abs(fit.axis).argmax()])
         if self.flat:
@@ -103,7 +121,9 @@ class RegionStatistics(BlockStage):
 
     def warnings(self, tally: Tally) -> list[str]:
         empty = [name for name, sums in self._by_region(tally).items() if not sums["histogram"].any()]
-        return [f"regions.{name} holds no fibre. Check it against the mask." for name in empty if name != WHOLE]
+        return [
+            f"regions.{name} holds no fibre. Check it against the mask." for name in empty if name != WHOLE
+        ]
 
 
 def rounded(values: list[Any]) -> list[Any]:

@@ -25,7 +25,9 @@ _MOST_EXACT = 2**21
 
 
 def fa_samples(counts: Mapping[str, list[int]]) -> dict[str, Sample]:
-    return {name: Sample.tallied(np.arange(len(c)) / FRACTION_UNIT, np.array(c)) for name, c in counts.items()}
+    return {
+        name: Sample.tallied(np.arange(len(c)) / FRACTION_UNIT, np.array(c)) for name, c in counts.items()
+    }
 
 
 @dataclass(frozen=True)

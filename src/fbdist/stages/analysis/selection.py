@@ -11,7 +11,6 @@ from fbdist.formats.tractogram import Column, Tractogram
 from fbdist.geometry.box import three
 from fbdist.geometry.bundle import Bundle
 from fbdist.methods.bundles.voxels import crosses_box
-from fbdist.methods.random import uniforms
 from fbdist.storage.streamlines import StreamlineStore
 from fbdist.storage.values import StreamlineValues
 
@@ -68,16 +67,6 @@ class Selection:
     def through_box(self, low_um: ArrayLike, high_um: ArrayLike) -> "Selection":
         low, high = (three(self.store.quanta(corner).tolist()) for corner in (low_um, high_um))
         return self.within(low_um, high_um, lambda b: crosses_box(b.points, b.offsets, low, high))
-
-    def glimpse(self, low_um: ArrayLike, high_um: ArrayLike, most: int) -> "Selection":
-        """At random, up to `most` of the store's that the index puts near a box. It reads no points, and
-        a larger `most` keeps those of a smaller."""
-        held = np.zeros(0, np.int64)
-        for batch, ranks in self.store.near(low_um, high_um):
-            held = np.concatenate([held, self.store.firsts[batch] + ranks])
-            if len(held) > most:
-                held = held[np.argpartition(uniforms(0, held, 0), most)[:most]]
-        return Selection(self.store, np.sort(held))
 
     def sample(self, count: int, random_seed: int) -> "Selection":
         if count >= len(self):

@@ -18,7 +18,10 @@ class SummariseBundles(Stage):
 
     def __init__(self, plan: Plan, samples: Samples) -> None:
         self.samples = samples
-        self.table, self.figure = plan.folder / "tables/bundles.csv", plan.folder / "figures/bundle_measures.png"
+        self.table, self.figure = (
+            plan.folder / "tables/bundles.csv",
+            plan.folder / "figures/bundle_measures.png",
+        )
         self.reads, self.writes = samples.reads, [self.table, self.figure]
 
     def process(self, payload: int) -> None:

@@ -12,6 +12,7 @@ from fbdist.methods.tracking.on_fods import FodTracker
 from fbdist.methods.tracking.particles import rules_for
 from fbdist.methods.tracking.runge_kutta import RungeKutta
 from fbdist.stages.analysis.sampling import Sampler
+from fbdist.stages.orient import in_plane
 from fbdist.stages.plan import Plan
 from fbdist.stages.regions import plan_region
 from fbdist.stages.sources import TrackerChoice
@@ -66,12 +67,6 @@ def _usual_choice(plan: Plan, tracking: Tracking) -> TrackerChoice:
         message = f"is over {_MOST_RUNGE_KUTTA_STEP_VOX} voxels, too long for runge_kutta. Shorten it."
         raise plan.error("tracking.step", message)
     return TrackerChoice(layers["directions"], layers["mask"], RungeKutta)
-
-
-def in_plane(plan: Plan) -> bool:
-    """Whether all directions lie in the planes of the sections. PS-OCT sees out of the plane."""
-    method = plan.job.orientation.method
-    return method == "nissl" or (method != "psoct" and plan.grid.shape[0] == 1)
 
 
 def fod_choice(tracking: Tracking, fod: Layer, fibre: Layer, flat: bool = False) -> TrackerChoice:
