@@ -31,9 +31,15 @@ class SummariseBundles(Stage):
             rows += [[of, quantity, name, s.size, *rounded(s.summary())] for name, s in samples.items()]
             label = quantity.replace("_um", " (µm)").replace("_", " ")
             low, high = _range(samples[WHOLE])
-            panels[f"{label} of {of}"] = {name: sample.density(low, high) for name, sample in samples.items()}
+            panels[f"{label} of {of}"] = {name: _curve(sample, low, high) for name, sample in samples.items()}
         write_table(self.table, ["of", "quantity", "region", "n", *SUMMARY], rows)
         figures.draw_densities(self.figure, panels)
+
+
+def _curve(sample: Sample, low: float, high: float) -> figures.Curve:
+    """Nothing for a lone value, whose spike would flatten the other curves."""
+    places, density = sample.density(low, high)
+    return (places, density) if sample.size > 1 else (places[:0], density[:0])
 
 
 def _range(sample: Sample) -> tuple[float, float]:

@@ -12,13 +12,13 @@ from fbdist.geometry.bundle import Bundle, quantum_um
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.bundles.shape import compressed
-from fbdist.methods.tracking.particles import SEGMENT, Tracker, grouped_by_block, launch
+from fbdist.methods.tracking.particles import SEGMENT, Tracker, launch
 from fbdist.stages.analysis.sampling import share_memory
 from fbdist.stages.plan import Plan, worker_bytes
 from fbdist.stages.stage import Item, MarkDone, Stage
-from fbdist.stages.tracking.advance import ENDED, advance
+from fbdist.stages.tracking.advance import ENDED, advance, hand_over
 from fbdist.stages.tracking.bricks import Bricks
-from fbdist.stages.tracking.coordinator import Coordinator
+from fbdist.stages.tracking.coordinator import MOST_PARTICLES, Coordinator
 from fbdist.stages.tracking.messages import Advance, HandOver, Launch, News, Stitch
 from fbdist.stages.tracking.regions import Gate, Stopping
 from fbdist.stages.tracking.seeds import Seeds
@@ -30,7 +30,7 @@ from fbdist.storage.tally import Tally, merge, under
 
 #: The most points that one task lays before it writes them.
 _TASK_POINTS = 2**21
-_CACHED_BLOCKS = 2
+_CACHED_BLOCKS = 6
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Track(Stage):
         self.segments = SegmentStore(plan.folder / f"record/segments{suffix}", SEGMENT)
         self.reads, self.writes = [field, *seeds.reads, *keeping.reads], [self.store]
         self.settings = {"tracking": settings, "seeds": seeds.settings, "steps": vars(self.steps)}
-        self.task_bytes = 12 * max(2 * _TASK_POINTS, 5 * PIECE_POINTS) + 2**23
+        self.task_bytes = 12 * max(2 * _TASK_POINTS, 5 * PIECE_POINTS) + 2**23 + 6 * 64 * MOST_PARTICLES
         stops = tracker.regions if isinstance(tracker, Stopping) else []
         self.task_bytes += share_memory([*stops, *(gate.region for gate in keeping.gates)])
         self._spare_bytes = plan.job.execution.memory_per_worker - worker_bytes(self.task_bytes)
@@ -100,18 +100,19 @@ class Track(Stage):
 
     def process(self, payload: Launch | Advance | Stitch) -> HandOver | Tally:
         if isinstance(payload, Launch):
-            return self._launch(payload.batch)
+            return self._launch(payload)
         if isinstance(payload, Advance):
             return advance(payload, self.blocks, self.bricks, self.tracker, _TASK_POINTS, self.segments)
         return self._stitch(payload)
 
-    def _launch(self, batch: int) -> HandOver:
+    def _launch(self, task: Launch) -> HandOver:
+        batch = task.batch
         numbers = np.arange(batch * BATCH_SEEDS, min((batch + 1) * BATCH_SEEDS, self.seeds.count()))
         allowed, points_um = self.seeds.locate(numbers)
         particles = launch(allowed, self.field.grid.index_xyz(points_um).round(9))
         outside = {REJECTED + "lying outside the scan or tracking.seeds.mask": len(numbers) - len(allowed)}
-        news = News(len(particles), None, {"seeds": len(numbers), "launched": len(allowed), **outside})
-        return HandOver(grouped_by_block(particles, self.blocks.block, self.blocks.counts), {batch: news})
+        news = News(len(particles), [], {"seeds": len(numbers), "launched": len(allowed), **outside})
+        return hand_over(particles, self.blocks, self.segments, task.file, {batch: news})
 
     def _stitch(self, task: Stitch) -> Tally:
         tally = task.tally | {"streamlines": 0, "points": 0}
