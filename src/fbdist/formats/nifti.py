@@ -11,43 +11,68 @@ from numpy.typing import NDArray
 from fbdist.errors import InputError
 from fbdist.files.handles import handle
 from fbdist.files.location import Location
-from fbdist.formats.scan import Scan, truncated, volume_shape, voxel_type
+from fbdist.formats.axes import Axes
+from fbdist.formats.rows import read_rows
+from fbdist.formats.scan import Scan, Selection, truncated, voxel_type
 from fbdist.geometry.box import Box
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.units import micrometres_per
+
+#: Deflate cannot shrink anything further.
+_BEST_COMPRESSION = 1032
 
 
 class NiftiScan(Scan):
     format = "NIfTI"
 
-    def __init__(self, location: Location) -> None:
-        self.location = location
-        start = self._file.read(4)
-        is_version_2 = 540 in (int.from_bytes(start, "little"), int.from_bytes(start, "big"))
-        self._file.seek(0)
-        header = (nibabel.Nifti2Header if is_version_2 else nibabel.Nifti1Header).from_fileobj(self._file)
-        self.shape = volume_shape(location, header.get_data_shape()[::-1])
+    def __init__(self, location: Location, selection: Selection) -> None:
+        self.location, self.selection = location, selection
+        if selection.axes:
+            raise InputError(f"{location}: NIfTI gives its axes by its affine. Remove `axes`.")
+        with location.open() as file:
+            size = file.seek(0, 2)
+            stream = _decompressed(file)
+            self.sequential = stream is not file
+            header = _header(stream)
+        shape = header.get_data_shape()[::-1]
         self.stored, self.offset = header.get_data_dtype(), header.get_data_offset()
+        letters = "__ctzyx"[-len(shape) :]
+        if selection.channel is not None and len(shape) == 4:
+            letters = "czyx"
+        if self.stored.names:  # RGB or RGBA
+            shape, letters, self.stored = (*shape, len(self.stored.names)), letters + "s", np.dtype(np.uint8)
+            self.inflation = 5
+        self.axes = Axes(location, shape, letters, selection)
+        self.shape = self.axes.shape
         slope, intercept = header.get_slope_inter()
         self.scaling = None if slope is None or (slope, intercept) == (1, 0) else (slope, intercept or 0.0)
-        self.dtype = np.dtype(np.float64) if self.scaling else voxel_type(location, self.stored)
+        self.dtype = voxel_type(location, self.stored, selection.allow_complex)
+        if self.scaling:
+            self.dtype, self.inflation = np.result_type(self.dtype, np.float64), 2
+        needed = self.offset + math.prod(shape) * self.stored.itemsize
+        if size < (least := needed // _BEST_COMPRESSION if self.sequential else needed):
+            raise truncated(location, size, least)
         self._place(header)
-        needed = self.offset + math.prod(self.shape) * self.stored.itemsize
-        if not isinstance(self._file, gzip.GzipFile) and (size := self._file.seek(0, 2)) < needed:
-            raise truncated(location, size, needed)
 
     def _place(self, header: Any) -> None:
         affine = header.get_best_affine()
-        if not header["sform_code"] and not header["qform_code"]:
-            affine = np.diag([*header["pixdim"][1:4], 1.0])
+        self.anchored = bool(header["sform_code"] or header["qform_code"])
+        if not self.anchored:
+            affine = np.diag([*(side or 1.0 for side in header["pixdim"][1:4]), 1.0])
         unit = micrometres_per(header.get_xyzt_units()[0])
         affine[:3] *= (unit or 1000) / 1000
+        if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
+            self.unplaced, self.anchored = "has a degenerate affine, so it states no voxel size", False
+            return
         grid = Grid.from_affine_mm(self.shape, affine)
         rotation = np.array(grid.rotation)
         if not np.allclose(rotation.T @ rotation, np.eye(3), atol=1e-3):
             raise InputError(f"{self.location}: its affine is sheared. Resample it to a right-angled grid.")
         if unit is None and np.array_equal(affine, np.eye(4)):
-            self.unplaced = "has the default affine and no unit, so it states no voxel size"
+            self.unplaced, self.anchored = (
+                "has the default affine and no unit, so it states no voxel size",
+                False,
+            )
             return
         self.stated = grid
         if unit is None:
@@ -55,19 +80,30 @@ class NiftiScan(Scan):
 
     @handle
     def _file(self) -> Any:
-        """Kept open: a gzip stream seeks forward cheaply, and tasks come in order of z."""
-        file = self.location.open()
-        is_gzip = file.read(2) == b"\x1f\x8b"
-        file.seek(0)
-        return gzip.GzipFile(fileobj=file) if is_gzip else file
+        """Kept open, as a gzip stream seeks forward cheaply. It is never used across a wait."""
+        return _decompressed(self.location.open())
 
     def _read(self, box: Box) -> NDArray[Any]:
-        _, rows, columns = self.shape
-        out, row_bytes = np.empty(box.shape, self.dtype), columns * self.stored.itemsize
-        for plane, k in zip(out, range(box.start[0], box.stop[0]), strict=True):
-            self._file.seek(self.offset + (k * rows + box.start[1]) * row_bytes)
-            data = self._file.read(len(plane) * row_bytes)
-            if len(data) < len(plane) * row_bytes:
-                raise EOFError(f"it ends in slice {k} of {self.shape[0]}")
-            plane[:] = np.frombuffer(data, self.stored).reshape(-1, columns)[:, box.slices[2]]
-        return out * self.scaling[0] + self.scaling[1] if self.scaling else out
+        axes = self.axes
+        taken = read_rows(
+            self._file, self.offset, axes.sizes, self.stored, axes.index(box), axes.letters.index("y")
+        )
+        if self.sequential and box.stop == self.shape:
+            self._file.read(1)  # At its end, the stream's checksum is tested.
+        out = axes.arranged(taken)
+        return out.astype(self.dtype) * self.scaling[0] + self.scaling[1] if self.scaling else out
+
+
+def _decompressed(file: Any) -> Any:
+    file.seek(0)
+    is_gzip = file.read(2) == b"\x1f\x8b"
+    file.seek(0)
+    return gzip.GzipFile(fileobj=file) if is_gzip else file
+
+
+def _header(stream: Any) -> Any:
+    start = stream.read(540)
+    for kind, magic in ((nibabel.Nifti1Header, start[344:347]), (nibabel.Nifti2Header, start[4:7])):
+        if magic in (b"n+1", b"n+2") and len(start) >= kind.sizeof_hdr:
+            return kind(start[: kind.sizeof_hdr], check=False)
+    raise ValueError("it has no complete NIfTI header")

@@ -1,45 +1,80 @@
 """A folder with one image file per slice."""
 
-import re
+import hashlib
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fbdist.errors import InputError
-from fbdist.files.location import Location, is_stray
-from fbdist.formats.scan import Scan, blaming
+from fbdist.files.location import Location
+from fbdist.formats.scan import Scan, Selection, blaming
+from fbdist.formats.slice_names import ordered_slices
 from fbdist.formats.tiff import TiffScan
 from fbdist.geometry.box import Box
+
+#: Besides the first, this many slices are opened at once. The others are checked as they are read.
+_CHECKED_EARLY = 8
 
 
 class SliceFolder(Scan):
     format = "a folder of slices"
 
-    def __init__(self, location: Location) -> None:
-        self.location = location
-        names = [entry.name for entry in location.entries() if not is_stray(entry.name)]
-        self.names = sorted((n for n in names if n.lower().endswith((".tif", ".tiff"))), key=natural_order)
-        if not self.names:
-            raise InputError(f"{location}: holds no TIFF slices and is not a Zarr store. Check the path.")
-        first = self._slice(0)
-        self.shape, self.dtype = (len(self.names), *first.shape[1:]), first.dtype
+    def __init__(
+        self, location: Location, selection: Selection, open_file: Callable[[Location, Selection], Scan]
+    ) -> None:
+        self.location, self.selection, self._open_file = location, selection, open_file
+        files = {entry.name: entry for entry in location.entries() if not entry.is_dir}
+        is_pattern = any(sign in (selection.dataset or "") for sign in "*?")
+        self._each = replace(selection, dataset=None) if is_pattern else selection
+        self.names, warnings = ordered_slices(location, files, selection.dataset if is_pattern else None)
+        entries = [files[name] for name in self.names]
+        self._digest = hashlib.sha256(
+            repr([(e.name, e.size, e.version) for e in entries]).encode()
+        ).hexdigest()
 
-    def _slice(self, k: int) -> TiffScan:
-        with blaming(self.location / self.names[k], "TIFF"):
-            return TiffScan(self.location / self.names[k])
+        # A slice of another size, type or length is most likely a file of an unusual size.
+        counts = Counter(entry.size for entry in entries)
+        by_rarity = sorted(entries, key=lambda entry: (counts[entry.size], entry.size))
+        self.model = max(entries, key=lambda entry: counts[entry.size]).name
+        model = open_file(location / self.model, self._each)
+        if model.shape[0] > 1:
+            raise InputError(
+                f"{model.location}: is a stack of {model.shape[0]} slices. Give its own path, list it in "
+                "`tiles`, or keep one slice in each file."
+            )
+        self.shape, self.dtype = (len(entries), *model.shape[1:]), model.dtype
+        self.grain, self.inflation, self.levels = model.grain, model.inflation, model.levels
+        self.warnings, self._is_tiff = (*warnings, *model.warnings), False
+        for entry in by_rarity[:_CHECKED_EARLY]:
+            self._slice(entry.name)
+        self._is_tiff = isinstance(model, TiffScan)
+        if model.stated:
+            self._state((None, *model.stated.voxel_um[1:]))
+
+    def _slice(self, name: str) -> Scan:
+        file = self.location / name
+        with blaming(file, "TIFF"):
+            image = TiffScan(file, self._each, True) if self._is_tiff else self._open_file(file, self._each)
+        if (image.shape, image.dtype) != ((1, *self.shape[1:]), self.dtype):
+            found = " × ".join(map(str, image.shape[image.shape[0] == 1 :]))
+            raise InputError(
+                f"{file}: is {found} of {image.dtype}, but {self.model} is {self.shape[1]} × {self.shape[2]} "
+                f"of {self.dtype}. Every slice must have the same size and type; replace it."
+            )
+        return image
 
     def _read(self, box: Box) -> NDArray[Any]:
+        part, names = Box((0, *box.start[1:]), (1, *box.stop[1:])), self.names[box.slices[0]]
+        if len(names) == 1:
+            return self._slice(names[0]).read(part)
         out = np.empty(box.shape, self.dtype)
-        for plane, k in zip(out, range(box.start[0], box.stop[0]), strict=True):
-            image = self._slice(k)
-            if (image.shape, image.dtype) != ((1, *self.shape[1:]), self.dtype):
-                raise InputError(
-                    f"{image.location}: differs in size or type from {self.names[0]}. Replace it."
-                )
-            plane[:] = image.read(Box((0, *box.start[1:]), (1, *box.stop[1:])))[0]
+        for plane, name in zip(out, names, strict=True):
+            plane[:] = self._slice(name).read(part)[0]
         return out
 
-
-def natural_order(name: str) -> list[Any]:
-    return [int(part) if part.isdecimal() else part.lower() for part in re.split(r"(\d+)", name)]
+    def _version(self) -> str:
+        return self._digest

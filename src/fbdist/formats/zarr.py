@@ -1,72 +1,82 @@
-"""Reading OME-Zarr and plain Zarr arrays, versions 2 and 3, in place."""
+"""OME-Zarr and plain Zarr arrays, versions 2 and 3."""
 
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fbdist.errors import InputError
-from fbdist.files import chunked
-from fbdist.files.handles import handle
 from fbdist.files.location import Location
-from fbdist.formats.scan import Scan, volume_shape, voxel_type
-from fbdist.geometry.box import Box, three
+from fbdist.formats.axes import letters_of
+from fbdist.formats.scan import Selection
+from fbdist.formats.store import StoreScan
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.units import micrometres_per
 
-MARKERS = ("zarr.json", ".zarray", ".zgroup", ".zattrs")
 
-
-class ZarrScan(Scan):
+class ZarrScan(StoreScan):
     format = "Zarr"
-    chunked = True
+    markers = ("zarr.json", ".zarray", ".zgroup", ".zattrs")
 
-    def __init__(self, location: Location) -> None:
-        self.location = self.array_location = location
-        is_array, attributes = _metadata(location)
-        multiscales = attributes.get("ome", attributes).get("multiscales")
-        if not is_array:
-            if not multiscales:
-                raise InputError(
-                    f"{location}: is a Zarr group, not an image. Give the path of an array in it."
-                )
-            self.array_location = location / multiscales[0]["datasets"][0]["path"]
-        self.shape = volume_shape(location, self._array.shape)
-        self.dtype = voxel_type(location, self._array.dtype.numpy_dtype)
-        if not is_array:
-            self.stated = self._grid(multiscales[0])
+    def __init__(self, location: Location, selection: Selection) -> None:
+        self.location, self.selection = location, selection
+        node = location / selection.dataset.strip("/") if selection.dataset else location
+        is_array, attributes = _metadata(node)
+        if not is_array and "multiscales" not in attributes:
+            node = self._only_child(node, attributes)
+            is_array, attributes = _metadata(node)
+        if is_array:
+            self._open(node)
+            self._lay_out(letters_of(attributes.get("_ARRAY_DIMENSIONS") or self._array.domain.labels))
+            return
+        multiscale = attributes["multiscales"][0]
+        dataset = multiscale["datasets"][self._choose_level(len(multiscale["datasets"]))]
+        self._open(node / dataset["path"])
+        # Before version 0.4, axes were bare names or always tczyx.
+        axes = [{"name": a} if isinstance(a, str) else a for a in multiscale.get("axes", "tczyx")]
+        names = [a["type"] if a.get("type") in ("time", "channel") else a["name"] for a in axes]
+        if len(names) != self._array.ndim:
+            raise ValueError(f"its metadata names {len(names)} axes, and its array has {self._array.ndim}")
+        self._lay_out(letters_of(names) or _by_type(axes))
+        self._place(axes, [dataset, multiscale])
+        if self.stated and "fbdist" in attributes and not selection.level:
+            self.stated = Grid.from_json(attributes["fbdist"]["grid"])
 
-    def _grid(self, multiscale: dict[str, Any]) -> Grid | None:
-        axes = multiscale.get("axes", [])[-3:]
-        if [axis["name"].lower() for axis in axes] != ["z", "y", "x"]:
-            raise InputError(f"{self.location}: its last axes are not z, y, x. Save it in that order.")
-        units = [micrometres_per(axis.get("unit", "")) for axis in axes]
-        if None in units:
-            return None
-        sides, origin = np.ones(3), np.zeros(3)
-        for owner in (multiscale["datasets"][0], multiscale):
+    def _only_child(self, group: Location, attributes: dict[str, Any]) -> Location:
+        if "bioformats2raw.layout" in attributes:
+            return group / "0"
+        children = [entry.name for entry in group.entries() if entry.is_dir]
+        if len(children) != 1:
+            listed = f"Set `dataset` to one of: {', '.join(children[:10])}" if children else "Check the path"
+            raise InputError(f"{group}: is not a Zarr image or array. {listed}.")
+        return group / children[0]
+
+    def _open(self, array: Location) -> None:
+        self._attach(array, "zarr3" if (array / "zarr.json").exists() else "zarr")
+
+    def _place(self, axes: list[dict[str, Any]], owners: list[dict[str, Any]]) -> None:
+        sides, origin, is_moved = np.ones(len(axes)), np.zeros(len(axes)), False
+        for owner in owners:
             for change in owner.get("coordinateTransformations", []):
-                scale = change.get("scale", [1] * 3)[-3:]
-                sides, origin = sides * scale, origin * scale + change.get("translation", [0] * 3)[-3:]
-        to_um = np.array(units)
-        return Grid(self.shape, three((sides * to_um).tolist()), three((origin * to_um).tolist()))
+                scale, is_moved = change.get("scale", 1), is_moved or "translation" in change
+                sides, origin = sides * scale, origin * scale + change.get("translation", 0)
+        units = [micrometres_per(axis.get("unit") or "") or 0 for axis in axes]
+        self.unplaced = "gives its axes no unit, so it states no voxel size"
+        origin_um = self.axes.spatial((origin * units).tolist(), 0.0) if is_moved else None
+        self._state(self.axes.spatial((sides * units).tolist(), None), origin_um)
 
-    @handle
-    def _array(self) -> Any:
-        driver = "zarr3" if (self.array_location / "zarr.json").exists() else "zarr"
-        return chunked.open_array(self.array_location, driver)
 
-    def _read(self, box: Box) -> NDArray[Any]:
-        return chunked.wait(self._array[(..., *box.slices[-self._array.ndim :])].read()).reshape(box.shape)
-
-    def identity(self) -> str:
-        return self.array_location.identity()
+def _by_type(axes: list[dict[str, Any]]) -> str | None:
+    """Spatial axes with names of their own are in the order z, y, x."""
+    space = list("zyx"[-sum(axis.get("type") == "space" for axis in axes) :])
+    kinds = [space.pop(0) if a.get("type") == "space" and space else a.get("type", "channel") for a in axes]
+    return letters_of(kinds)
 
 
 def _metadata(location: Location) -> tuple[bool, dict[str, Any]]:
     """Whether the node is an array, and its attributes."""
     if (location / "zarr.json").exists():
         node = (location / "zarr.json").read_json()
-        return node["node_type"] == "array", node.get("attributes", {})
+        attributes = node.get("attributes", {})
+        return node["node_type"] == "array", attributes | attributes.get("ome", {})
     attributes = (location / ".zattrs").read_json() if (location / ".zattrs").exists() else {}
     return (location / ".zarray").exists(), attributes

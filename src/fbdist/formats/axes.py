@@ -1,0 +1,106 @@
+"""From an array with any axes, in any order, to one grey (z, y, x) volume."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fbdist.errors import InputError
+from fbdist.files.location import Location
+from fbdist.formats.scan import Selection, checked_shape
+from fbdist.geometry.box import Box, three
+
+T = TypeVar("T")
+_LETTERS = {"time": "t", "channel": "c", "channels": "c", "c^": "c", "c'": "c"} | {n: n for n in "tczyx"}
+
+
+class Axes:
+    """Axes are letters: z, y, x, t for time, c for channels, and s for red, green and blue."""
+
+    def __init__(
+        self, location: Location, shape: Sequence[int], letters: str | None, wish: Selection
+    ) -> None:
+        self.sizes = tuple(map(int, shape))
+        self.letters = _given(location, self.sizes, letters, wish.axes) or _assumed(location, self.sizes)
+        lengths = dict(zip(self.letters, self.sizes, strict=True))
+        if not {"y", "x"} <= lengths.keys():
+            raise InputError(f"{location}: has the axes {self.letters}, so it is no image. Set `axes`.")
+        self.shape = checked_shape(location, [lengths.get(axis, 1) for axis in "zyx"])
+        colour = "s" if lengths.get("c", 1) == 1 and "s" in lengths else "c"
+        self.picks: dict[str, int | slice] = {"t": _pick(location, "time", lengths.get("t", 1), wish.time)}
+        if "s" in lengths:
+            self.picks["s"] = slice(0, 3) if lengths["s"] >= 3 else 0
+        if colour == "c" or wish.channel is not None:
+            self.picks[colour] = _pick(location, "channel", lengths.get(colour, 1), wish.channel)
+
+    @property
+    def is_colour(self) -> bool:
+        return isinstance(self.picks.get("s"), slice)
+
+    def index(self, box: Box) -> tuple[int | slice, ...]:
+        """What to take from the array for a box."""
+        parts = self.picks | dict(zip("zyx", box.slices, strict=True))
+        return tuple(parts.get(letter, 0) for letter in self.letters)
+
+    def arranged(self, taken: NDArray[Any]) -> NDArray[Any]:
+        """The grey (z, y, x) voxels of what `index` took."""
+        left = [letter for letter in self.letters if letter in "zyx" + "s" * self.is_colour]
+        ordered = np.transpose(taken, [left.index(letter) for letter in "szyx" if letter in left])
+        volume = grey(*ordered) if self.is_colour else ordered
+        return volume if "z" in left else volume[np.newaxis]
+
+    def spatial(self, values: Sequence[T], missing: T) -> tuple[T, T, T]:
+        """The z, y and x members of a sequence that has one for each of the array's axes."""
+        by_letter = dict(zip(self.letters, values, strict=True))
+        return three(by_letter.get(axis, missing) for axis in "zyx")
+
+
+def letters_of(names: Sequence[Any] | None) -> str | None:
+    """The letters for a file's own axis names, if they are all understood."""
+    texts = [name.decode() if isinstance(name, bytes) else str(name) for name in names or []]
+    letters = "".join(_LETTERS.get(text.lower(), "?") for text in texts)
+    return letters if letters and "?" not in letters and len(set(letters)) == len(letters) else None
+
+
+def grey(red: NDArray[Any], green: NDArray[Any], blue: NDArray[Any]) -> NDArray[Any]:
+    """ITU-R BT.601 luma in the same type. Three equal colours give exactly their value."""
+    out = np.empty(green.shape, green.dtype.newbyteorder("="))
+    work = np.result_type(out.dtype, np.float32)
+    for start in range(0, out.shape[-2], 64):  # in bands, so that the floats take little memory
+        rows = (..., slice(start, start + 64), slice(None))
+        g = green[rows].astype(work)
+        luma = g + work.type(0.299) * (red[rows] - g) + work.type(0.114) * (blue[rows] - g)
+        out[rows] = luma if out.dtype.kind in "fc" else np.rint(luma)
+    return out
+
+
+def _given(location: Location, shape: tuple[int, ...], stated: str | None, wished: str | None) -> str | None:
+    if wished is None:
+        return stated
+    if stated and stated.endswith("s") and len(wished) == len(shape) - 1:
+        return wished + "s"
+    if len(wished) != len(shape):
+        raise InputError(f'{location}: has shape {shape}, but `axes` is "{wished}". Give a letter for each.')
+    return wished
+
+
+def _assumed(location: Location, shape: tuple[int, ...]) -> str:
+    """Unnamed axes are (z, y, x). More are understood only if they have length one."""
+    sizes = list(shape)
+    while len(sizes) > 3 and sizes[0] == 1:
+        sizes.pop(0)
+    if len(shape) < 2 or any(n != 1 for n in sizes[3:]):
+        raise InputError(
+            f"{location}: has shape {shape}, which is not one volume, and does not name its axes. "
+            'Set `axes`, as in "axes: czyx", and `channel` or `time`.'
+        )
+    return "_" * (len(shape) - len(sizes)) + "zyx"[-len(sizes) :] + "_" * (len(sizes) - 3)
+
+
+def _pick(location: Location, key: str, count: int, wanted: int | None) -> int:
+    if (wanted is None and count > 1) or (wanted or 0) >= count:
+        things = ("time point" if key == "time" else key) + "s" * (count > 1)
+        remedy = f"Set `{key}` to one of 0 to {count - 1}" if count > 1 else f"Remove `{key}`"
+        raise InputError(f"{location}: has {count} {things}. {remedy}.")
+    return wanted or 0

@@ -1,0 +1,58 @@
+"""The voxel size that a TIFF file states, as opposed to the defaults that its writer left in it."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+from xml.etree import ElementTree
+
+from fbdist.geometry.units import micrometres_per
+
+Sides = Sequence[float | None]
+#: Resolution tags alone count as a pixel size only below this: 1,200 dpi and less are a printer's.
+_COARSEST_TAGGED_UM = 21.0
+_UM_PER_TAG_UNIT = {2: 25400.0, 3: 1e4, 4: 1e3, 5: 1.0}
+
+
+def stated_size(tiff: Any, series: int) -> tuple[Sides, list[float] | None]:
+    """The voxel's sides, each None if not stated, and the origin if stated; (z, y, x) in micrometres."""
+    page = tiff.series[series].keyframe
+    if tiff.is_ome:
+        return _ome(tiff.ome_metadata, series)
+    if found := re.search(r"\bMPP\s*=\s*([\d.]+)", tiff.pages.first.description):
+        return (None, float(found[1]), float(found[1])), None
+    x, y = (1 / value if value else 0.0 for value in page.resolution)
+    if tiff.is_imagej and (sides := _imagej(tiff.imagej_metadata, y, x)):
+        return sides, None
+    unit = _UM_PER_TAG_UNIT.get(int(page.resolutionunit), 0)
+    return ((None, y * unit, x * unit) if max(y, x) * unit < _COARSEST_TAGGED_UM else (None,) * 3), None
+
+
+def _ome(xml: str, series: int) -> tuple[Sides, list[float] | None]:
+    images = ElementTree.fromstring(xml).findall("{*}Image/{*}Pixels")
+    if series >= len(images):
+        return (None,) * 3, None
+
+    def micrometres(element: Any, name: str, default_unit: str) -> float | None:
+        unit = micrometres_per(element.get(f"{name}Unit", default_unit))
+        return float(element.get(name)) * unit if unit and element.get(name) else None
+
+    sides = [micrometres(images[series], f"PhysicalSize{axis}", "um") for axis in "ZYX"]
+    plane = images[series].find("{*}Plane")
+    origin = [None if plane is None else micrometres(plane, f"Position{axis}", "") for axis in "ZYX"]
+    return sides, None if None in origin[1:] else [value or 0.0 for value in origin]
+
+
+def _imagej(metadata: dict[str, Any], y: float, x: float) -> Sides | None:
+    """ImageJ takes inches or centimetres from any file that it opens, and saves them as a calibration."""
+    name = str(metadata.get("unit", ""))
+    z_unit, y_unit, x_unit = (
+        micrometres_per(re.sub(r"(?i)\\u00B5", "µ", str(metadata.get(key, name))))
+        for key in ("zunit", "yunit", "unit")
+    )
+    if not (z_unit and y_unit and x_unit):
+        return None
+    if x_unit >= 1e4 and "spacing" not in metadata:
+        return None
+    # It leaves out a spacing of one. That is believed only where it makes the voxel a cube.
+    z = metadata.get("spacing", 1.0 if x == y == 1 else 0.0)
+    return abs(float(z)) * z_unit, y * y_unit, x * x_unit
