@@ -53,6 +53,7 @@ class Bucket:
                 "request_checksum_calculation": "when_required",
                 "response_checksum_validation": "when_required",
             },
+            max_concurrency=1,  # or each read would first ask for the size
             use_listings_cache=False,
             skip_instance_cache=True,
         )

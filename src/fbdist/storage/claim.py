@@ -7,7 +7,6 @@ file every few seconds. A claim is dead if its process is gone, or if it is watc
 
 import contextlib
 import os
-import random
 import socket
 import threading
 import time
@@ -89,14 +88,15 @@ class Claim:
 
     @contextlib.contextmanager
     def held(self) -> Iterator["Claim"]:
-        self._acquire()
         heart = threading.Thread(target=self._keep_alive, daemon=True)
-        heart.start()
         try:
+            self._acquire()
+            heart.start()
             yield self
         finally:
             self._released.set()
-            heart.join(LEASE_SECONDS)
+            if heart.is_alive():
+                heart.join(LEASE_SECONDS)
             with contextlib.suppress(FbdistError, OSError):  # left behind, it is a dead run's claim
                 self.location.delete()
 
@@ -110,33 +110,35 @@ class Claim:
         self.location.write_json(self._content | {"holding": holding, "beat": self._beats})
 
     def _acquire(self) -> None:
-        while True:
-            self._clear_the_dead()
-            self._write(holding=False)
-            if not holders(self._folder, self.location.name):
-                self._write(holding=True)
-                return
-            self.location.delete()
-            time.sleep(random.uniform(0.05, 0.5))
-
-    def _clear_the_dead(self) -> None:
-        """Return when there is no other claim, or raise if one is held by a run that lives."""
+        """Of runs that ask at once, all but the one with the first name withdraw."""
         first_seen: dict[Location, tuple[float, int]] = {}
-        while others := holders(self._folder, self.location.name):
-            pause = 0.0
-            for other in others:
-                since, beat = first_seen.setdefault(other.location, (time.monotonic(), other.content["beat"]))
-                alive = other.is_alive()
-                if other.content["holding"] and (alive or other.content["beat"] != beat):
-                    raise Claimed(
-                        f"{self._result}: is in use by another run, {other}. "
-                        "Wait for it to end, or give another output."
-                    )
-                if alive is False or time.monotonic() - since > LEASE_SECONDS:
-                    other.location.delete()
-                else:
-                    pause = BEAT_SECONDS / 4
-            time.sleep(pause)
+        asking = False
+        while True:
+            others = holders(self._folder, self.location.name)
+            others = [other for other in others if self._still_counts(other, first_seen)]
+            if not others:
+                self._write(holding=asking)
+                if asking:
+                    return
+                asking = True
+                continue
+            if asking and any(other.location.name < self.location.name for other in others):
+                self.location.delete()
+                asking = False
+            time.sleep(BEAT_SECONDS / 4)
+
+    def _still_counts(self, other: Holder, first_seen: dict[Location, tuple[float, int]]) -> bool:
+        """Raises if its run holds the result, and deletes it if its run is dead."""
+        since, beat = first_seen.setdefault(other.location, (time.monotonic(), other.content["beat"]))
+        alive = other.is_alive()
+        if other.content["holding"] and (alive or (alive is None and other.content["beat"] != beat)):
+            raise Claimed(
+                f"{self._result}: is in use by another run, {other}. Wait for it, or give another output."
+            )
+        if alive is False or time.monotonic() - since > LEASE_SECONDS:
+            other.location.delete()
+            return False
+        return True
 
     def _keep_alive(self) -> None:
         while not self._lost and not self._released.wait(BEAT_SECONDS):
