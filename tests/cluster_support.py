@@ -25,6 +25,7 @@ _QUICK = {
     "RAY_enable_worker_prestart": "0",
     "RAY_prestart_worker_first_driver": "0",
     "RAY_worker_niceness": "0",
+    "RAY_raylet_start_wait_time_s": "120",
     "RAY_health_check_initial_delay_ms": "0",
     "RAY_health_check_period_ms": "500",
 }
@@ -97,6 +98,7 @@ class Cluster:
         return node
 
     def add_node(self, cores=1, **environment):
+        self.wait()  # nodes that start together on a busy machine miss Ray's time limits
         self.nodes.append(self._start({"gcs_address": self.address, "num_cpus": cores}, environment))
         return self.nodes[-1]
 
