@@ -75,3 +75,12 @@ def _fills(values: NDArray[np.float64], span: float) -> bool:
         if share.min() > -1e-3 and share.max() < 1 + 1e-3:
             return min((share < 0.05).mean(), (share > 0.95).mean()) > 0.01 and values.size >= 400
     return False
+
+
+def retardance_doubt(stored: NDArray[Any], unit: str) -> Doubt | None:
+    most = float(np.abs(stored[np.isfinite(stored)]).max(initial=0))
+    if unit == "radians" and most > 4 * math.pi:
+        return Doubt(f"reach {most:.4g}, too far for radians. Check depth.retardance_unit.", True)
+    if unit == "degrees" and 0 < most <= 1.001 * math.pi:
+        return Doubt(f"reach only {most:.4g}, which looks like radians. Check depth.retardance_unit.", False)
+    return None

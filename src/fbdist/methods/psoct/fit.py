@@ -2,8 +2,8 @@
 
 Write the unknown as w, along the fibre and of length √Δn, and let q be its projection across a view's
 beam. The view measures the vector q·|q|, up to sign. So the square root of a measurement is linear in w:
-each choice of the views' signs has a closed solution. The most probable of them is then polished by
-Gauss–Newton on the paper's cost, the squared distance between measured and predicted vectors.
+each choice of the views' signs has a closed solution. Gauss–Newton polishes these on the paper's cost, the
+squared distance between measured and predicted vectors, and the most probable one is kept.
 
 Two views leave two solutions for a fibre in the plane of their beams, and the steeper one always needs
 more birefringence. `Expectation` decides between them, and the loser adds to the uncertainty.
@@ -132,16 +132,18 @@ def _linear_solution(seen: Floats, frames: Floats, floor: Vec, covariance: Matri
 
 
 @step
-def _polished(seen: Floats, frames: Floats, covariance: Matrix, w: Vector) -> Vector:
-    """A Gauss–Newton step, with the curvature taken at the measurements."""
-    x = y = z = splat(0.0)
+def _polished(seen: Floats, frames: Floats, covariance: Matrix, w: Vector) -> tuple[Vector, Vec]:
+    """A Gauss–Newton step, with the curvature taken at the measurements, if it lowers the cost; and the cost."""
+    x = y = z = before = splat(0.0)
     for view in range(len(frames)):
         a, b, length, u, v = _misfit(seen, frames, view, w)
         along = fma(a, u, b * v) / length
         p, q, r = _across(frames, view, fma(u, length, a * along), fma(v, length, b * along))
-        x, y, z = x + p, y + q, z + r
+        x, y, z, before = x + p, y + q, z + r, fma(u, u, fma(v, v, before))
     x, y, z = times(covariance, (x, y, z))
-    return w[0] + x, w[1] + y, w[2] + z
+    moved = w[0] + x, w[1] + y, w[2] + z
+    after = _cost(seen, frames, moved)
+    return _pick(before > after, moved, w), where(before > after, after, before)
 
 
 @step
@@ -227,19 +229,16 @@ def _fit(maps: Floats, frames: Floats, expected: Floats, whole: NDArray[np.int16
         covariance = _linear_covariance(seen, frames, floor)
 
         best = rival = (splat(1.0), splat(0.0), splat(0.0))
-        cost = best_odds = rival_odds = splat(0.0)
+        best_odds = rival_odds = splat(0.0)
         for signs in range(1 << (views - 1)):
             w = _linear_solution(seen, frames, floor, covariance, signs)
-            own = _cost(seen, frames, w)
-            odds = _odds(own, variance, dot(w, w), ceiling)
+            w, cost = _polished(seen, frames, covariance, w)
+            odds = _odds(cost, variance, dot(w, w), ceiling)
             wins, second = odds > best_odds, odds > rival_odds
             rival = _pick(wins, best, _pick(second, w, rival))
             rival_odds = where(wins, best_odds, where(second, odds, rival_odds))
-            best, best_odds, cost = _pick(wins, w, best), where(wins, odds, best_odds), where(wins, own, cost)
-        for _ in range(2):
-            w = _polished(seen, frames, covariance, best)
-            own = _cost(seen, frames, w)
-            best, cost = _pick(cost > own, w, best), where(cost > own, own, cost)
+            best, best_odds = _pick(wins, w, best), where(wins, odds, best_odds)
+        best, cost = _polished(seen, frames, covariance, best)
 
         size = dot(best, best)
         sideways = covariance[0] + covariance[1] + covariance[2] - dot(best, times(covariance, best)) / size

@@ -1,12 +1,23 @@
-"""The stages of psoct."""
+"""The stages of psoct. Their modules are imported only for a job that needs them."""
 
+from fbdist.job.psoct import Psoct
 from fbdist.stages.orient import Directions, Method
 from fbdist.stages.plan import Plan
 
+#: The paper's cell, for a job without FODs.
+_CELL_UM = 500
+
 
 def plan_psoct(plan: Plan) -> Method:
-    raise plan.error("orientation.method", "psoct is not available.")
+    from fbdist.stages.psoct.preparation import plan_method
+
+    return plan_method(plan)
 
 
 def plan_psoct_products(plan: Plan, directions: Directions) -> None:
-    """Stages that follow directions and FODs, if the job's method is psoct."""
+    """Histograms on the cells of the FODs, if the job's method is psoct and its maps are stored."""
+    if isinstance(plan.job.orientation, Psoct) and "in_plane" in plan.layers:
+        from fbdist.stages.psoct.histograms import AngleHistograms
+
+        cell = plan.facts.get("cell_vox") or directions.grid.whole_voxels(_CELL_UM)
+        plan.add(AngleHistograms(plan, directions, cell))
