@@ -1,0 +1,1 @@
+PlaceTiles = None
