@@ -86,11 +86,7 @@ def _check_beams(plan: Plan, views: Sequence[View]) -> None:
 
 
 def _open_part(plan: Plan, key: str, part: Measurement, view: View) -> dict[str, Series]:
-    files = {
-        quantity: Series(given, quantity == "orientation" and view.angles.unit == "complex")
-        for quantity in Measurement.model_fields
-        if (given := getattr(part, quantity))
-    }
+    files = {name: Series(given) for name in Measurement.model_fields if (given := getattr(part, name))}
     lead = files["retardance" if view.depth else "birefringence"]
     for quantity, series in files.items():
         plan.warnings += [w for scan in series.scans for w in scan.warnings if w not in plan.warnings]
@@ -99,10 +95,19 @@ def _open_part(plan: Plan, key: str, part: Measurement, view: View) -> dict[str,
         if view.depth and quantity != "surface" and series.starts != lead.starts:
             message = f"{series.name} is not split into volumes as {lead.name} is. Give a file per section."
             raise plan.error(f"{key}.{quantity}", message)
-    if view.angles.unit == "complex" and any(scan.dtype.kind != "c" for scan in files["orientation"].scans):
-        message = f"{files['orientation'].name} holds real numbers. Set angles.unit to degrees or radians."
-        raise plan.error(f"{key}.orientation", message)
+        _check_type(plan, key, quantity, series, view)
+        series.unpack_large_streams(plan, f"{key.removeprefix('input.').replace('.', '_')}_{quantity}")
     return files
+
+
+def _check_type(plan: Plan, key: str, quantity: str, series: Series, view: View) -> None:
+    is_angle = quantity == "orientation"
+    for scan in series.scans:
+        is_complex = scan.dtype.kind == "c"
+        if is_complex != (is_angle and view.angles.unit == "complex"):
+            kind, unit = ("complex", "complex") if is_complex else ("real", "degrees or radians")
+            remedy = f"Set angles.unit to {unit}" if is_angle else "Save it as real numbers"
+            raise plan.error(f"{key}.{quantity}", f"{scan.location} holds {kind} numbers. {remedy}.")
 
 
 def check_shape(plan: Plan, key: str, found: tuple[str, Shape], wanted: tuple[str, Shape]) -> None:
