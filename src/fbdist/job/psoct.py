@@ -23,6 +23,8 @@ class MapFiles(Section):
     It may be written alone, in place of this section."""
     dataset: str | None = None
     """The variable or dataset, in a MATLAB or HDF5 file that holds several."""
+    axes: str | None = Field(default=None, pattern="^[zyx]{2,3}$")
+    """The file's axes, slowest first, such as `yxz` for MATLAB's A(row, column, depth). Default: `zyx`."""
 
     @model_validator(mode="before")
     @classmethod

@@ -14,7 +14,9 @@ from fbdist.methods.psoct.raster import Doubles, Pair, Raster, mapped, shifted
 #: Samples of the finest image from one node to the next.
 NODE_SPACING = 16
 #: One over the variance of a second difference of the shifts, and of one step of a node, in samples.
-_STIFFNESS, _DAMPING = 100.0, 0.05
+_STIFFNESS, _DAMPING = 30.0, 0.05
+#: Coarse levels must follow large bends from weak matches; finer ones undo what they overdo.
+_COARSE_STIFFNESS = 1.0
 
 
 def lattice(image: Raster, cell: int = NODE_SPACING) -> Raster:
@@ -34,11 +36,12 @@ def deform(levels: Sequence[Textures], shifts: Raster) -> tuple[Raster, float]:
     for fixed, moving in levels:
         is_small = fixed is not levels[-1][0] and max(fixed.shape) <= 200
         cell = NODE_SPACING // 2 if is_small else NODE_SPACING
+        stiffness = _STIFFNESS if fixed is levels[-1][0] else _COARSE_STIFFNESS
         nodes = lattice(fixed, cell)
         shifts = nodes.holding(shifts.at(nodes.places, extend=True)[:2])
         for _ in range(5):
             found = compare(fixed, moving, shifted(fixed.places, shifts.at(fixed.places, extend=True)), cell)
-            change = _step(found, shifts.values / fixed.step).clip(-2, 2)
+            change = _step(found, shifts.values / fixed.step, stiffness).clip(-2, 2)
             shifts = shifts.holding(shifts.values + change * fixed.step)
             if np.sqrt(np.mean(change**2)) < 0.03:
                 break
@@ -67,12 +70,12 @@ def _bending(shape: Pair) -> sparse.dia_array:
 
     terms = [sparse.kron(differences(shape[0], k), differences(shape[1], 2 - k), "csr") for k in range(3)]
     energy = sum(weight * term.T @ term for weight, term in zip((1, 2, 1), terms, strict=True))
-    return sparse.dia_array(sparse.kron(_STIFFNESS * energy, sparse.eye_array(2), "csr"))
+    return sparse.dia_array(sparse.kron(energy, sparse.eye_array(2), "csr"))
 
 
-def _step(found: Evidence, shifts: Doubles) -> Doubles:
+def _step(found: Evidence, shifts: Doubles, stiffness: float) -> Doubles:
     rows, columns = shifts.shape[1:]
-    bending = _bending((rows, columns))
+    bending = stiffness * _bending((rows, columns))
     band = np.zeros((2 * rows * columns, 4 * columns + 1))
     for offset in bending.offsets[bending.offsets >= 0]:
         band[: len(band) - offset, offset] = bending.diagonal(offset)

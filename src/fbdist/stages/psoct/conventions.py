@@ -39,12 +39,13 @@ class Claim:
 
 class CheckConventions(Stage):
     name = "psoct_conventions"
-    task_bytes = 64 * _BOXES * _SIDE**2
 
     def __init__(self, plan: Plan, claims: Sequence[Claim]) -> None:
         self.claims = claims
+        decoding = max(series.decoding_bytes for claim in claims for series in claim.files)
+        self.task_bytes = 64 * _BOXES * _SIDE**2 + decoding
         self.places = {claim.key: str(plan.error(claim.key, "")) for claim in claims}
-        self.reads = [scan for claim in claims for series in claim.files for scan in series.scans]
+        self.reads = [scan for claim in claims for series in claim.files for scan in series.sources]
         self.settings = [[c.key, repr(c.stated), [series.settings for series in c.files]] for c in claims]
 
     @property

@@ -10,6 +10,7 @@ from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.psoct.conventions import Convention
 from fbdist.methods.simd import Floats
+from fbdist.runtime.protocol import TASKS_PER_WORKER
 from fbdist.stages.plan import Plan, worker_bytes
 from fbdist.stages.psoct.series import Series
 from fbdist.stages.stage import BlockStage, Item
@@ -27,8 +28,15 @@ class Maps(Protocol):
     settings: Any
     #: The memory that reading takes for each pixel.
     pixel_bytes: int
+    #: And beside that, for files that are decoded in larger pieces than are asked for.
+    decoding_bytes: int
 
     def read(self, box: Box) -> EnFace: ...
+
+
+def in_section(box: Box, section: int) -> Box:
+    """The same rows and columns in one section."""
+    return Box((section, *box.start[1:]), (section + 1, *box.stop[1:]))
 
 
 class FileMaps:
@@ -37,7 +45,8 @@ class FileMaps:
     def __init__(self, birefringence: Series, orientation: Series, convention: Convention) -> None:
         self.birefringence, self.orientation, self.convention = birefringence, orientation, convention
         self.shape = birefringence.shape
-        self.reads: Sequence[Item] = [*birefringence.scans, *orientation.scans]
+        self.decoding_bytes = max(birefringence.decoding_bytes, orientation.decoding_bytes)
+        self.reads: Sequence[Item] = [*birefringence.sources, *orientation.sources]
         self.settings: Any = [birefringence.settings, orientation.settings, vars(convention)]
 
     def read(self, box: Box) -> EnFace:
@@ -46,7 +55,7 @@ class FileMaps:
 
 
 class StoredMaps:
-    pixel_bytes = 16
+    pixel_bytes, decoding_bytes = 16, 0
     settings: Any = None
 
     def __init__(self, birefringence: Layer, angle: Layer) -> None:
@@ -69,13 +78,13 @@ class StoreMaps(BlockStage):
             plan.folder.layer(layer_name.format("angle"), grid, Encoding("float32", kind="angle")),
         )
         self.reads, self.writes, self.settings = source.reads, self.stored.layers, source.settings
-        room = min(_MOST_TASK_BYTES, (plan.job.execution.memory_per_worker - worker_bytes(0)) // 2)
-        pixels = room // source.pixel_bytes
+        room = (plan.job.execution.memory_per_worker - worker_bytes(source.decoding_bytes)) // TASKS_PER_WORKER
+        pixels = min(room, _MOST_TASK_BYTES) // source.pixel_bytes
         _, rows, columns = (ceil_div(n, 16) * 16 for n in source.shape)
         columns = ceil_div(columns, 256) * 256 if columns > 256 else columns
         columns = min(columns, max(1, pixels // 16 // 256) * 256)
         self.tiling = Tiling(source.shape, (1, min(rows, max(1, pixels // columns // 16) * 16), columns))
-        self.task_bytes = Box.of(self.tiling.block).size * source.pixel_bytes
+        self.task_bytes = Box.of(self.tiling.block).size * source.pixel_bytes + source.decoding_bytes
 
     def process_block(self, box: Box) -> Tally:
         strength, angle = self.source.read(box)

@@ -11,6 +11,7 @@ from fbdist.methods.field import FRACTION_UNIT, Field
 from fbdist.methods.psoct.fit import ANGLE_UNIT, Expectation, fit_axes
 from fbdist.methods.psoct.noise import expectation_of
 from fbdist.stages.masking import BlockMask, MaskRule
+from fbdist.stages.psoct.maps import in_section
 from fbdist.stages.psoct.sampling import spread_boxes
 from fbdist.stages.psoct.views import Views
 from fbdist.stages.stage import Item, Stage
@@ -59,8 +60,7 @@ class PsoctMethod:
         return self.views.pixel_bytes * Box.of(block).size
 
     def compute(self, box: Box, rule: MaskRule, mask: BlockMask) -> Field | None:
-        sections = range(box.start[0], box.stop[0])
-        fields = [self._section(Box((k, *box.start[1:]), (k + 1, *box.stop[1:]))) for k in sections]
+        fields = [self._section(in_section(box, k)) for k in range(box.start[0], box.stop[0])]
         if len(fields) == 1:
             return fields[0]
         maps = {name: np.concatenate([field.maps[name] for field in fields]) for name in self.maps}

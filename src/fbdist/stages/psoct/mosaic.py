@@ -13,7 +13,7 @@ from fbdist.geometry.grid import Grid
 from fbdist.methods.psoct.angles import doubled, halved
 from fbdist.methods.psoct.raster import Raster, centres
 from fbdist.stages.plan import Plan
-from fbdist.stages.psoct.maps import EnFace, Maps, StoreMaps
+from fbdist.stages.psoct.maps import EnFace, Maps, StoreMaps, in_section
 from fbdist.stages.psoct.opening import OpenView
 from fbdist.stages.psoct.pictures import box_under
 from fbdist.stages.psoct.placing import PlaceTiles
@@ -36,7 +36,7 @@ class TilePile:
     def read(self, box: Box) -> EnFace:
         section, number = divmod(box.start[0], len(self.tiles))
         out, tile = np.full((2, *box.shape), np.nan, np.float32), self.tiles[number]
-        if (own := box.in_section(section).clipped(Box.of(tile.shape))).size:
+        if (own := in_section(box, section).clipped(Box.of(tile.shape))).size:
             out[:, :, : own.shape[1], : own.shape[2]] = tile.read(own)
         return out[0], out[1]
 
@@ -53,7 +53,7 @@ class Mosaic:
     def read(self, box: Box) -> EnFace:
         """Of a box one section thick."""
         section, count = box.start[0], len(self.sizes)
-        corners = self.corners.read(self.corners.grid.box.in_section(section))[0]
+        corners = self.corners.read(in_section(self.corners.grid.box, section))[0]
         sums = np.zeros((4, *box.shape[1:]), np.float32)
         for number, (corner, size) in enumerate(zip(corners, self.sizes, strict=True)):
             start = three([section, *(math.ceil(along - 0.5) for along in corner)])

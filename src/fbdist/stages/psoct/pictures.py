@@ -6,7 +6,7 @@ from fbdist.geometry.box import Box, Shape
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.psoct.affine import Textures, pyramid
 from fbdist.methods.psoct.raster import Places, Raster, needed
-from fbdist.stages.psoct.maps import Maps
+from fbdist.stages.psoct.maps import Maps, in_section
 
 #: The longest side of an overview. Larger sections are refined piece by piece.
 OVERVIEW_SIDE = 1280
@@ -36,8 +36,7 @@ def overview(maps: Maps, section: int) -> Raster:
     factor, plane = (1, step, step), (1, *maps.shape[1:])
     out = np.empty(Box.of(plane).coarsened(factor).shape, np.float32)
     for box in Tiling(plane, (1, _PIECE, _PIECE)):
-        here = Box((section, *box.start[1:]), (section + 1, *box.stop[1:]))
-        out[box.coarsened(factor).slices] = part(maps, here).binned(step).values
+        out[box.coarsened(factor).slices] = part(maps, in_section(box, section)).binned(step).values
     return Raster(out, step)
 
 

@@ -12,7 +12,7 @@ from fbdist.stages.psoct.alignment import AlignSections
 from fbdist.stages.psoct.conventions import CheckConventions
 from fbdist.stages.psoct.maps import Maps, StoreMaps
 from fbdist.stages.psoct.method import FindNoise, PsoctMethod
-from fbdist.stages.psoct.mosaic import mosaic_frame, plan_mosaic
+from fbdist.stages.psoct.mosaic import mosaic_grid, plan_mosaic
 from fbdist.stages.psoct.opening import OpenView, check_shape, open_views, stated_grid
 from fbdist.stages.psoct.registration import plan_warp
 from fbdist.stages.psoct.views import Views
@@ -48,16 +48,16 @@ def plan_method(plan: Plan) -> PsoctMethod:
 def _plan_maps(plan: Plan, opened: Sequence[OpenView], reference: int) -> list[Maps]:
     """Maps of which any box is cheap to read. Sets the shape of the plan's grid."""
     parts = [view.maps(plan) for view in opened]
-    plan.grid, corner = replace(plan.grid, shape=parts[reference][0].shape), (0.0, 0.0)
+    plan.grid = replace(plan.grid, shape=parts[reference][0].shape)
     if opened[reference].view.tiles:
-        plan.grid, corner = mosaic_frame(plan, opened[reference], parts[reference])
+        plan.grid = mosaic_grid(plan, opened[reference], parts[reference])
     maps: list[Maps] = []
     for n, (view, own) in enumerate(zip(opened, parts, strict=True)):
         for t, part in enumerate(own):
             key, name = (f"{view.key}.tiles.{t}" if view.view.tiles else view.key), view.parts[t]["orientation"].name
             wanted = (plan.grid.shape[0], *(part if view.view.tiles else plan.grid).shape[1:])
             check_shape(plan, key, (name, part.shape), (opened[reference].name, wanted))
-        source = plan_mosaic(plan, n, view, own, corner) if view.view.tiles else own[0]
+        source = plan_mosaic(plan, n, view, own) if view.view.tiles else own[0]
         if view.view.tiles or view.view.depth:
             source = plan.add(StoreMaps(plan, f"psoct_view_{n}", source, f"view_{n}_{{}}")).stored
         elif not all(series.chunked for series in view.parts[0].values()):

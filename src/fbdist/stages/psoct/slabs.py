@@ -11,7 +11,7 @@ from fbdist.job.psoct import Depth
 from fbdist.methods.psoct import depth as profiles
 from fbdist.methods.psoct.conventions import Convention
 from fbdist.methods.simd import Floats
-from fbdist.stages.psoct.maps import EnFace
+from fbdist.stages.psoct.maps import EnFace, in_section
 from fbdist.stages.psoct.series import Series
 from fbdist.stages.stage import Item
 
@@ -30,7 +30,8 @@ class SlabMaps:
         self.per_slope = depth.wavelength.um() / (360 * step_um * depth.passes)
         self.shape: Shape = (len(scans) * depth.slabs, *scans[0].shape[1:])
         self.pixel_bytes = 64 + 32 * max(scan.shape[0] for scan in scans)
-        self.reads: Sequence[Item] = [scan for series in files.values() for scan in series.scans]
+        self.decoding_bytes = max(series.decoding_bytes for series in files.values())
+        self.reads: Sequence[Item] = [scan for series in files.values() for scan in series.sources]
         self.settings: Any = {key: series.settings for key, series in files.items()} | {
             "angles": vars(convention),
             "slabs": [self.slabs, self.samples, self.samples_apart, self.level_surface],
@@ -54,8 +55,7 @@ class SlabMaps:
         if self.level_surface is not None:
             return np.full(box.shape[1:], self.level_surface, np.float32)
         if "surface" in self.files:
-            plane = Box((volume, *box.start[1:]), (volume + 1, *box.stop[1:]))
-            return self.files["surface"].read(plane)[0].astype(np.float32)
+            return self.files["surface"].read(in_section(box, volume))[0].astype(np.float32)
         if "intensity" in self.files:
             return profiles.surface_from_intensity(self.files["intensity"].volume(volume, box).astype("f4"))
         return profiles.surface_from_retardance(retardance)
