@@ -14,7 +14,7 @@ from fbdist.methods.psoct.raster import Doubles, Pair, Raster, mapped, shifted
 #: Samples of the finest image from one node to the next.
 NODE_SPACING = 16
 #: One over the variance of a second difference of the shifts, and of one step of a node, in samples.
-_STIFFNESS, _DAMPING = 30.0, 0.05
+_STIFFNESS, _DAMPING = 10.0, 0.05
 #: Coarse levels must follow large bends from weak matches; finer ones undo what they overdo.
 _COARSE_STIFFNESS = 1.0
 
