@@ -14,7 +14,10 @@ test: .venv/installed-dev
 	$(BIN)/mypy
 	scripts/isolated $(BIN)/python -m pytest -q $(ARGS)
 
+# fiberorient comes without its dependencies, as they include a 3D renderer.
 bench: .venv/installed-dev
+	$(INSTALL) '.[bench]'
+	$(BIN)/python -m pip install --quiet --no-deps fiberorient==0.2
 	scripts/isolated $(BIN)/python -m benchmarks $(ARGS)
 
 # Compiled kernels live in __pycache__.

@@ -22,28 +22,31 @@ from fbdist.stages.tracking.messages import Advance, HandOver, Launch, News
 from fbdist.storage.segments import Parcel, Share
 from fbdist.storage.streamlines import BATCH_SEEDS
 
-#: A worker's cost, from bench_fact: per point to lay it and to stitch it, and per task for the store's latency.
+#: A worker's cost per point to lay it and to stitch it, and per task for the store's latency.
 LAY_SECONDS, STITCH_SECONDS, TASK_SECONDS = 40e-9, 30e-9, 0.05
 #: To read one of a block's 64 bricks, at 200 MB/s.
 BRICK_SECONDS = 0.008
 #: Per crossing of a block of 256³: the points laid, and the share of particles that end.
 POINTS, ENDING = 340, 0.3
-BATCHES_PER_BLOCK = 4
+#: A mouse brain at 1.17 µm has about this many blocks a side.
+SIDE = 42
 
 
 class World:
     """Stands in for the workers. A particle goes on along x, either way, or drifts along y or z."""
 
-    def __init__(self, blocks):
-        self.side, self.random, self.files = round(blocks ** (1 / 3)) + 1, random.Random(0), {}
+    def __init__(self, batches):
+        self.spread, self.random, self.files = SIDE**3 / batches, random.Random(0), {}
         self.handed_over = 0
 
     def process(self, task):
         """The result, and the seconds that it would take."""
         if isinstance(task, Launch):
-            crowd, block = {task.batch: 2 * BATCH_SEEDS}, task.batch // BATCHES_PER_BLOCK
+            first, count = int(task.batch * self.spread), max(1, int(self.spread))
+            sizes = (len(range(n, 2 * BATCH_SEEDS, count)) for n in range(count))
+            crowds = {block: {task.batch: size} for block, size in enumerate(sizes, first)}
             news = {task.batch: News(2 * BATCH_SEEDS, [], {"seeds": BATCH_SEEDS})}
-            return HandOver(self._parcels(task.file, {block: crowd}), news), TASK_SECONDS
+            return HandOver(self._parcels(task.file, crowds), news), TASK_SECONDS
         if not isinstance(task, Advance):
             return {}, TASK_SECONDS + 2 * BATCH_SEEDS * POINTS / ENDING * STITCH_SECONDS
         crowd = Counter()
@@ -53,10 +56,10 @@ class World:
         crowd, leaving, news = +crowd, {}, {}
         for batch, count in crowd.items():
             left = count
-            for move, share in ((1, 0.55), (self.side, 0.1), (self.side**2, 0.05)):
+            for move, share in ((1, 0.55), (SIDE, 0.1), (SIDE**2, 0.05)):
                 going = min(left, int(count * share * (1 - ENDING) / 0.7 + self.random.random()))
                 if going:
-                    target = (task.block + (move if batch % 2 else -move)) % self.side**3
+                    target = (task.block + (move if batch % 2 else -move)) % SIDE**3
                     leaving.setdefault(target, {})[batch], left = going, left - going
             news[batch] = News(-left, [Share(f"{task.file}s", 0, count, count)], {"ends by no_fibre": left})
         took = (
@@ -76,35 +79,34 @@ class World:
         return waiting
 
 
-def simulate(workers, batches):
-    """Tasks per simulated second, and the policy's own seconds per task."""
-    world, stitched, order = World(batches // BATCHES_PER_BLOCK), [], itertools.count()
-    policy = Coordinator(range(batches), lambda batch, tally: stitched.append(batch))
+def simulate(workers, seeds, most_tasks):
+    """Per task: a worker's seconds, the policy's own seconds, and hand-overs.
+
+    The first half of the tasks is left out, as they are the largest.
+    """
+    world, order = World(seeds // BATCH_SEEDS), itertools.count()
+    policy = Coordinator(range(seeds // BATCH_SEEDS), lambda batch, tally: None)
     free, events, busy_until = list(range(workers)) * TASKS_PER_WORKER, [], [0.0] * workers
-    now = spent = worked = tasks = 0
-    while True:
-        began = time.process_time()
-        given = []
+    now, spent, worked, history = 0.0, 0.0, 0.0, []
+    while len(history) < most_tasks:
+        began, given = time.process_time(), []
         while free and (task := policy.next_task(free[-1])):
             given.append((free.pop(), task))
         spent += time.process_time() - began
         for worker, task in given:
             result, took = world.process(task.payload)
-            busy_until[worker], worked = max(now, busy_until[worker]) + took, worked + took
-            heapq.heappush(events, (busy_until[worker], next(order), worker, task, result))
+            busy_until[worker] = max(now, busy_until[worker]) + took
+            heapq.heappush(events, (busy_until[worker], next(order), worker, task, result, took))
         if not events:
             break
-        now, _, worker, task, result = heapq.heappop(events)
+        now, _, worker, task, result, took = heapq.heappop(events)
         began = time.process_time()
         policy.complete(task, result)
-        spent, tasks = spent + time.process_time() - began, tasks + 1
+        spent, worked = spent + time.process_time() - began, worked + took
+        history.append((worked, spent, world.handed_over))
         free.append(worker)
-    assert sorted(stitched) == list(range(batches))
-    print(
-        f"  {workers:,} simulated workers: {tasks:,} tasks of {worked / tasks:.2f} s, {spent / tasks * 1e6:.0f} µs "
-        f"of policy each, {world.handed_over / tasks:,.0f} hand-overs each; {worked / now / workers:.0%} busy"
-    )
-    return worked / tasks, spent / tasks, world.handed_over / tasks
+    half = len(history) // 2
+    return [(last - middle) / half for middle, last in zip(history[half], history[-1], strict=True)]
 
 
 class Echo:
@@ -151,14 +153,15 @@ def planning():
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--workers", type=int, nargs="+", default=[1000, 10000])
+    parser.add_argument("--tasks", type=int, default=120_000, help="where a simulation stops")
     given = parser.parse_args()
     planning()
     through_ray = ray_seconds_per_task()
-    for workers in given.workers:
-        task_seconds, policy_seconds, hand_overs = simulate(workers, min(16 * workers, 40_000))
+    for workers, seeds in ((1000, 10**7), (1000, 10**9), (10000, 10**7), (10000, 10**9)):
+        task_seconds, policy_seconds, hand_overs = simulate(workers, seeds, given.tasks)
         rate = 1 / (through_ray + policy_seconds)
         print(
-            f"tracking, tasks as cut for {workers:,} workers: {rate:,.0f} tasks/s, {rate * hand_overs / 1e6:.0f} M "
-            f"hand-overs/s, which feeds {rate * task_seconds:,.0f} workers"
+            f"{workers:,} simulated workers, {seeds:.0e} seeds: tasks of {task_seconds:.2f} s, "
+            f"policy {policy_seconds * 1e6:.0f} µs each; with Ray {rate:,.0f} tasks/s and "
+            f"{rate * hand_overs / 1e6:.2f} M hand-overs/s, which feeds {rate * task_seconds:,.0f} workers"
         )
