@@ -9,7 +9,7 @@ import heapq
 import itertools
 import random
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from contextlib import closing
 
 import zarr
@@ -37,7 +37,7 @@ class World:
 
     def __init__(self, batches):
         self.spread, self.random, self.files = SIDE**3 / batches, random.Random(0), {}
-        self.handed_over = 0
+        self.handed_over = self.visits = 0
 
     def process(self, task):
         """The result, and the seconds that it would take."""
@@ -49,37 +49,43 @@ class World:
             return HandOver(self._parcels(task.file, crowds), news), TASK_SECONDS
         if not isinstance(task, Advance):
             return {}, TASK_SECONDS + 2 * BATCH_SEEDS * POINTS / ENDING * STITCH_SECONDS
-        crowd = Counter()
-        for parcel in task.parties:
-            for batch, first, stop in self.files[parcel.file]:
-                crowd[batch] += max(0, min(stop, parcel.stop) - max(first, parcel.first))
-        crowd, leaving, news = +crowd, {}, {}
-        for batch, count in crowd.items():
-            left = count
-            for move, share in ((1, 0.55), (SIDE, 0.1), (SIDE**2, 0.05)):
-                going = min(left, int(count * share * (1 - ENDING) / 0.7 + self.random.random()))
-                if going:
-                    target = (task.block + (move if batch % 2 else -move)) % SIDE**3
-                    leaving.setdefault(target, {})[batch], left = going, left - going
-            news[batch] = News(-left, [Share(f"{task.file}s", 0, count, count)], {"ends by no_fibre": left})
-        took = (
-            TASK_SECONDS + min(64, 4 * crowd.total()) * BRICK_SECONDS + crowd.total() * POINTS * LAY_SECONDS
-        )
+        leaving, ended, shares, took = defaultdict(Counter), Counter(), defaultdict(list), 0
+        for block, parcels in task.parties_by_block.items():
+            crowd, self.visits = self._crowd(parcels), self.visits + 1
+            for batch, count in crowd.items():
+                ended[batch] += count - self._move(block, batch, count, leaving)
+                shares[batch].append(Share(f"{task.file}-{block}", 0, count, count))
+            bricks = min(64, 4 * crowd.total())
+            took += TASK_SECONDS + bricks * BRICK_SECONDS + crowd.total() * POINTS * LAY_SECONDS
+        news = {b: News(-ended[b], shares[b], {"ends by no_fibre": ended[b]}) for b in shares}
         return HandOver(self._parcels(task.file, leaving), news), took
 
+    def _crowd(self, parcels):
+        crowd = Counter()
+        for parcel in parcels:
+            for batch, first, stop in self.files[parcel.file]:
+                crowd[batch] += max(0, min(stop, parcel.stop) - max(first, parcel.first))
+        return +crowd
+
+    def _move(self, block, batch, count, leaving):
+        """Send on the particles that do not end, and count them."""
+        left = count
+        for move, share in ((1, 0.8), (SIDE, 0.13), (SIDE**2, 0.07)):
+            if going := min(left, int(count * share * (1 - ENDING) + self.random.random())):
+                leaving[(block + (move if batch % 2 else -move)) % SIDE**3][batch] += going
+                left -= going
+        return count - left
+
     def _parcels(self, file, leaving):
-        self.files[file], waiting, used = [], [], 0
+        """One imaginary file per parcel, which makes it quick to tell whose particles it holds."""
         for block, crowd in leaving.items():
-            first = used
-            for batch, count in crowd.items():
-                self.files[file].append((batch, used, used + count))
-                used += count
-            waiting.append((block, Parcel(file, first, used)))
-        self.handed_over += used
-        return waiting
+            ends = list(itertools.accumulate(crowd.values()))
+            self.files[f"{file}-to-{block}"] = list(zip(crowd, [0, *ends], ends, strict=False))
+            self.handed_over += ends[-1]
+        return [(block, Parcel(f"{file}-to-{block}", 0, sum(c.values()))) for block, c in leaving.items()]
 
 
-def simulate(workers, seeds, most_tasks):
+def simulate(workers, seeds, most_visits):
     """Per task: a worker's seconds, the policy's own seconds, and hand-overs.
 
     The first half of the tasks is left out, as they are the largest.
@@ -88,7 +94,7 @@ def simulate(workers, seeds, most_tasks):
     policy = Coordinator(range(seeds // BATCH_SEEDS), lambda batch, tally: None)
     free, events, busy_until = list(range(workers)) * TASKS_PER_WORKER, [], [0.0] * workers
     now, spent, worked, history = 0.0, 0.0, 0.0, []
-    while len(history) < most_tasks:
+    while world.visits < most_visits:
         began, given = time.process_time(), []
         while free and (task := policy.next_task(free[-1])):
             given.append((free.pop(), task))
@@ -112,13 +118,13 @@ def simulate(workers, seeds, most_tasks):
 class Echo:
     def process(self, payload):
         news = {n: News(-1, [Share("file", 0, 1, 1)], {"ends by no_fibre": 1}) for n in range(8)}
-        return HandOver(list(enumerate(payload.parties)), news)
+        return HandOver(list(enumerate(payload.parties_by_block[0])), news)
 
 
 class Flood:
     def __init__(self, count):
         parties = [Parcel(f"file-{n}", 0, 1000) for n in range(6)]
-        self.tasks = (Task("echo", Advance(n, parties, "file")) for n in range(count))
+        self.tasks = (Task("echo", Advance({0: parties}, "file")) for _ in range(count))
 
     def next_task(self, worker):
         return next(self.tasks, None)
@@ -153,12 +159,14 @@ def planning():
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tasks", type=int, default=120_000, help="where a simulation stops")
+    parser.add_argument(
+        "--visits", type=int, default=200_000, help="to blocks, after which a simulation stops"
+    )
     given = parser.parse_args()
     planning()
     through_ray = ray_seconds_per_task()
-    for workers, seeds in ((1000, 10**7), (1000, 10**9), (10000, 10**7), (10000, 10**9)):
-        task_seconds, policy_seconds, hand_overs = simulate(workers, seeds, given.tasks)
+    for workers, seeds in ((1000, 10**7), (1000, 10**8), (10000, 10**8)):
+        task_seconds, policy_seconds, hand_overs = simulate(workers, seeds, given.visits)
         rate = 1 / (through_ray + policy_seconds)
         print(
             f"{workers:,} simulated workers, {seeds:.0e} seeds: tasks of {task_seconds:.2f} s, "

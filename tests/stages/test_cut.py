@@ -47,3 +47,8 @@ def test_full_buffers_and_a_narrow_window_of_batches_change_nothing(uncut, tmp_p
     monkeypatch.setattr(coordinator, "LEAST_OPEN_BATCHES", 1)
     monkeypatch.setattr(coordinator, "OPEN_BATCHES_PER_WORKER", 1)
     assert_same_as(uncut, tmp_path, run_job(tmp_path, SCAN, execution={"block": 30}, **JOB))
+
+
+def test_tasks_of_several_blocks_change_nothing(uncut, tmp_path, monkeypatch):
+    monkeypatch.setattr(coordinator, "_WORKERS_PER_BLOCK_OF_A_TASK", 1)
+    assert_same_as(uncut, tmp_path, run_job(tmp_path, SCAN, execution={"block": 15}, **JOB))

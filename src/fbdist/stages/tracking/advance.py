@@ -22,7 +22,7 @@ from fbdist.methods.tracking.particles import (
 )
 from fbdist.methods.tracking.stitching import repacked
 from fbdist.stages.tracking.bricks import Bricks
-from fbdist.stages.tracking.messages import Advance, HandOver, News
+from fbdist.stages.tracking.messages import Advance, HandOver, News, Party
 from fbdist.storage.segments import Parcel, SegmentStore, Share
 from fbdist.storage.streamlines import BATCH_SEEDS
 from fbdist.storage.tally import Tally
@@ -36,17 +36,20 @@ _MOST_FILES = 32
 def advance(
     task: Advance, blocks: Tiling, bricks: Bricks, tracker: Tracker, most_points: int, store: SegmentStore
 ) -> HandOver:
-    """Each `most_points` make a file. Particles still in the block after `_MOST_FILES` are handed back."""
-    parcels = [party for party in task.parties if isinstance(party, Parcel)]
-    carried = [party for party in task.parties if not isinstance(party, Parcel)]
-    inside, finished = joined([*carried, *store.read_parcels(parcels, PARTICLE)]), []
+    """Each `most_points` make a file. Particles still in their block after `_MOST_FILES` are handed back."""
     points, shares = np.empty((most_points, 3), np.int32), defaultdict[int, list[Share]](list)
-    while len(inside) and len(finished) < _MOST_FILES:
-        inside, others, segments = _cross(inside, blocks[task.block], bricks, tracker, points)
-        finished.append(others)
-        for batch, share in _store_segments(segments, points, store, _attempt_name(task.file)):
-            shares[batch].append(share)
-    particles = joined([*finished, inside])
+    finished = []
+    for block, parties in task.parties_by_block.items():
+        inside = _gathered(parties, store)
+        for _ in range(_MOST_FILES):
+            inside, others, segments = _cross(inside, blocks[block], bricks, tracker, points)
+            finished.append(others)
+            for batch, share in _store_segments(segments, points, store, _attempt_name(task.file)):
+                shares[batch].append(share)
+            if not len(inside):
+                break
+        finished.append(inside)
+    particles = joined(finished)
     going = particles["end"] == End.RUNNING
     ends = _ends_by_batch(particles.compress(~going))
     news = {b: News(-sum(ends[b].values()), shares[b], ends[b]) for b in ends.keys() | shares.keys()}
@@ -63,6 +66,12 @@ def hand_over(
     file, offsets = _attempt_name(file), offsets_of(np.array([len(group) for _, group in groups])).tolist()
     store.write(file, *(group for _, group in groups))
     return HandOver([(block, Parcel(file, *offsets[n : n + 2])) for n, (block, _) in enumerate(groups)], news)
+
+
+def _gathered(parties: list[Party], store: SegmentStore) -> Particles:
+    parcels = [party for party in parties if isinstance(party, Parcel)]
+    carried = [party for party in parties if not isinstance(party, Parcel)]
+    return joined([*carried, *store.read_parcels(parcels, PARTICLE)])
 
 
 def _attempt_name(file: str) -> str:

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from fbdist.runtime.protocol import Task
+from fbdist.runtime.protocol import TASKS_PER_WORKER, Task
 from fbdist.stages.stage import MarkDone
 from fbdist.stages.tracking.messages import Advance, HandOver, Launch, Party, Stitch
 from fbdist.storage.segments import Parcel, Share
@@ -21,6 +21,8 @@ MOST_PARTICLES = 131072
 #: A worker stays with a block that it has cached, unless another queue is this many times as long.
 _CACHE_WORTH = 4
 _REMEMBERED_BLOCKS = 2
+#: In a large pool a task takes several blocks, so that the rate of tasks does not grow with the pool.
+_WORKERS_PER_BLOCK_OF_A_TASK = 64
 
 
 class Queues:
@@ -105,6 +107,19 @@ class Coordinator:
         return Task(f"seeding batch {number}", Launch(number, next(self._file_names)))
 
     def _advance(self, cached: deque[int]) -> Task | None:
+        workers, room, parties = len(self._cached), self._most_particles, dict[int, list[Party]]()
+        spare_queues = len(self._queues.lengths) // (TASKS_PER_WORKER * workers)
+        for _ in range(1 + min(workers // _WORKERS_PER_BLOCK_OF_A_TASK, spare_queues)):
+            block = self._choose_block(cached) if room else None
+            if block is not None:
+                parties[block] = self._queues.take(block, room)
+                room -= sum(map(len, parties[block]))
+        if not parties:
+            return None
+        label = f"tracking in block {', '.join(map(str, parties))}"
+        return Task(label, Advance(parties, next(self._file_names)))
+
+    def _choose_block(self, cached: deque[int]) -> int | None:
         block, lengths = self._queues.fullest(), self._queues.lengths
         if block is None:
             return None
@@ -113,17 +128,17 @@ class Coordinator:
             block = near
         if block not in cached:
             cached.append(block)
-        parties = self._queues.take(block, self._most_particles)
-        return Task(f"tracking in block {block}", Advance(block, parties, next(self._file_names)))
+        return block
 
     def complete(self, task: Task, result: Any) -> None:
         if isinstance(task.payload, Stitch):
             self._close(task.payload.batch, result)
             return
         self._route(result)
-        for party in task.payload.parties if isinstance(task.payload, Advance) else []:
-            if isinstance(party, Parcel):
-                self._release(party.file, len(party))
+        if isinstance(task.payload, Advance):
+            for party in itertools.chain(*task.payload.parties_by_block.values()):
+                if isinstance(party, Parcel):
+                    self._release(party.file, len(party))
 
     def _route(self, hand_over: HandOver) -> None:
         for block, party in hand_over.waiting:

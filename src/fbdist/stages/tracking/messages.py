@@ -18,10 +18,9 @@ class Launch(NamedTuple):
 
 
 class Advance(NamedTuple):
-    """Move particles through a block, and write their segments to files whose names start with `file`."""
+    """Move particles through their block, and write their segments to files whose names start with `file`."""
 
-    block: int
-    parties: list[Party]
+    parties_by_block: dict[int, list[Party]]
     file: str
 
 
