@@ -1,7 +1,9 @@
 """Nissl phantoms and jobs for tests. Pixels are 1 um."""
 
+from unittest import mock
+
 import numpy as np
-from support import run_job
+from support import run_job, save_zarr
 
 from fbdist.geometry.grid import Grid
 from fbdist.methods.nissl.cells import find_cells, near_cells
@@ -10,6 +12,8 @@ from fbdist.methods.tensor.filters import Scale
 from fbdist.methods.tensor.levels import Levels
 from fbdist.methods.tensor.volume import orient
 from fbdist.phantoms.nissl import Section, gyrus, straight
+from fbdist.stages.nissl import steps
+from fbdist.stages.stage import Stage
 
 
 def white_matter_image(shape, *angles, seed=0):
@@ -31,8 +35,23 @@ def tiles_of(image, tile=200):
     return measure_tiles(directions, (tile, tile), (15, 15))
 
 
-def run_nissl(folder, scan, cell="200 um", orientation=None, **options):
-    if isinstance(scan, np.ndarray) and scan.ndim == 2:
-        scan = scan[None]
-    orientation = {"method": "nissl"} | (orientation or {})
-    return run_job(folder, scan, orientation=orientation, fod={"cell": cell}, pyramids=False, **options)
+class NoFigures(Stage):
+    name = "no_figures"
+
+    def __init__(self, *_):
+        pass
+
+    def process(self, payload):
+        pass
+
+
+def run_nissl(folder, scan, cell="200 um", orientation=None, name="out", draw=False, **options):
+    """Drawing takes most of the time of a small run, so it is left out unless asked for."""
+    if isinstance(scan, np.ndarray):
+        scan = save_zarr(folder / f"{name}-scan.zarr", scan[None], 512)
+    options |= {"orientation": {"method": "nissl"} | (orientation or {}), "fod": {"cell": cell}}
+    with (
+        mock.patch("fbdist.api.running.write_report"),
+        mock.patch.object(steps, "Figures", steps.Figures if draw else NoFigures),
+    ):
+        return run_job(folder, scan, name=name, pyramids=False, **options)

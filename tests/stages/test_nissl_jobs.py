@@ -97,7 +97,7 @@ def test_the_table_holds_the_maps_and_the_godf(gyrus):
 
 
 def test_the_picture_has_hue_by_angle(tmp_path):
-    run_nissl(tmp_path, white_matter_image((400, 400), 60))
+    run_nissl(tmp_path, white_matter_image((400, 400), 60), draw=True)
     hue, saturation, _ = np.array(Image.open(tmp_path / "out/figures/nissl_orientation.png").convert("HSV")).T
     assert np.median(hue[saturation > 150]) / 256 * 180 == pytest.approx(60, abs=3)
     assert (tmp_path / "out/figures/nissl_godfs.png").exists()
