@@ -60,7 +60,7 @@ class Brainstem:
             heading, phase = random.uniform(0, 2 * math.pi, 2).tolist()
             per_y, per_x = (2 * math.pi / wavelength * part(heading) for part in (math.sin, math.cos))
             mottle += np.sin(y * per_y + (x * per_x + phase))
-        return inside * BIREFRINGENCE * (1 + 0.4 * np.tanh(mottle * (1 / math.sqrt(_WAVES)))).astype(np.float32)
+        return BIREFRINGENCE * (1 + 0.4 * np.tanh(mottle / math.sqrt(_WAVES))) * inside
 
     def circling_axes(self, y: Array, x: Array) -> Array:
         """(3, y, x): the axes outside the bundle."""

@@ -120,11 +120,14 @@ def check_shape(plan: Plan, key: str, found: tuple[str, Shape], wanted: tuple[st
 
 def stated_grid(plan: Plan, reference: OpenView) -> Grid:
     """The voxel size and the place in the world. The shape is not yet known."""
-    scan, given = reference.parts[0]["orientation"].scans[0], plan.job.input.voxel_size
+    series, given = reference.parts[0]["orientation"], plan.job.input.voxel_size
+    scan, needs_z = series.scans[0], series.shape[0] > 1
     stated = None if reference.view.depth or reference.view.tiles else scan.stated
     if given is not None:
+        if given.z is None and needs_z:
+            raise plan.error("input.voxel_size", "has no z. Add the distance between sections.")
         return replace(stated or Grid((1, 1, 1), (1, 1, 1)), voxel_um=given.um)
-    if stated is None:
+    if stated is None or (needs_z and scan.shape[0] == 1):
         example = "{z: 150 um, y: 10 um, x: 10 um}"
         raise plan.error("input.voxel_size", f"is missing, and {scan.location} does not give it. Add {example}.")
     return stated
