@@ -48,17 +48,26 @@ def whole_stack(shape, registration, workers):
             orientation={"method": "psoct", "registration": registration},
             mask={"min_birefringence": 1e-4},
             fod={"cell": "0.5 mm"},
-            tracking={"seeds": {"spacing": "0.5 mm"}, "step": "1 vox", "max_angle": 60, "max_length": "60 mm"},
+            tracking={
+                "seeds": {"spacing": "0.5 mm"},
+                "step": "1 vox",
+                "max_angle": 60,
+                "max_length": "60 mm",
+            },
             pyramids=False,
         )
         usage = watch([*FBDIST, "run", job, "--workers", workers])
         result = fbdist.open_result(folder / "stack")
-        print(", ".join(f"{name} {stage['seconds']:.1f} s" for name, stage in result.summary["stages"].items()))
+        print(
+            ", ".join(f"{name} {stage['seconds']:.1f} s" for name, stage in result.summary["stages"].items())
+        )
         through = sum(np.ptp(line[:, 2]) > 150 * (shape[0] - 1) for line in result.streamlines)
         print(f"{len(result.streamlines):,} streamlines, of which {through:,} cross every section")
         peak = max(usage.peaks.values()) / 2**30
         verdict = "met" if peak <= 2 else "MISSED"
-        print(f"maps to streamlines: {usage.seconds:.0f} s; largest process {peak:.2f} GiB (limit 2: {verdict})")
+        print(
+            f"maps to streamlines: {usage.seconds:.0f} s; largest process {peak:.2f} GiB (limit 2: {verdict})"
+        )
 
 
 def main():

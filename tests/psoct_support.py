@@ -29,7 +29,9 @@ def measure(axis, tilt, about="y", dn=DN, noise=0.0, relative=0.0, seed=0):
     beam = np.array([s, 0, c] if about == "y" else [0, -s, c])
     along = axis @ beam
     vector = (axis - along[..., None] * beam) * (dn * np.sqrt((1 - along**2).clip(0)))[..., None]
-    seen = vector[..., 0] / c + 1j * vector[..., 1] if about == "y" else vector[..., 0] + 1j * vector[..., 1] / c
+    seen = (
+        vector[..., 0] / c + 1j * vector[..., 1] if about == "y" else vector[..., 0] + 1j * vector[..., 1] / c
+    )
     a, b = np.random.default_rng([seed, int(tilt) + 90, about == "y"]).normal(size=(2, *seen.shape))
     seen = seen + (a + 1j * b) * (noise * DN + relative * abs(seen))
     return abs(seen).astype(np.float32), ((np.degrees(np.angle(seen)) + 90) % 180 - 90).astype(np.float32)
@@ -69,7 +71,11 @@ def view(folder, tilt, maps, name=None, **keys):
     """An entry of `input.views`, with its two maps saved as TIFF."""
     name = name or f"tilt{tilt}"
     files = {"birefringence": f"{name}_dn.tif", "orientation": f"{name}_angle.tif"}
-    return {"tilt": tilt, **{k: save(folder, f, m) for (k, f), m in zip(files.items(), maps, strict=True)}, **keys}
+    return {
+        "tilt": tilt,
+        **{k: save(folder, f, m) for (k, f), m in zip(files.items(), maps, strict=True)},
+        **keys,
+    }
 
 
 def views_of(folder, axis, **options):
@@ -79,7 +85,9 @@ def views_of(folder, axis, **options):
 def run_views(folder, views, registration="none", orientation=None, voxel_size=VOXEL, **sections):
     orientation = {"method": "psoct", "registration": registration, **(orientation or {})}
     sections = {"pyramids": False} | sections
-    return run_job(folder, None, voxel_size=voxel_size, input={"views": views}, orientation=orientation, **sections)
+    return run_job(
+        folder, None, voxel_size=voxel_size, input={"views": views}, orientation=orientation, **sections
+    )
 
 
 def smooth_field(shape, seed=0):
@@ -90,7 +98,9 @@ def smooth_field(shape, seed=0):
     )
 
     def field(y, x):
-        strength = DN * (1 + 0.8 * ndimage.map_coordinates(mottle, [y + pad, x + pad], order=3, mode="mirror"))
+        strength = DN * (
+            1 + 0.8 * ndimage.map_coordinates(mottle, [y + pad, x + pad], order=3, mode="mirror")
+        )
         return axes(0.6 * x + 0.3 * y, 35 * np.sin(x / 50 + y / 70)), strength
 
     return field
@@ -107,7 +117,10 @@ def warped_views(shape, degrees, ripple, noise=0.01):
         return np.array([row + s * u + c * v - 5.5, column + c * u - s * v + 8.25]) + wave
 
     def turn(y, x):
-        (yy, xy), (yx, xx) = forward(y + 0.5, x) - forward(y - 0.5, x), forward(y, x + 0.5) - forward(y, x - 0.5)
+        (yy, xy), (yx, xx) = (
+            forward(y + 0.5, x) - forward(y - 0.5, x),
+            forward(y, x + 0.5) - forward(y, x - 0.5),
+        )
         left, _, right = np.linalg.svd(np.stack([xx, xy, yx, yy], -1).reshape(*y.shape, 2, 2))
         rotation = left @ right
         return np.degrees(np.arctan2(rotation[..., 1, 0], rotation[..., 0, 0]))

@@ -36,4 +36,6 @@ def test_blank_images_are_left_where_they_are():
 def test_a_raster_interpolates_as_scipy_does():
     image = np.random.default_rng(0).random((1, 20, 30), np.float32)
     places = mapped(Raster(image).places, np.array([[0.8, 0.1, 1.3], [-0.05, 0.9, 1.6], [0, 0, 1]]))
-    assert np.allclose(Raster(image).at(places)[0], ndimage.map_coordinates(image[0], places, order=1), atol=1e-6)
+    assert np.allclose(
+        Raster(image).at(places)[0], ndimage.map_coordinates(image[0], places, order=1), atol=1e-6
+    )

@@ -9,7 +9,17 @@ from scipy import ndimage
 
 import fbdist
 from fbdist.stages.psoct import pictures, registration
-from psoct_support import DN, axes, measure, random_axes, run_views, smooth_field, view, views_of, warped_views
+from psoct_support import (
+    DN,
+    axes,
+    measure,
+    random_axes,
+    run_views,
+    smooth_field,
+    view,
+    views_of,
+    warped_views,
+)
 from support import angles, assert_same, cli, computed
 
 DESIGN_JOB = """
@@ -125,9 +135,16 @@ def test_a_climbing_bundle_is_tracked_through_every_section_at_any_block_size(tm
     k, j, i = np.indices((19, 60, 170))
     climb = np.array([60.0, 10, 150]) / np.linalg.norm([60, 10, 150])
     inside = np.hypot(i - 30 - 6 * k, j - 20 - k) < 16
-    views = [view(tmp_path, tilt, measure(np.ones((*k.shape, 1)) * climb, tilt, dn=DN * inside, noise=0.002)) for tilt in (0, 15)]
+    views = [
+        view(tmp_path, tilt, measure(np.ones((*k.shape, 1)) * climb, tilt, dn=DN * inside, noise=0.002))
+        for tilt in (0, 15)
+    ]
     (tmp_path / "seeds.csv").write_text("300,200,0\n840,290,1350\n1380,380,2700\n")
-    job = {"mask": {"min_birefringence": 3e-4}, "fod": {"cell": "0.5 mm"}, "tracking": {"seeds": {"points": "seeds.csv"}}}
+    job = {
+        "mask": {"min_birefringence": 3e-4},
+        "fod": {"cell": "0.5 mm"},
+        "tracking": {"seeds": {"points": "seeds.csv"}},
+    }
     result = run_views(tmp_path, views, **job)
     assert len(result.streamlines) == 3
     for line in result.streamlines:
@@ -144,6 +161,11 @@ def test_the_phantom_runs_at_both_levels(tmp_path, level, degrees):
     truth = np.moveaxis(zarr.open_array(tmp_path / "scan" / level / "truth.ome.zarr/0")[...], 0, -1)
     found = result.directions[...]
     tissue, kept = truth.any(-1), found.any(-1)
-    print(level, np.median(angles(found, truth)[tissue & kept]), (tissue == kept).mean(), result.summary["warnings"])
+    print(
+        level,
+        np.median(angles(found, truth)[tissue & kept]),
+        (tissue == kept).mean(),
+        result.summary["warnings"],
+    )
     assert (tissue == kept).mean() > 0.9 and np.median(angles(found, truth)[tissue & kept]) < degrees
     assert len(result.streamlines) > 10 and not result.summary["warnings"]

@@ -55,7 +55,9 @@ def test_values_that_contradict_the_convention_are_refused(tmp_path, convert, st
 
 @pytest.mark.parametrize(("convert", "stated"), [(lambda a: 2 * a, {}), (lambda a: a, {"doubled": True})])
 def test_a_range_that_disagrees_with_doubled_is_a_warning(tmp_path, convert, stated):
-    assert "angles.doubled" in run_views(tmp_path, restated(tmp_path, convert, **stated)).summary["warnings"][0]
+    assert (
+        "angles.doubled" in run_views(tmp_path, restated(tmp_path, convert, **stated)).summary["warnings"][0]
+    )
 
 
 def test_fibres_along_x_are_not_refused_for_their_small_angles(tmp_path):
@@ -94,12 +96,19 @@ def as_folder(path, values):
 
 
 def as_list(path, values):
-    return [save(path.parent, f"{path.name}_{name}.tif", part) for name, part in (("b", values[:2]), ("a", values[2]))]
+    return [
+        save(path.parent, f"{path.name}_{name}.tif", part)
+        for name, part in (("b", values[:2]), ("a", values[2]))
+    ]
 
 
 def saved(folder, form):
     return [
-        {"tilt": tilt, "birefringence": form(folder / f"dn{tilt}", dn), "orientation": form(folder / f"angle{tilt}", angle)}
+        {
+            "tilt": tilt,
+            "birefringence": form(folder / f"dn{tilt}", dn),
+            "orientation": form(folder / f"angle{tilt}", angle),
+        }
         for tilt in (0, 15)
         for dn, angle in [measure(TRUTH, tilt)]
     ]
@@ -113,7 +122,9 @@ def test_each_format_gives_the_same_axes(tmp_path, form):
 def test_a_large_stream_is_unpacked_once(tmp_path, monkeypatch):
     monkeypatch.setattr("fbdist.stages.psoct.series._LARGE_BYTES", 100)
     assert error_of(tmp_path, saved(tmp_path, as_matlab_5)) < 0.1
-    assert sum(name.startswith("ingest") for name in fbdist.open_result(tmp_path / "out").summary["stages"]) == 4
+    assert (
+        sum(name.startswith("ingest") for name in fbdist.open_result(tmp_path / "out").summary["stages"]) == 4
+    )
 
 
 @pytest.mark.parametrize(
@@ -141,28 +152,47 @@ def test_a_missing_section_is_named(tmp_path, form, file, words):
 )
 def test_views_that_do_not_belong_together_are_refused_at_once(tmp_path, part, tilt, words):
     with pytest.raises(fbdist.InputError, match=words):
-        run_views(tmp_path, [view(tmp_path, 0, measure(TRUTH, 0)), view(tmp_path, tilt, measure(TRUTH[part], tilt))])
+        run_views(
+            tmp_path, [view(tmp_path, 0, measure(TRUTH, 0)), view(tmp_path, tilt, measure(TRUTH[part], tilt))]
+        )
     assert not (tmp_path / "out").exists()
 
 
 @pytest.mark.parametrize("surface", ["retardance", "intensity", "map", "level"])
 def test_depth_profiles_are_reduced_slab_by_slab_below_the_surface(tmp_path, surface):
     """Two slabs of 150 µm hold different fibres. Retardance is stored in radians, for a double pass."""
-    random, truth = np.random.default_rng(0), axes(np.linspace(-90, 90, 30) + np.array([0, 50])[:, None, None], np.full((20, 1), 25))
+    random, truth = (
+        np.random.default_rng(0),
+        axes(np.linspace(-90, 90, 30) + np.array([0, 50])[:, None, None], np.full((20, 1), 25)),
+    )
     top = np.full((20, 30), 12) if surface == "level" else 8 + np.indices((20, 30))[1] // 4
     below, views = np.arange(80)[:, None, None] - top, []
     for tilt in (0, 15):
         strength, angle = (np.where(below < 30, *maps) for maps in measure(truth, tilt))
         retardance = 0.1 + np.cumsum(strength * (below > 0), 0) * 5 * 4 * np.pi / 1.3
-        angle = np.where(random.random(below.shape) < 0.2, angle + random.uniform(30, 150, below.shape), angle)
+        angle = np.where(
+            random.random(below.shape) < 0.2, angle + random.uniform(30, 150, below.shape), angle
+        )
         volumes = {
             "retardance": np.where(below < 0, random.uniform(0, np.pi, below.shape), retardance),
-            "orientation": (np.where(below < 0, 0, angle + random.normal(0, 0.5, below.shape)) + 90) % 180 - 90,
+            "orientation": (np.where(below < 0, 0, angle + random.normal(0, 0.5, below.shape)) + 90) % 180
+            - 90,
         }
-        volumes |= {"intensity": {"intensity": 5 + 90.0 * (below >= 0)}, "map": {"surface": top * 1.0}}.get(surface, {})
-        depth = {"step": "5 um", "wavelength": "1300 nm", "passes": 2, "retardance_unit": "radians", "slabs": 2}
+        volumes |= {"intensity": {"intensity": 5 + 90.0 * (below >= 0)}, "map": {"surface": top * 1.0}}.get(
+            surface, {}
+        )
+        depth = {
+            "step": "5 um",
+            "wavelength": "1300 nm",
+            "passes": 2,
+            "retardance_unit": "radians",
+            "slabs": 2,
+        }
         depth |= {"surface": "60 um"} if surface == "level" else {}
-        views.append({"tilt": tilt, "depth": depth} | {k: save(tmp_path, f"{k}{tilt}.tif", v) for k, v in volumes.items()})
+        views.append(
+            {"tilt": tilt, "depth": depth}
+            | {k: save(tmp_path, f"{k}{tilt}.tif", v) for k, v in volumes.items()}
+        )
     result = run_views(tmp_path, views)
     error, strength = angles(result.directions[...], truth), result.maps["birefringence"][...]
     print(surface, np.median(error), np.percentile(error, 95))

@@ -39,11 +39,15 @@ class Beam:
         """Apparent birefringence and degrees. Each component of the vector gets noise, in the tissue only."""
         bundle, tissue = self.scene.in_bundle(box.start[0], self.y, self.x), self.strength > 0
         parts = []
-        for n, (around, along) in enumerate(zip(self.circling, apparent(self.scene.bundle_axis, self.tilt), strict=True)):
+        for n, (around, along) in enumerate(
+            zip(self.circling, apparent(self.scene.bundle_axis, self.tilt), strict=True)
+        ):
             part = np.where(bundle, along, around) * self.strength
             if noise:
                 seed = 4 * self.scene.seed % 2**62 + 2 * bool(self.tilt) + n
-                part += normal_noise(box, self.scene.grid.shape, seed)[0] * (tissue * np.float32(noise * BIREFRINGENCE))
+                part += normal_noise(box, self.scene.grid.shape, seed)[0] * (
+                    tissue * np.float32(noise * BIREFRINGENCE)
+                )
             parts.append(part)
         a, b = parts
         angle = np.arctan2(b, a) * np.float32(180 / np.pi) + self.turn
@@ -102,7 +106,9 @@ def profiles(strength: Array, angle: Array, step_um: float, noise: float, seed: 
     retardance = 5 + 360 * strength * below * step_um / _WAVELENGTH_UM + jitter[0]
     volumes = {
         "retardance": np.where(tissue, retardance, random.uniform(0, 90, below.shape)),
-        "orientation": np.where(tissue, (angle + jitter[1] + 90) % 180 - 90, random.uniform(-90, 90, below.shape)),
+        "orientation": np.where(
+            tissue, (angle + jitter[1] + 90) % 180 - 90, random.uniform(-90, 90, below.shape)
+        ),
         "intensity": np.where(tissue, 100 * np.exp(-below * step_um / 300), 10) + jitter[2],
     }
     return {quantity: values.astype(np.float32) for quantity, values in volumes.items()}
@@ -111,13 +117,20 @@ def profiles(strength: Array, angle: Array, step_um: float, noise: float, seed: 
 def _write_profiles(out: Location, scene: Brainstem, noise: float) -> list[dict[str, Any]]:
     tiling, step_um = _columns(scene.grid)[0], scene.grid.voxel_um[0] / _SLAB_SAMPLES
     grid = Grid((_DEPTH_SAMPLES, *scene.grid.shape[1:]), (step_um, *scene.grid.voxel_um[1:]))
-    depth = {"step": f"{step_um:g} um", "wavelength": f"{_WAVELENGTH_UM} um", "passes": 1, "retardance_unit": "degrees"}
+    depth = {
+        "step": f"{step_um:g} um",
+        "wavelength": f"{_WAVELENGTH_UM} um",
+        "passes": 1,
+        "retardance_unit": "degrees",
+    }
     views = []
     for name, tilt in TILTS.items():
         beam = Beam(scene, tilt, tiling[0], aligned=False)
         for k, box in enumerate(tiling):
             strength, angle = beam.maps(box, 0)
-            for quantity, values in profiles(strength[0], angle[0], step_um, noise, [scene.seed, tilt, k]).items():
+            for quantity, values in profiles(
+                strength[0], angle[0], step_um, noise, [scene.seed, tilt, k]
+            ).items():
                 layer = Layer(out / f"{name}_{quantity}_{k}.ome.zarr", grid, _FLOAT)
                 layer.create(grid.shape)
                 layer.write(grid.box, values)
@@ -136,7 +149,11 @@ def _write_job(out: Location, grid: Grid, views: list[dict[str, Any]], output: s
         "orientation": {"method": "psoct", "registration": "deformable"},
         "mask": {"min_birefringence": 1.0e-4, "max_uncertainty": 15},
         "fod": {"cell": "50 vox"},
-        "tracking": {"seeds": {"spacing": f"{spacing} vox"}, "max_angle": 60, "max_length": f"{max(grid.shape) * 3} vox"},
+        "tracking": {
+            "seeds": {"spacing": f"{spacing} vox"},
+            "max_angle": 60,
+            "max_length": f"{max(grid.shape) * 3} vox",
+        },
     }
     (out / "job.yaml").write_bytes(yaml.safe_dump(job, sort_keys=False).encode())
 

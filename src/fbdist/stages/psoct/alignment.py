@@ -20,7 +20,11 @@ class AlignSections(Stage):
     def __init__(self, plan: Plan, maps: Maps) -> None:
         self.maps, self.aspect = maps, plan.grid.voxel_um[1] / plan.grid.voxel_um[2]
         self.note, self.table = plan.folder.note(self.name), plan.folder / "tables/section_alignment.csv"
-        self.reads, self.writes, self.settings = maps.reads, [self.note, self.table], [maps.settings, self.aspect]
+        self.reads, self.writes, self.settings = (
+            maps.reads,
+            [self.note, self.table],
+            [maps.settings, self.aspect],
+        )
         self.task_bytes = pictures.registration_bytes(maps.shape)
 
     @property
@@ -50,4 +54,6 @@ class AlignSections(Stage):
 
     def warnings(self, tally: Tally) -> list[str]:
         weak = unmatched(by_section(tally)[:, 9])
-        return [f"Section {weak} hardly matches the one before, and was not moved against it."] if weak else []
+        return (
+            [f"Section {weak} hardly matches the one before, and was not moved against it."] if weak else []
+        )

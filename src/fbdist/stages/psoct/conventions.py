@@ -30,7 +30,9 @@ class Claim:
 
     def doubt(self) -> Doubt | None:
         chosen = self.files[:: math.ceil(len(self.files) / _BOXES)]
-        boxes = [(one, box) for one in chosen for box in spread_boxes(one.shape, _BOXES // len(chosen), _SIDE)]
+        boxes = [
+            (one, box) for one in chosen for box in spread_boxes(one.shape, _BOXES // len(chosen), _SIDE)
+        ]
         values = np.concatenate([series.read(box).ravel() for series, box in boxes])
         if isinstance(self.stated, Convention):
             return self.stated.doubt(values)

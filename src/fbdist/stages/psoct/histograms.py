@@ -9,7 +9,13 @@ from numpy.typing import NDArray
 from fbdist.files.tables import write_table
 from fbdist.geometry.box import Box, Shape
 from fbdist.geometry.tiling import Tiling
-from fbdist.methods.psoct.histograms import BIN_DEGREES, BINS, cell_histograms, peak_and_width, rise_histograms
+from fbdist.methods.psoct.histograms import (
+    BIN_DEGREES,
+    BINS,
+    cell_histograms,
+    peak_and_width,
+    rise_histograms,
+)
 from fbdist.stages.orient import Directions
 from fbdist.stages.plan import Plan
 from fbdist.stages.stage import BlockStage
@@ -32,16 +38,25 @@ class AngleHistograms(BlockStage):
 
     def __init__(self, plan: Plan, directions: Directions, cell: Shape) -> None:
         self.cell, self.mask = cell, plan.layers["mask"]
-        self.angles = {name: plan.layers[name] for name in ("in_plane", "through_plane") if name in directions.maps}
+        self.angles = {
+            name: plan.layers[name] for name in ("in_plane", "through_plane") if name in directions.maps
+        }
         grid = directions.grid.coarsened(cell)
         self.layers = {
             angle: [plan.folder.layer(name.format(angle), grid, how) for name, how in _ENCODINGS.items()]
             for angle in self.angles
         }
-        self.counts, self.peaks = (plan.folder / f"tables/angle_{name}.csv" for name in ("histograms", "peaks"))
+        self.counts, self.peaks = (
+            plan.folder / f"tables/angle_{name}.csv" for name in ("histograms", "peaks")
+        )
         self.figure = plan.folder / "figures/angle_histograms.png"
         self.reads, self.settings = [self.mask, *self.angles.values()], {"cell": cell}
-        self.writes = [*(x for layers in self.layers.values() for x in layers), self.counts, self.peaks, self.figure]
+        self.writes = [
+            *(x for layers in self.layers.values() for x in layers),
+            self.counts,
+            self.peaks,
+            self.figure,
+        ]
         block = plan.tiling(directions.grid.shape, self._task_bytes, cell, flat=True).block
         self.tiling = Tiling(grid.shape, Box.of(block).coarsened(cell).shape)
         self.task_bytes, self.voxels_per_task = self._task_bytes(block), directions.grid.box.size / self.tasks
@@ -76,7 +91,9 @@ class AngleHistograms(BlockStage):
 
     def findings(self, tally: Tally) -> list[str]:
         figures = {angle.replace("_", "-"): _figures(tally, angle) for angle in self.angles}
-        return [f"the {name} angle peaks at {f[0]:.1f}°, FWHM {f[1]:.1f}°" for name, f in figures.items() if f[2]]
+        return [
+            f"the {name} angle peaks at {f[0]:.1f}°, FWHM {f[1]:.1f}°" for name, f in figures.items() if f[2]
+        ]
 
 
 def _cell_sums(peak: NDArray[Any], width: NDArray[Any]) -> NDArray[np.int64]:

@@ -78,7 +78,9 @@ class StoreMaps(BlockStage):
             plan.folder.layer(layer_name.format("angle"), grid, Encoding("float32", kind="angle")),
         )
         self.reads, self.writes, self.settings = source.reads, self.stored.layers, source.settings
-        room = (plan.job.execution.memory_per_worker - worker_bytes(source.decoding_bytes)) // TASKS_PER_WORKER
+        room = (
+            plan.job.execution.memory_per_worker - worker_bytes(source.decoding_bytes)
+        ) // TASKS_PER_WORKER
         pixels = min(room, _MOST_TASK_BYTES) // source.pixel_bytes
         _, rows, columns = (ceil_div(n, 16) * 16 for n in source.shape)
         columns = ceil_div(columns, 256) * 256 if columns > 256 else columns
@@ -94,4 +96,6 @@ class StoreMaps(BlockStage):
     def warnings(self, tally: Tally) -> list[str]:
         if tally["measured pixels"]:
             return []
-        return [f"{self.name}: no pixel has a value. For depth profiles, check the surface and the depth step."]
+        return [
+            f"{self.name}: no pixel has a value. For depth profiles, check the surface and the depth step."
+        ]

@@ -66,7 +66,9 @@ class Mosaic:
             strength, cosine, sine = sums[:3] / sums[3]
         return strength[None], halved(cosine, sine)[None]
 
-    def _weighted(self, index: int, size: NDArray[np.int64], y: NDArray[Any], x: NDArray[Any]) -> NDArray[Any]:
+    def _weighted(
+        self, index: int, size: NDArray[np.int64], y: NDArray[Any], x: NDArray[Any]
+    ) -> NDArray[Any]:
         """A tile's doubled form times a weight that fades toward its edges, and the weight."""
         box = box_under((y, x), index, three([1, *size.tolist()]))
         values = Raster(doubled(*self.pile.read(box))[:, 0], 1, box.start[1:]).at((y, x))
@@ -96,4 +98,6 @@ def plan_mosaic(plan: Plan, number: int, view: OpenView, tiles: Sequence[Maps]) 
     store = StoreMaps(plan, f"psoct_tiles_{number}", TilePile(tiles), f"psoct/tiles_{number}_{{}}")
     pile, sizes = plan.add(store).stored, np.array([tile.shape[1:] for tile in tiles])
     stated = _offsets_vox(plan.grid, view) - np.divide(plan.grid.origin_um[1:], plan.grid.voxel_um[1:])
-    return Mosaic(plan.grid.shape, pile, sizes, plan.add(PlaceTiles(plan, number, pile, sizes, stated)).corners)
+    return Mosaic(
+        plan.grid.shape, pile, sizes, plan.add(PlaceTiles(plan, number, pile, sizes, stated)).corners
+    )

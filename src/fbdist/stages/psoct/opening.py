@@ -52,7 +52,9 @@ class OpenView:
         for scan in (scan for part in self.parts for scan in part["retardance"].scans):
             if scan.shape[0] < needed:
                 found = f"needs {needed:.0f} samples in depth, and {scan.location} has shape {scan.shape}"
-                raise plan.error(f"{self.key}.depth", f"{found}. Check step, slabs, and that depth comes first.")
+                raise plan.error(
+                    f"{self.key}.depth", f"{found}. Check step, slabs, and that depth comes first."
+                )
         return list(slabs)
 
 
@@ -61,7 +63,9 @@ def open_views(plan: Plan) -> list[OpenView]:
     if not views:
         raise plan.error("input.views", "is missing, and psoct needs it. List each view's tilt and maps.")
     if len(views) > MOST_VIEWS:
-        raise plan.error("input.views", f"has {len(views)} views, over the limit of {MOST_VIEWS}. Give fewer.")
+        raise plan.error(
+            "input.views", f"has {len(views)} views, over the limit of {MOST_VIEWS}. Give fewer."
+        )
     _check_beams(plan, views)
     opened = []
     for n, view in enumerate(views):
@@ -129,5 +133,7 @@ def stated_grid(plan: Plan, reference: OpenView) -> Grid:
         return replace(stated or Grid((1, 1, 1), (1, 1, 1)), voxel_um=given.um)
     if stated is None or (needs_z and scan.shape[0] == 1):
         example = "{z: 150 um, y: 10 um, x: 10 um}"
-        raise plan.error("input.voxel_size", f"is missing, and {scan.location} does not give it. Add {example}.")
+        raise plan.error(
+            "input.voxel_size", f"is missing, and {scan.location} does not give it. Add {example}."
+        )
     return stated

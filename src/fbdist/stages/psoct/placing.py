@@ -46,9 +46,13 @@ class PlaceTiles(BlockStage):
                     trim = (stop[b] - start[b] - _MOST_SIDE).clip(0) / 2
                     yield a, b, start[b] + trim, stop[b] - trim
 
-    def _part(self, section: int, tile: int, start: Doubles, stop: Doubles) -> tuple[NDArray[np.float32], Doubles]:
+    def _part(
+        self, section: int, tile: int, start: Doubles, stop: Doubles
+    ) -> tuple[NDArray[np.float32], Doubles]:
         """Birefringence between two corners of the mosaic, and where in the tile it starts."""
-        first, last = (np.rint(at - self.stated[tile]).clip(0, self.sizes[tile]).astype(int) for at in (start, stop))
+        first, last = (
+            np.rint(at - self.stated[tile]).clip(0, self.sizes[tile]).astype(int) for at in (start, stop)
+        )
         index = section * len(self.sizes) + tile
         return self.pile.read(Box((index, *first.tolist()), (index + 1, *last.tolist())))[0], first
 
@@ -56,7 +60,9 @@ class PlaceTiles(BlockStage):
         overlaps, pairs, shifts, weights = list(self._overlaps()), [], [], []
         for a, b, start, stop in overlaps:
             search = float(np.clip((stop - start).min() / 2, _LEAST_SEARCH, _MOST_SEARCH))
-            (first, in_a), (second, in_b) = (self._part(box.start[0], n, start - search, stop + search) for n in (a, b))
+            (first, in_a), (second, in_b) = (
+                self._part(box.start[0], n, start - search, stop + search) for n in (a, b)
+            )
             expected = self.stated[b] + in_b - self.stated[a] - in_a
             if found := match(first, second, [0, *expected], [0, search, search]):
                 pairs.append((a, b))
@@ -74,4 +80,6 @@ class PlaceTiles(BlockStage):
     def warnings(self, tally: Tally) -> list[str]:
         if tally["matched"] or len(self.sizes) == 1:
             return []
-        return [f"No tiles of view {self.view} match each other, so they lie at their stated offsets. Check those."]
+        return [
+            f"No tiles of view {self.view} match each other, so they lie at their stated offsets. Check those."
+        ]

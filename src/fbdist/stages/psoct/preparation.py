@@ -54,7 +54,10 @@ def _plan_maps(plan: Plan, opened: Sequence[OpenView], reference: int) -> list[M
     maps: list[Maps] = []
     for n, (view, own) in enumerate(zip(opened, parts, strict=True)):
         for t, part in enumerate(own):
-            key, name = (f"{view.key}.tiles.{t}" if view.view.tiles else view.key), view.parts[t]["orientation"].name
+            key, name = (
+                (f"{view.key}.tiles.{t}" if view.view.tiles else view.key),
+                view.parts[t]["orientation"].name,
+            )
             wanted = (plan.grid.shape[0], *(part if view.view.tiles else plan.grid).shape[1:])
             check_shape(plan, key, (name, part.shape), (opened[reference].name, wanted))
         source = plan_mosaic(plan, n, view, own) if view.view.tiles else own[0]

@@ -32,7 +32,9 @@ class Warp:
     """A stored lattice of shifts and turns."""
 
     def __init__(self, plan: Plan, name: str, spacing: int) -> None:
-        self.layer: Layer = plan.folder.layer(f"psoct/{name}", plan.grid.coarsened((1, spacing, spacing)), WARP)
+        self.layer: Layer = plan.folder.layer(
+            f"psoct/{name}", plan.grid.coarsened((1, spacing, spacing)), WARP
+        )
         self.spacing = spacing
 
     def around(self, section: int, places: Places) -> Raster:
@@ -95,7 +97,9 @@ class RegisterSections(BlockStage):
             if worth[j, i] > 0:
                 box = Box((section, j, i), (section + 1, j + 1, i + 1)).scaled((1, _PATCH, _PATCH))
                 patch = pictures.part(self.fixed, box.clipped(Box.of(self.fixed.shape)))
-                pyramids.append(pictures.part_pyramid(patch, self.moving, section, mapped(patch.places, matrix)))
+                pyramids.append(
+                    pictures.part_pyramid(patch, self.moving, section, mapped(patch.places, matrix))
+                )
         for step in (4, 2, 1):
             if pairs := [pair for levels in pyramids for pair in levels if pair[0].step == step]:
                 matrix = affine.improve([whole, *pairs], matrix, affine.AFFINE)
@@ -103,12 +107,23 @@ class RegisterSections(BlockStage):
 
     def finish(self, tally: Tally) -> None:
         super().finish(tally)
-        header = ["section", "shift_x_vox", "shift_y_vox", "turn_deg", "correlation_before", "correlation_after"]
-        write_table(self.table, header, ([k, *row] for k, row in enumerate(by_section(tally).round(3).tolist())))
+        header = [
+            "section",
+            "shift_x_vox",
+            "shift_y_vox",
+            "turn_deg",
+            "correlation_before",
+            "correlation_after",
+        ]
+        write_table(
+            self.table, header, ([k, *row] for k, row in enumerate(by_section(tally).round(3).tolist()))
+        )
 
     def findings(self, tally: Tally) -> list[str]:
         before, after = np.median(by_section(tally)[:, 3:], 0)
-        return [f"view {self.view} correlates with the reference by {after:.2f}, from {before:.2f} unregistered"]
+        return [
+            f"view {self.view} correlates with the reference by {after:.2f}, from {before:.2f} unregistered"
+        ]
 
     def warnings(self, tally: Tally) -> list[str]:
         if weak := unmatched(by_section(tally)[:, 4]):
@@ -124,15 +139,26 @@ class RefineWarp(BlockStage):
 
     def __init__(self, plan: Plan, coarse: RegisterSections) -> None:
         self.name = f"psoct_refinement_{coarse.view}"
-        self.fixed, self.moving, self.aspect, self.coarse = coarse.fixed, coarse.moving, coarse.aspect, coarse.warp
+        self.fixed, self.moving, self.aspect, self.coarse = (
+            coarse.fixed,
+            coarse.moving,
+            coarse.aspect,
+            coarse.warp,
+        )
         self.warp = Warp(plan, f"fine_warp_{coarse.view}", NODE_SPACING)
-        self.reads, self.writes, self.settings = [*coarse.reads, self.coarse.layer], [self.warp.layer], coarse.settings
+        self.reads, self.writes, self.settings = (
+            [*coarse.reads, self.coarse.layer],
+            [self.warp.layer],
+            coarse.settings,
+        )
         self.tiling = Tiling(self.warp.layer.grid.shape, (1, _TILE // NODE_SPACING, _TILE // NODE_SPACING))
         self.task_bytes, self.voxels_per_task = 200 * (_TILE + 2 * pictures.MARGIN) ** 2, _TILE**2
 
     def process_block(self, box: Box) -> None:
         section, factor = box.start[0], (1, NODE_SPACING, NODE_SPACING)
-        wide = box.scaled(factor).grown((0, pictures.MARGIN, pictures.MARGIN)).clipped(Box.of(self.fixed.shape))
+        wide = (
+            box.scaled(factor).grown((0, pictures.MARGIN, pictures.MARGIN)).clipped(Box.of(self.fixed.shape))
+        )
         fixed = pictures.part(self.fixed, wide)
         nodes = deformable.lattice(fixed)
         shifts = nodes.holding(self.coarse.around(section, nodes.places).at(nodes.places, extend=True)[:2])
@@ -145,4 +171,8 @@ class RefineWarp(BlockStage):
 
 def plan_warp(plan: Plan, view: int, fixed: Maps, moving: Maps, bends: bool) -> Warp:
     coarse = plan.add(RegisterSections(plan, view, fixed, moving, bends))
-    return plan.add(RefineWarp(plan, coarse)).warp if bends and coarse.warp.spacing > NODE_SPACING else coarse.warp
+    return (
+        plan.add(RefineWarp(plan, coarse)).warp
+        if bends and coarse.warp.spacing > NODE_SPACING
+        else coarse.warp
+    )

@@ -19,7 +19,9 @@ from fbdist.stages.stage import Item
 class SlabMaps:
     """Section k is slab k % slabs of volume k // slabs."""
 
-    def __init__(self, files: dict[str, Series], convention: Convention, depth: Depth, section_um: float) -> None:
+    def __init__(
+        self, files: dict[str, Series], convention: Convention, depth: Depth, section_um: float
+    ) -> None:
         """`files` are by their key in the job."""
         self.files, self.convention, self.slabs = files, convention, depth.slabs
         step_um, scans = depth.step.um(), files["retardance"].scans
@@ -43,7 +45,9 @@ class SlabMaps:
         wide = box.grown((0, profiles.SURFACE_HALO, profiles.SURFACE_HALO)).clipped(Box.of(self.shape))
         for n, k in enumerate(range(box.start[0], box.stop[0])):
             volume, slab = divmod(k, self.slabs)
-            retardance = np.multiply(self.files["retardance"].volume(volume, wide), self.to_degrees, dtype="f4")
+            retardance = np.multiply(
+                self.files["retardance"].volume(volume, wide), self.to_degrees, dtype="f4"
+            )
             degrees = self.convention.degrees(self.files["orientation"].volume(volume, wide))
             top = self._surface(volume, wide, retardance) + np.float32(slab * self.samples_apart)
             slope, peak = profiles.reduce_slab(retardance, np.ascontiguousarray(degrees), top, self.samples)

@@ -29,7 +29,10 @@ class Views:
 
     @property
     def reads(self) -> Sequence[Item]:
-        found = [*(item for maps in self.maps for item in maps.reads), *(w.layer for w in self.warps.values())]
+        found = [
+            *(item for maps in self.maps for item in maps.reads),
+            *(w.layer for w in self.warps.values()),
+        ]
         return [*found, self.alignment] if self.alignment else found
 
     @property
