@@ -6,7 +6,6 @@ import numpy as np
 import tifffile
 from scipy import ndimage
 from scipy.optimize import minimize
-
 from support import run_job, texture
 
 DN = 6.2e-4

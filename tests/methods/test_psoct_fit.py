@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
+from psoct_support import DN, axes, measure, nelder_mead, random_axes
 from scipy.stats import spearmanr
+from support import angles
 
 from fbdist.methods.field import unit_directions
 from fbdist.methods.psoct.angles import doubled, halved
 from fbdist.methods.psoct.fit import fit_axes, view_frame
 from fbdist.methods.psoct.noise import expectation_of
-from psoct_support import DN, axes, measure, nelder_mead, random_axes
-from support import angles
 
 PAPER = [(0, "y"), (15, "y")]
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
+from psoct_support import warped_views
 from scipy import ndimage
 
 from fbdist.methods.psoct import affine, deformable
 from fbdist.methods.psoct.raster import Raster, mapped
-from psoct_support import warped_views
 
 
 def undo(degrees, ripple, bends):

@@ -5,10 +5,6 @@ import csv
 import numpy as np
 import pytest
 import zarr
-from scipy import ndimage
-
-import fbdist
-from fbdist.stages.psoct import pictures, registration
 from psoct_support import (
     DN,
     axes,
@@ -20,7 +16,11 @@ from psoct_support import (
     views_of,
     warped_views,
 )
+from scipy import ndimage
 from support import angles, assert_same, cli, computed
+
+import fbdist
+from fbdist.stages.psoct import pictures, registration
 
 DESIGN_JOB = """
 input:
@@ -110,9 +110,12 @@ def test_a_warped_view_is_registered_and_its_angles_turned_back(tmp_path, monkey
     assert_same(result, run_views(tmp_path, views, kind, name="cut", execution={"block": 100}))
 
 
-def test_views_that_do_not_match_are_reported(tmp_path):
-    views = [view(tmp_path, tilt, measure(random_axes((90, 90), tilt), tilt)) for tilt in (0, 15)]
-    assert "hardly matches" in run_views(tmp_path, views, "affine").summary["warnings"][0]
+@pytest.mark.parametrize("kind", ["affine", "deformable"])
+def test_views_with_nothing_to_match_are_reported_and_left_in_place(tmp_path, kind):
+    truth = axes(np.full((2, 60, 70), 40), 20)
+    result = run_views(tmp_path, views_of(tmp_path, truth, noise=0.002), kind)
+    assert "hardly matches" in result.summary["warnings"][0]
+    assert result.maps["mask"][...].all() and angles(result.directions[...], truth).max() < 3
 
 
 def test_sections_are_aligned_and_their_axes_turned_with_them(tmp_path):

@@ -5,11 +5,11 @@ import nibabel
 import numpy as np
 import pytest
 import zarr
+from psoct_support import DN, axes, measure, random_axes, run_views, save, smooth_field, view, views_of
 from scipy.io import savemat
+from support import angles, assert_same
 
 import fbdist
-from psoct_support import DN, axes, measure, random_axes, run_views, save, smooth_field, view, views_of
-from support import angles, assert_same
 
 TRUTH = random_axes((3, 24, 30))
 
@@ -195,7 +195,6 @@ def test_depth_profiles_are_reduced_slab_by_slab_below_the_surface(tmp_path, sur
         )
     result = run_views(tmp_path, views)
     error, strength = angles(result.directions[...], truth), result.maps["birefringence"][...]
-    print(surface, np.median(error), np.percentile(error, 95))
     assert np.median(error) < 0.5 and np.percentile(error, 95) < 1.5
     assert abs(np.median(strength) / DN - 1) < 0.005
 
@@ -216,7 +215,6 @@ def test_tiles_are_placed_and_their_angles_blended_as_axes(tmp_path):
     result, (truth, strength) = run_views(tmp_path, views), field(*np.indices((180, 200), float))
     found, inner = result.directions[0], np.s_[4:-4, 4:-4]
     error = angles(found, truth)[inner]
-    print(np.median(error), np.percentile(error, 99))
     assert found[inner].any(-1).all() and np.median(error) < 0.3 and np.percentile(error, 99) < 2
     assert np.median(abs(result.maps["birefringence"][0] / strength - 1)) < 0.01
     assert_same(result, run_views(tmp_path, views, name="cut", execution={"block": 70}))

@@ -1,4 +1,4 @@
-"""A known 3D fibre field for PS-OCT, and what a beam sees of it. Places are in pixels, and may be fractional."""
+"""A known 3D fibre field for PS-OCT, and what a beam sees of it. Places are in pixels."""
 
 import math
 from dataclasses import dataclass
@@ -77,7 +77,7 @@ def apparent(axes: Array, tilt: float) -> tuple[Array, Array]:
 
 
 def misaligned(y: Array, x: Array, shape: tuple[int, ...], tilt: float) -> tuple[Array, Array, Array]:
-    """Where pixels of a tilted view lie in the tissue (y, x), and by how many degrees it appears turned there.
+    """Where pixels of a tilted view lie in the tissue (y, x), and how many degrees it appears turned there.
 
     The view is foreshortened, turned by 2°, shifted, and rippled by a pixel and a half.
     """

@@ -1,4 +1,4 @@
-"""Rigid and affine registration of sections. A matrix takes (x, y, 1) of the fixed image to the moving one."""
+"""Rigid and affine registration. A matrix takes (x, y, 1) of the fixed image to the moving one."""
 
 import math
 from collections.abc import Sequence
@@ -71,7 +71,7 @@ def _shift(x: float, y: float) -> Doubles:
 
 
 def improve(pairs: Sequence[Textures], matrix: Doubles, motions: Doubles) -> Doubles:
-    """Gauss–Newton over some parts of a section together. A step that would distort it wildly is not taken."""
+    """Gauss–Newton over some parts of a section together. A wildly distorting step is not taken."""
     for _ in range(12):
         normal, pull, reach = np.zeros((len(motions),) * 2), np.zeros(len(motions)), 0.0
         for fixed, moving in pairs:

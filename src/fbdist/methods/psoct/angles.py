@@ -66,7 +66,7 @@ def in_vectors(rows: int, pixels: int) -> Floats:
 
 
 def doubled(birefringence: Floats, angle: Floats) -> Floats:
-    """(3, ...): birefringence, and it times the cosine and sine of twice the angle. All three may be summed."""
+    """(3, ...): birefringence, and it times the cosine and sine of twice the angle. These may be summed."""
     rows = in_vectors(3, angle.size)
     rows[0, : angle.size], rows[1, : angle.size] = birefringence.ravel(), angle.ravel()
     _double(rows)

@@ -133,7 +133,7 @@ def _linear_solution(seen: Floats, frames: Floats, floor: Vec, covariance: Matri
 
 @step
 def _polished(seen: Floats, frames: Floats, covariance: Matrix, w: Vector) -> tuple[Vector, Vec]:
-    """A Gauss–Newton step, with the curvature taken at the measurements, if it lowers the cost; and the cost."""
+    """w and its cost, after a Gauss–Newton step if that helps. The curvature is that at the measurements."""
     x = y = z = before = splat(0.0)
     for view in range(len(frames)):
         a, b, length, u, v = _misfit(seen, frames, view, w)

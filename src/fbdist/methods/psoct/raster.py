@@ -1,4 +1,4 @@
-"""Part of a section at any coarseness, which can be read between its samples: an image or a field of shifts."""
+"""An image or a field of shifts over part of a section, which can be read between its samples."""
 
 import math
 from dataclasses import dataclass, replace

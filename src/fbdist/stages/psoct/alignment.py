@@ -7,13 +7,13 @@ from fbdist.methods.psoct import affine
 from fbdist.stages.plan import Plan
 from fbdist.stages.psoct import pictures
 from fbdist.stages.psoct.maps import Maps
-from fbdist.stages.psoct.registration import LEAST_CORRELATION, as_tally, by_section, unmatched
+from fbdist.stages.psoct.registration import as_tally, by_section, least_correlation, unmatched
 from fbdist.stages.stage import Stage
 from fbdist.storage.tally import Tally
 
 
 class AlignSections(Stage):
-    """Its note holds, for each section, the matrix from the first section's pixels to its own, and its turn."""
+    """Its note holds, for each section, its turn and the matrix from the first section to it."""
 
     name = "psoct_alignment"
 
@@ -38,7 +38,7 @@ class AlignSections(Stage):
             found = affine.register(levels, affine.rigid(self.aspect), self.aspect)
             alike = affine.correlation(levels[-1], found)
             # A false match would carry every later section with it.
-            matrix = found if alike >= LEAST_CORRELATION else matrix
+            matrix = found if alike >= least_correlation(self.maps) else matrix
         return as_tally(payload, [*matrix.ravel(), alike])
 
     def finish(self, tally: Tally) -> None:
@@ -53,7 +53,7 @@ class AlignSections(Stage):
         write_table(self.table, ["section", "shift_x_vox", "shift_y_vox", "turn_deg", "correlation"], rows)
 
     def warnings(self, tally: Tally) -> list[str]:
-        weak = unmatched(by_section(tally)[:, 9])
+        weak = unmatched(by_section(tally)[:, 9], self.maps)
         return (
             [f"Section {weak} hardly matches the one before, and was not moved against it."] if weak else []
         )

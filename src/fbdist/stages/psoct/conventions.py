@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from fbdist.errors import InputError
-from fbdist.geometry.box import Box
 from fbdist.methods.psoct.conventions import Convention, Doubt, retardance_doubt
 from fbdist.stages.plan import Plan
 from fbdist.stages.psoct.sampling import spread_boxes

@@ -1,4 +1,4 @@
-"""A view's two en-face maps, wherever they come from, and the stage that stores those that are slow to read."""
+"""A view's two en-face maps, from any source, and the stage that stores those that are slow to read."""
 
 from collections.abc import Sequence
 from typing import Any, Protocol

@@ -1,4 +1,4 @@
-"""A view that comes as overlapping tiles: placing them on birefringence, and blending their angles as axes."""
+"""A view that comes as overlapping tiles, whose angles are blended as axes."""
 
 import math
 from collections.abc import Sequence

@@ -46,7 +46,7 @@ def box_under(places: Places, section: int, shape: Shape, step: int = 1) -> Box:
 
 
 def part_pyramid(fixed: Raster, moving: Maps, section: int, places: Places) -> list[Textures]:
-    """The levels finer than the overview, for a part that is thought to lie at `places` in the moving view."""
+    """The levels finer than the overview, for a part that lies near `places` in the moving view."""
     factor = 1, MARGIN, MARGIN
     box = box_under(places, section, moving.shape).grown((0, MARGIN // 4, MARGIN // 4))
     box = box.coarsened(factor).scaled(factor).clipped(Box.of(moving.shape))

@@ -80,6 +80,4 @@ class PlaceTiles(BlockStage):
     def warnings(self, tally: Tally) -> list[str]:
         if tally["matched"] or len(self.sizes) == 1:
             return []
-        return [
-            f"No tiles of view {self.view} match each other, so they lie at their stated offsets. Check those."
-        ]
+        return [f"No tiles of view {self.view} match, so they lie at their stated offsets. Check those."]

@@ -12,7 +12,6 @@ from fbdist.stages.psoct.alignment import AlignSections
 from fbdist.stages.psoct.conventions import CheckConventions
 from fbdist.stages.psoct.maps import Maps, StoreMaps
 from fbdist.stages.psoct.method import FindNoise, PsoctMethod
-from fbdist.stages.psoct.mosaic import mosaic_grid, plan_mosaic
 from fbdist.stages.psoct.opening import OpenView, check_shape, open_views, stated_grid
 from fbdist.stages.psoct.registration import plan_warp
 from fbdist.stages.psoct.views import Views
@@ -50,6 +49,8 @@ def _plan_maps(plan: Plan, opened: Sequence[OpenView], reference: int) -> list[M
     parts = [view.maps(plan) for view in opened]
     plan.grid = replace(plan.grid, shape=parts[reference][0].shape)
     if opened[reference].view.tiles:
+        from fbdist.stages.psoct.mosaic import mosaic_grid
+
         plan.grid = mosaic_grid(plan, opened[reference], parts[reference])
     maps: list[Maps] = []
     for n, (view, own) in enumerate(zip(opened, parts, strict=True)):
@@ -60,7 +61,11 @@ def _plan_maps(plan: Plan, opened: Sequence[OpenView], reference: int) -> list[M
             )
             wanted = (plan.grid.shape[0], *(part if view.view.tiles else plan.grid).shape[1:])
             check_shape(plan, key, (name, part.shape), (opened[reference].name, wanted))
-        source = plan_mosaic(plan, n, view, own) if view.view.tiles else own[0]
+        source = own[0]
+        if view.view.tiles:
+            from fbdist.stages.psoct.mosaic import plan_mosaic
+
+            source = plan_mosaic(plan, n, view, own)
         if view.view.tiles or view.view.depth:
             source = plan.add(StoreMaps(plan, f"psoct_view_{n}", source, f"view_{n}_{{}}")).stored
         elif not all(series.chunked for series in view.parts[0].values()):

@@ -1,5 +1,6 @@
 """Finding where each pixel of the reference view lies in another view, section by section."""
 
+import math
 from itertools import product
 from typing import Any
 
@@ -23,8 +24,6 @@ from fbdist.storage.tally import Tally
 WARP = Encoding("float32", channels=3)
 #: Figures of a section travel in a tally, as whole multiples of one over this.
 FIGURE_UNIT = 10**9
-#: Under this correlation two images have probably not been matched.
-LEAST_CORRELATION = 0.25
 _PATCH, _PATCHES_ACROSS, _TILE = 256, 4, 512
 
 
@@ -50,9 +49,14 @@ def by_section(tally: Tally) -> Doubles:
     return np.array([tally[f"section {k}"] for k in range(len(tally))]) / FIGURE_UNIT
 
 
-def unmatched(correlations: Doubles) -> str:
+def least_correlation(maps: Maps) -> float:
+    """Under this, two sections have probably not been matched. Small ones correlate more by chance."""
+    return min(0.8, max(0.25, 25 / math.sqrt(maps.shape[1] * maps.shape[2])))
+
+
+def unmatched(correlations: Doubles, maps: Maps) -> str:
     """The sections that were not matched, for a message. Empty if there are none."""
-    weak = np.flatnonzero(correlations < LEAST_CORRELATION).tolist()
+    weak = np.flatnonzero(correlations < least_correlation(maps)).tolist()
     return ", ".join(map(str, weak[:10])) + (f" and {len(weak) - 10} more" if len(weak) > 10 else "")
 
 
@@ -82,9 +86,10 @@ class RegisterSections(BlockStage):
         shifts, after = deformable.shifts_of(matrix, deformable.lattice(whole[0])), None
         if self.bends:
             shifts, after = deformable.deform(levels, shifts)
-        nodes = deformable.with_turn(shifts, self.aspect).values
-        self.warp.layer.write(box, nodes[:, None])
         before, after = affine.correlation(whole, np.eye(3)), after or affine.correlation(whole, matrix)
+        # A false match would turn every angle, which is worse than no match.
+        nodes = deformable.with_turn(shifts, self.aspect).values * (after >= least_correlation(self.fixed))
+        self.warp.layer.write(box, nodes[:, None])
         return as_tally(section, [*nodes.mean((1, 2), np.float64), before, after])
 
     def _sharpened(self, section: int, whole: affine.Textures, matrix: Doubles) -> Doubles:
@@ -126,10 +131,10 @@ class RegisterSections(BlockStage):
         ]
 
     def warnings(self, tally: Tally) -> list[str]:
-        if weak := unmatched(by_section(tally)[:, 4]):
+        if weak := unmatched(by_section(tally)[:, 4], self.fixed):
             return [
-                f"View {self.view} hardly matches the reference view in section {weak}, so axes there may be "
-                "wrong. Check the files, or set orientation.registration to none if they are registered."
+                f"View {self.view} hardly matches the reference view in section {weak}, and is not moved "
+                "there. Check the files, or set orientation.registration to none if they are registered."
             ]
         return []
 

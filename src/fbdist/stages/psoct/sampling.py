@@ -7,7 +7,7 @@ from fbdist.geometry.tiling import Tiling
 
 
 def spread_boxes(shape: Shape, count: int, side: int) -> list[Box]:
-    """At most `count` squares in single sections, in raster order. They cover a stack that is small enough."""
+    """At most `count` squares in single sections, in raster order. They cover a small stack."""
     tiling = Tiling(shape, (1, side, side))
     if len(tiling) <= count:
         return list(tiling)
