@@ -8,7 +8,9 @@ from fbdist.runtime.embedded import embedded_ray
 # Set here too, so that pytest is safe when it is run without scripts/isolated.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 # Workers import the tests' own kinds of work.
-os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), os.path.dirname(__file__)]))
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    filter(None, [os.environ.get("PYTHONPATH"), os.path.dirname(__file__)])
+)
 
 
 @pytest.fixture(scope="session")

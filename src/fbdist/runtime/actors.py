@@ -52,7 +52,6 @@ class ActorPool(Pool):
         if self._is_cluster:
             self._crew.requirements = Requirements.here(tuple(locations))
             self._is_checked = self._is_checked and bool(self._crew.ready)
-            self._crew.cancel_starts()  # they would look for the files of the run before
 
     def run(self, work: Work, schedule: Schedule, remaining: Remaining | None = None) -> None:
         if self._crew.requirements and not self._is_checked:

@@ -1,6 +1,7 @@
 """The actors of a pool: starting them, replacing them, and knowing which have room for a task."""
 
 import heapq
+import itertools
 import logging
 import queue
 import time
@@ -37,6 +38,7 @@ class Actor:
     #: The number of the work that it is known to hold.
     holds: int = -1
     idle_since: float = 0.0
+    checked_for: Requirements | None = None
 
 
 class Crew:
@@ -67,13 +69,12 @@ class Crew:
         )
 
     def listen(self, seconds: float) -> None:
-        """Wait for an answer, and handle it and those that have come with it."""
-        try:
-            answers = [self._answers.get(timeout=seconds)]
-        except queue.Empty:
-            return
-        answers += [self._answers.get() for _ in range(self._answers.qsize())]
-        for handler, subject, done, _ in answers:
+        """Handle the answers that have come, or else wait for one."""
+        for _ in range(max(1, self._answers.qsize())):
+            try:
+                handler, subject, done, _reference = self._answers.get(timeout=seconds)
+            except queue.Empty:
+                return
             handler(subject, done)
 
     def with_room(self) -> Iterator[Actor]:
@@ -97,9 +98,11 @@ class Crew:
         asked = min(max(0, wanted - len(self.ready)), max(_LEAST_ASKED, len(self.ready)))
         while len(self._starting) < asked:
             self._start()
-        while len(self._starting) > asked:
-            self.dismiss(next(reversed(self._starting)))
-        for actor in [*self._unfit, *list(self._free[0])[: max(0, len(self.ready) - wanted)]]:
+        # Not at once, as the next stage may want them: a worker takes longer to start than a small stage.
+        spare = [*list(self._starting)[asked:], *list(self._free[0])[: max(0, len(self.ready) - wanted)]]
+        for actor in itertools.islice(self._starting, asked):
+            actor.idle_since = now
+        for actor in [*self._unfit, *spare]:
             if now - actor.idle_since > IDLE_SECONDS:
                 self.dismiss(actor)
 
@@ -123,6 +126,10 @@ class Crew:
         index = heapq.heappop(self._spare_indices) if self._spare_indices else count
         actor = Actor(self._kind.remote(self._environment), index)
         self._starting[actor] = None
+        self._ask_for_report(actor)
+
+    def _ask_for_report(self, actor: Actor) -> None:
+        actor.checked_for = self.requirements
         self.expect(actor.handle.report.remote(self.requirements), self._reported, actor)
 
     def _reported(self, actor: Actor, answer: Future[Any]) -> None:
@@ -133,8 +140,11 @@ class Crew:
             self._problem = scrubbed(str(error).strip()[-500:])
             self.dismiss(actor)
             return
-        del self._starting[actor]
         actor.node, problem = answer.result()
+        if problem and actor.checked_for != self.requirements:  # it looked for the files of an earlier run
+            self._ask_for_report(actor)
+            return
+        del self._starting[actor]
         if problem:
             # Kept for a while: its place on that node would only go to its successor.
             self._unfit[actor], actor.idle_since = None, time.monotonic()
@@ -155,11 +165,6 @@ class Crew:
                 self.counts["workers_lost"] += died
                 self.on_loss(actor, died)
 
-    def cancel_starts(self) -> None:
-        for actor in [*self._starting, *self._unfit]:
-            self.dismiss(actor)
-
     def close(self) -> None:
-        self.cancel_starts()
-        for actor in list(self.ready):
+        for actor in [*self._starting, *self._unfit, *self.ready]:
             self.dismiss(actor)

@@ -1,0 +1,122 @@
+import json
+import os
+import time
+
+import pytest
+import tifffile
+import yaml
+from run_support import files_of, small_scan
+from s3_support import download, upload
+from support import cli, save_zarr
+
+import fbdist
+from fbdist.files.location import Location
+from fbdist.runtime.pools import LazyPool
+from fbdist.storage.folder import ResultFolder
+
+TEMPLATE = {"input": {"voxel_size": "1 um"}, "orientation": {"rho": "1 vox"}, "pyramids": False}
+
+
+def scan(seed=0):
+    return small_scan(seed, (12, 16, 16))
+
+
+@pytest.fixture
+def inbox(tmp_path):
+    (tmp_path / "template.yaml").write_text(yaml.safe_dump(TEMPLATE))
+    (tmp_path / "inbox").mkdir()
+    tifffile.imwrite(tmp_path / "inbox/a.1.tif", scan())
+    save_zarr(tmp_path / "inbox/b.ome.zarr", scan(1))
+    (tmp_path / "inbox/notes.txt").write_text("not a scan")
+    return tmp_path / "inbox"
+
+
+def sweep(inbox, *more, root=None):
+    root = root or inbox.parent / "root"
+    outcome = cli(
+        "sweep", inbox, "--job", inbox.parent / "template.yaml", "--output", root, "--workers", 0, *more
+    )
+    scans = json.loads((root / "sweep.json").read_text())["scans"]
+    return outcome, {scan["name"]: scan["status"] for scan in scans}
+
+
+def test_a_second_sweep_computes_nothing_and_starts_no_ray(inbox, monkeypatch):
+    outcome, statuses = sweep(inbox)
+    assert outcome.status == 0 and statuses == {"a.1": "processed", "b": "processed"}
+    before = files_of(inbox.parent / "root/b")
+    monkeypatch.setattr(LazyPool, "run", lambda *_: pytest.fail("a pool was started"))
+    outcome, statuses = sweep(inbox, "--workers", 2)
+    assert outcome.status == 0 and statuses == {"a.1": "unchanged", "b": "unchanged"}
+    assert files_of(inbox.parent / "root/b") == before
+
+
+def test_a_new_and_a_changed_scan_are_processed_and_a_broken_one_is_named(inbox):
+    sweep(inbox)
+    (inbox / "0 broken.tif").write_bytes(b"II*\0 and no more")
+    tifffile.imwrite(inbox / "a.1.tif", scan(2))
+    tifffile.imwrite(inbox / "new.tif", scan(2))
+    outcome, statuses = sweep(inbox)
+    assert statuses == {"0 broken": "failed", "a.1": "processed", "b": "unchanged", "new": "processed"}
+    assert outcome.status == 1 and "0 broken.tif" in outcome.out and "Failed: 0 broken" in outcome.err
+    root = inbox.parent / "root"
+    changed, new = (fbdist.open_result(root / name).directions[...] for name in ("a.1", "new"))
+    assert (changed == new).all()
+    index = (root / "index.html").read_text()
+    assert "0 broken.tif" in index and "b/report.html" in index
+
+
+def test_a_scan_that_is_still_arriving_waits(inbox):
+    for path in inbox.rglob("*"):
+        os.utime(path, (time.time() - 999,) * 2)
+    os.utime(inbox / "b.ome.zarr/c/0/0/0")
+    outcome, statuses = sweep(inbox, "--settle", 600)
+    assert outcome.status == 0 and statuses == {"a.1": "processed", "b": "settling"}
+
+
+def test_a_side_file_changes_its_own_scan_only(inbox):
+    sweep(inbox)
+    (inbox / ".masks").mkdir()
+    tifffile.imwrite(inbox / ".masks/b.tif", scan())
+    (inbox / "b.yaml").write_text("orientation: {sigma: 2 vox}\nmask.path: .masks/b.tif\n")
+    assert sweep(inbox)[1] == {"a.1": "unchanged", "b": "processed"}
+    job = yaml.safe_load((inbox.parent / "root/b/job.yaml").read_text())
+    assert (job["orientation"]["sigma"], job["orientation"]["rho"]) == ("2 vox", "1 vox")
+    (inbox / "b.yaml").write_text("orientation:\n  sigma: 2\n")
+    outcome, statuses = sweep(inbox)
+    assert statuses["b"] == "failed" and "b.yaml:2" in outcome.out
+
+
+def test_a_template_can_name_files_inside_each_scan(inbox):
+    (inbox / "c").mkdir()
+    tifffile.imwrite(inbox / "c/raw.tif", scan())
+    tifffile.imwrite(inbox / "c/other.tif", scan()[:, :4])
+    assert sweep(inbox, "--set", 'input.path="{scan}/raw.tif"')[1]["c"] == "processed"
+
+
+def test_two_scans_never_share_a_result(inbox):
+    tifffile.imwrite(inbox / "B.tif", scan())
+    assert sweep(inbox)[1] == {"B": "failed", "a.1": "processed", "b": "failed"}
+
+
+def test_a_scan_that_another_sweep_is_processing_is_left_to_it(inbox):
+    root = inbox / "results"  # inside the inbox, and no scan
+    with ResultFolder(Location(str(root / "b"))).claim().held():
+        outcome, statuses = sweep(inbox, root=root)
+    assert outcome.status == 0 and statuses == {"a.1": "processed", "b": "busy"}
+
+
+def test_a_bucket_is_swept_like_a_folder(inbox, bucket, s3_endpoint):
+    upload(inbox, f"{bucket}/inbox", s3_endpoint)
+    template = upload(inbox.parent / "template.yaml", f"{bucket}/template.yaml", s3_endpoint)
+    command = ["sweep", f"{bucket}/inbox/", "--job", template, "--output", f"{bucket}/root", "--workers", 0]
+    assert "2 settling" in cli(*command, "--settle", 600).out
+    assert "2 processed" in cli(*command).out
+    assert "2 unchanged" in cli(*command).out
+    assert json.loads(download(f"{bucket}/root", s3_endpoint)["sweep.json"])["ok"]
+
+
+def test_a_missing_inbox_is_refused(inbox):
+    outcome = cli(
+        "sweep", inbox / "typo", "--job", inbox.parent / "template.yaml", "--output", inbox.parent / "r"
+    )
+    assert outcome.status == 2 and "typo" in outcome.err
