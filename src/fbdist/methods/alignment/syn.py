@@ -15,9 +15,9 @@ from fbdist.methods.alignment.picture import Doubles, Picture
 
 _BINS = 32
 #: Of each update, in voxels of the level.
-_SMOOTHING = 2.5
+_SMOOTHING = 3.0
 #: At a quarter, a half and the whole of the resolution. A level under `_LEAST_SIDE` voxels is skipped.
-_ITERATIONS, _LEAST_SIDE = (30, 25, 15), 10
+_ITERATIONS, _LEAST_SIDE = (30, 40, 20), 10
 
 
 def register_syn(fixed: Picture, moving: Picture, matrix: Doubles) -> NDArray[np.float32]:

@@ -116,7 +116,7 @@ class Summarise(Stage):
             return ["No MRI voxel has peaks from both. Check the registration, or lower dmri.min_density."]
         if tally["max angle"] > 35:
             return [
-                f"The peaks of the scan and the MRI are a median {tally['max angle']:.0f}° apart, little better "
-                "than chance. Check the registration, dmri.mirror, and the b-vectors for a flipped axis."
+                f"The peaks of the scan and the MRI are a median {tally['max angle']:.0f}° apart. "
+                "Check the registration, dmri.mirror, and the b-vectors for a flipped axis."
             ]
         return []
