@@ -19,8 +19,8 @@ PARAMETERS, CENTRE = [*MATRIX[:3, :3].ravel(), *MATRIX[:3, 3]], [3.0, -1.0, 2.0]
 
 @pytest.fixture(params=[1, -1], ids=["right-handed MRI", "left-handed MRI"])
 def images(request, tmp_path):
-    mri = affine_of(np.array([0.8 * request.param, 1, 1.2]), (0, 10, 20), (-3, -4, -5))
-    scan = affine_of(np.array([-0.5 * request.param, 0.5, 0.7]), (5, 0, 0), (2, -6, -4))
+    mri = affine_of(np.array([0.8 * request.param, 1, 1.2]), (0, 10, 20), (-3 * request.param, -4, -5))
+    scan = affine_of(np.array([-0.5 * request.param, 0.5, 0.7]), (5, 0, 0), (4 * request.param, -6, -4))
     return save(tmp_path / "mri.nii", np.zeros((9, 10, 11)), mri), save(
         tmp_path / "scan.nii", np.zeros((20, 22, 14)), scan
     )

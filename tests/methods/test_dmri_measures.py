@@ -29,7 +29,7 @@ def test_microscopic_fa_is_that_of_one_fibre_however_they_cross(axial, radial, b
         snr=None,
     )[0]
     noisy = np.hypot(
-        *(np.random.default_rng(0).normal(0, 1 / 50, (2, 200, len(clean))) + [[clean], [0 * clean]])
+        *(np.random.default_rng(0).normal(0, 1 / 50, (2, 200, len(clean))) + np.outer([1, 0], clean)[:, None])
     )
     gradients = Gradients.of(values, vectors)
     found = micro_fa(np.vstack([clean, noisy]), gradients, gradients.shells)

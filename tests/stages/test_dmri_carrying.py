@@ -8,6 +8,8 @@ import pytest
 from dmri_support import acc, affine_of, centred, load, run_for, save, world_points, write_dwi
 from support import fibres, texture, tool, write_job
 
+from fbdist.methods.harmonics import basis
+
 SHAPE = (16, 17, 18)
 FIRST, SECOND = np.array([1, 2, 3]) / np.sqrt(14), np.array([0.8, -0.6, 0])
 #: From the MRI's world to the scan's: turned, scaled and sheared.
@@ -42,29 +44,60 @@ def total(path):
     return image.dataobj[..., 0].sum() * np.prod(image.header.get_zooms()[:3])
 
 
-@pytest.mark.parametrize("carry", ["interpolate", "bin"])
-@pytest.mark.parametrize("option", ["-linear", "-warp"])
-def test_fods_match_mrtransform_and_keep_their_density(job, tmp_path, carry, option):
-    template, given = job.parent / "dwi.nii.gz", job.parent / "matrix.txt"
-    if option == "-warp":
-        points = world_points(nibabel.load(template))
-        points = nibabel.affines.apply_affine(MATRIX, points + 0.3 * np.sin(0.7 * points[..., [1, 2, 0]]))
-        given = save(tmp_path / "warp.nii", points, AFFINE)
+def given(job, folder, option):
+    """The transform's file, and where it takes each MRI voxel."""
+    points = world_points(nibabel.load(job.parent / "dwi.nii.gz"))
+    if option == "-linear":
+        return job.parent / "matrix.txt", nibabel.affines.apply_affine(MATRIX, points)
+    points = nibabel.affines.apply_affine(MATRIX, points + 0.3 * np.sin(0.7 * points[..., [1, 2, 0]]))
+    return save(folder / "warp.nii", points, AFFINE), points
+
+
+def carried(job, path, carry):
     exports = run_for(
-        job, "export_fod", "export_fod_in_mri", **{"dmri.carry": carry, "dmri.transform.path": given}
+        job, "export_fod", "export_fod_in_mri", **{"dmri.carry": carry, "dmri.transform.path": path}
     )
-    onto = ["-template", template] if option == "-linear" else []
-    arguments = [option, given, *onto, "-reorient_fod", "yes", "-modulate", "jac", "-interp", "linear"]
-    tool("mrtransform", exports / "fod.nii.gz", tmp_path / "theirs.nii", *arguments, "-strides", template)
-    ours, theirs = load(exports / "fod_in_mri.nii.gz"), load(tmp_path / "theirs.nii")
-    filled = theirs[..., 0] > 0.1
-    found, kept = (
-        acc(ours[filled], theirs[filled]),
-        total(exports / "fod_in_mri.nii.gz") / total(exports / "fod.nii.gz"),
-    )
-    print(f"{carry} {option}: ACC mean {found.mean():.4f}, least {found.min():.4f}, density {kept:.4f}")
-    assert filled.sum() > 150 and found.mean() > 0.98
+    kept = total(exports / "fod_in_mri.nii.gz") / total(exports / "fod.nii.gz")
+    print(f"{carry}: density kept {kept:.4f}")
     assert kept == pytest.approx(1, abs=0.02)
+    return exports, load(exports / "fod_in_mri.nii.gz")
+
+
+@pytest.mark.parametrize("option", ["-linear", "-warp"])
+def test_interpolated_fods_match_mrtransform_and_keep_their_density(job, tmp_path, option):
+    template, (path, _) = job.parent / "dwi.nii.gz", given(job, tmp_path, option)
+    exports, ours = carried(job, path, "interpolate")
+    arguments = [
+        option,
+        path,
+        "-reorient_fod",
+        "yes",
+        "-modulate",
+        "jac",
+        "-interp",
+        "linear",
+        "-strides",
+        template,
+    ]
+    onto = ["-template", template] if option == "-linear" else []
+    tool("mrtransform", exports / "fod.nii.gz", tmp_path / "theirs.nii", *arguments, *onto)
+    theirs = load(tmp_path / "theirs.nii")
+    found = acc(ours[theirs[..., 0] > 0.1], theirs[theirs[..., 0] > 0.1])
+    print(f"{option}: ACC mean {found.mean():.4f}, least {found.min():.4f}")
+    assert len(found) > 150 and found.mean() > 0.98
+
+
+@pytest.mark.parametrize("option", ["-linear", "-warp"])
+def test_binned_directions_are_the_true_fibres_turned(job, tmp_path, option):
+    path, points = given(job, tmp_path, option)
+    jacobians = np.stack(np.gradient(points, axis=(0, 1, 2)), -1) @ np.linalg.inv(AFFINE[:3, :3])
+    axes = np.linalg.inv(jacobians) @ FIRST
+    true = basis(axes / np.linalg.norm(axes, axis=-1, keepdims=True), 8)
+    ours = carried(job, path, "bin")[1]
+    first = (ours[..., 0] > 0.1) & (points[..., 0] < 1.6)
+    others = carried(job, path, "interpolate")[1]
+    print(f"ACC with the truth: {[acc(fods[first], true[first]).mean() for fods in (ours, others)]}")
+    assert first.sum() > 30 and acc(ours[first], true[first]).min() > 0.98
 
 
 def test_regions_tell_where_the_mri_is_right_and_where_it_is_wrong(job):

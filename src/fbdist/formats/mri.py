@@ -33,6 +33,8 @@ class MriImage(Reopens):
             affine = image.affine.copy()
             affine[:3] *= (micrometres_per(image.header.get_xyzt_units()[0]) or 1000) / 1000
             self.grid = Grid.from_affine_mm((z, y, x), affine)
+        #: Whether the header says where the voxels lie. If not, the affine is nibabel's stand-in.
+        self.is_placed = bool(image.header["sform_code"] or image.header["qform_code"])
         #: The number of volumes. The axes after the third count as one, the last fastest.
         self.count = math.prod(self._rest)
         rotation = np.array(self.grid.rotation)

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from fbdist.methods import harmonics
 from fbdist.methods.dmri.models import Values
+from fbdist.methods.dmri.reorient import lobe_factors
 
 #: Which volume holds each element of the tensor.
 _TENSOR_ORDER = {
@@ -47,6 +48,4 @@ def our_peaks(values: Values, to_stored: NDArray[np.float64], count: int) -> Val
 def fods_of_peaks(peaks: Values, lmax: int) -> Values:
     """A narrow lobe along each peak (voxel, peak, 3), which integrates to the peak's length."""
     length = np.linalg.norm(peaks, axis=-1, keepdims=True)
-    orders = np.repeat(np.arange(0, lmax + 1, 2), 2 * np.arange(0, lmax + 1, 2) + 1)
-    taper = np.exp(-orders * (orders + 1) / lmax**2)
-    return (harmonics.basis(peaks / np.maximum(length, 1e-30), lmax) * length).sum(1) * taper
+    return (harmonics.basis(peaks / np.maximum(length, 1e-30), lmax) * length).sum(1) * lobe_factors(lmax)

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
 from fbdist.geometry.box import Shape
@@ -16,14 +17,25 @@ Doubles = NDArray[np.float64]
 def reoriented(fods: NDArray[Any], matrices: Doubles) -> Doubles:
     """FODs (n, coefficient) with each direction d moved to `matrix @ d`, and their integrals unchanged.
 
-    An FOD is split into weighted directions, and these are turned and summed again (Raffelt et al. 2012).
+    An FOD is split into weighted lobes, and these are turned and summed again (Raffelt et al. 2012).
     """
     lmax = harmonics.lmax_of(fods.shape[1])
-    directions = harmonics.hemisphere(max(100, 4 * fods.shape[1]))
-    weights = fods @ np.linalg.pinv(harmonics.basis(directions, lmax))
+    directions, lobe = harmonics.hemisphere(max(300, 4 * fods.shape[1])), lobe_factors(lmax)
+    weights = fods / lobe @ np.linalg.pinv(harmonics.basis(directions, lmax))
     sums = np.zeros(fods.shape)
     _add_weighted(directions, weights, np.array(matrices, order="C"), lmax, sums)
-    return sums @ harmonics.from_moments(lmax).T
+    return sums @ harmonics.from_moments(lmax).T * lobe
+
+
+def lobe_factors(lmax: int) -> Doubles:
+    """What scales each coefficient of one direction to make the narrowest lobe that is nowhere negative.
+
+    That lobe is the square of a Legendre polynomial with its two outermost roots divided out.
+    """
+    roots = legendre.leggauss(lmax // 2 + 2)[0][1:-1]
+    orders = np.arange(0, lmax + 1, 2)
+    factors = legendre.legfromroots(np.repeat(roots, 2))[::2] / (2 * orders + 1)
+    return np.repeat(factors / factors[0], 2 * orders + 1)
 
 
 class Bins:

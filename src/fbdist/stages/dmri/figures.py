@@ -81,7 +81,7 @@ def draw_comparison(voxels: dict[str, NDArray[Any]], angle_slice: NDArray[Any], 
         values = voxels.get(name, np.zeros(0))
         if len(values):
             panel = next(panels)
-            panel.hist(values, 45, span)
+            panel.hist(values, 45, range=span)
             panel.set(xlabel=label, ylabel="MRI voxels", title=f"Median {np.median(values):.3g}")
     panel, counts = next(panels), np.arange(4)
     for shift, name, label in ((-0.2, "missed", "missed by the MRI"), (0.2, "extra", "extra in the MRI")):
@@ -92,7 +92,7 @@ def draw_comparison(voxels: dict[str, NDArray[Any]], angle_slice: NDArray[Any], 
         pairs = [voxels.get(f"{side}_{name}", ()) for side in ("scan", "mri")]
         if all(map(len, pairs)):
             panel = next(panels)
-            panel.hist2d(*pairs, 50, [(0, 1), (0, 1)], cmin=1, norm="log")
+            panel.hist2d(*pairs, 50, range=[(0, 1), (0, 1)], cmin=1, norm="log")
             panel.plot([0, 1], [0, 1], color="grey", linewidth=0.7)
             panel.set(xlabel=f"{label} of the scan", ylabel=f"{label} of the MRI", aspect="equal")
     for panel in panels:

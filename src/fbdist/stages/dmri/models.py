@@ -4,7 +4,6 @@ import numpy as np
 
 from fbdist.formats import gradients as tables
 from fbdist.formats.mri import MriImage
-from fbdist.geometry.grid import Grid
 from fbdist.job.dmri import Dmri
 from fbdist.methods.dmri.gradients import LEAST_DIRECTIONS, Gradients, Shell
 from fbdist.stages.dmri.blocks import SCALAR
@@ -14,8 +13,8 @@ from fbdist.stages.dmri.signal import Denoise, IngestMri, MeanB0, RemoveGibbs
 from fbdist.stages.plan import Plan
 
 
-def plan_models(plan: Plan, job: Dmri) -> Grid:
-    """Returns the MRI's grid."""
+def plan_models(plan: Plan, job: Dmri) -> MriImage:
+    """Returns the image whose grid all are on."""
     image, mask = (MriImage(path) if path else None for path in (job.path, job.mask))
     main = MriImage(job.fitted[1].path) if job.fitted else image
     assert main is not None
@@ -24,7 +23,7 @@ def plan_models(plan: Plan, job: Dmri) -> Grid:
             _check_volume_beside(plan, f"dmri.{key}", other, main)
     if job.bvals or job.gradients:
         _plan_fits(plan, job, main, mask)
-        return main.grid
+        return main
     if image and image.count > 1:
         message = f"{image.location} has {image.count} volumes. Add their bvals and bvecs, or gradients."
         raise plan.error("dmri.path", message)
@@ -32,7 +31,7 @@ def plan_models(plan: Plan, job: Dmri) -> Grid:
         plan.add(CopyVolume(plan, "dmri_b0", image, SCALAR))
     if job.fitted:
         plan_fitted(plan, *job.fitted, main, mask)
-    return main.grid
+    return main
 
 
 def _check_volume_beside(plan: Plan, key: str, image: MriImage, main: MriImage) -> None:

@@ -28,6 +28,8 @@ class Placement:
     plane: Plane | None
     #: The grid that the other tool saw the scan on.
     seen: Grid
+    #: Whether the MRI's header says where it lies.
+    is_placed: bool = True
 
     @property
     def reads(self) -> list[Location]:
@@ -36,7 +38,7 @@ class Placement:
     @property
     def settings(self) -> Any:
         given = self.given and [self.given.format, self.given.moving, self.seen.to_json()]
-        return [given, self.plane and self.plane.model_dump(), self.scan.to_json()]
+        return [given, self.plane and self.plane.model_dump(), self.scan.to_json(), self.is_placed]
 
     @property
     def is_linear(self) -> bool:
@@ -46,6 +48,11 @@ class Placement:
         if self.plane:
             return self._in_slice(self.plane)
         from_world = np.linalg.inv(stored_to_world(self.scan))
+        if self.given is None and not self.is_placed:
+            # Read as a scan with such a header is, or two of them would be each other's mirror image.
+            unturned = np.eye(4)
+            unturned[:3] = np.c_[np.eye(3), -self.mri.points_um([0, 0, 0])] / 1000
+            return Transform(from_world @ unturned)
         if self.given is None:
             return Transform(from_world @ stored_to_world(self.mri))
         from_seen = from_world @ stored_to_world(self.seen)
@@ -93,11 +100,12 @@ def _spans(points: Any) -> str:
     )
 
 
-def plan_placement(plan: Plan, job: Dmri, mri: Grid) -> Placement:
-    scan, given = plan.grid, job.transform
-    placement = Placement(
-        mri, scan, given, job.plane, MriImage(given.image).grid if given and given.image else scan
-    )
+def plan_placement(plan: Plan, job: Dmri, image: MriImage) -> Placement:
+    mri, scan, given = image.grid, plan.grid, job.transform
+    seen = MriImage(given.image).grid if given and given.image else scan
+    placement = Placement(mri, scan, given, job.plane, seen, image.is_placed)
+    if not image.is_placed and not given:
+        plan.warnings.append(f"{image.location} states no orientation; its axes are taken as x, y and z.")
     if job.plane and scan.shape[0] > 1:
         raise plan.error(
             "dmri.plane", f"is for a 2D section, and the scan has {scan.shape[0]} slices. Remove it."
@@ -129,13 +137,10 @@ def _check_registrable(plan: Plan, placement: Placement) -> None:
     if not placement.is_linear:
         raise plan.error("dmri.registration", "cannot start from a warp. Remove it, or give a matrix.")
     mri, scan, flat = placement.mri, placement.scan, placement.scan.shape[0] == 1
-    # A section needs only the two longer axes of each.
-    least = [
-        sorted(grid.extent_um[1:] if flat and grid is scan else grid.extent_um)[flat and grid is mri]
-        for grid in (scan, mri)
-    ]
-    counts = [sorted(grid.shape)[flat] for grid in (scan, mri)]
-    if min(least) < _LEAST_VOXELS * max(mri.vox_um, scan.vox_um) or min(counts) < _LEAST_VOXELS:
+    # A section needs only its own two axes, and the MRI's two longer ones.
+    extents = [*scan.extent_um[flat:], *sorted(mri.extent_um)[flat:]]
+    counts = [*scan.shape[flat:], *sorted(mri.shape)[flat:]]
+    if min(extents) < _LEAST_VOXELS * max(mri.vox_um, scan.vox_um) or min(counts) < _LEAST_VOXELS:
         sizes = [" × ".join(f"{um / 1000:.3g}" for um in grid.extent_um[::-1]) for grid in (scan, mri)]
         raise plan.error(
             "dmri.registration",

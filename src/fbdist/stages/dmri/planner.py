@@ -22,9 +22,10 @@ def plan_dmri(plan: Plan, directions: Directions) -> None:
     from fbdist.stages.tracking.planner import in_plane
 
     scan_layers = dict(plan.layers)
-    mri = plan_models(plan, job)
+    image = plan_models(plan, job)
+    mri = image.grid
     plan.facts |= {"dmri_shape_vox": mri.shape, "dmri_voxel_um": mri.voxel_um}
-    transform = plan_registration(plan, job, mri)
+    transform = plan_registration(plan, job, image)
     plan_carry_fods(plan, job, mri, transform, directions)
     plan_carry_maps(plan, job, mri, transform, scan_layers)
     regions = plan_carry_regions(plan, mri, transform)

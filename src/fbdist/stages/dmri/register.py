@@ -4,6 +4,7 @@ import numpy as np
 
 from fbdist.errors import InputError
 from fbdist.files.tables import write_table
+from fbdist.formats.mri import MriImage
 from fbdist.formats.nifti_writer import write_nifti
 from fbdist.geometry.box import three
 from fbdist.geometry.grid import Grid
@@ -144,8 +145,8 @@ class ExportTransform(Stage):
                 write_nifti(file, self.mri, 3, pieces)
 
 
-def plan_registration(plan: Plan, job: Dmri, mri: Grid) -> StoredTransform:
-    placement = plan_placement(plan, job, mri)
+def plan_registration(plan: Plan, job: Dmri, image: MriImage) -> StoredTransform:
+    mri, placement = image.grid, plan_placement(plan, job, image)
     fixed = plan.layers.get(f"dmri_{job.contrast}")
     if fixed is None and job.contrast == "fa":
         raise plan.error("dmri.contrast", "there is no FA without gradients or tensors. Remove the key.")
