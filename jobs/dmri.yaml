@@ -13,12 +13,13 @@ fod:
 tracking:
   seeds: {spacing: 4 vox}
   min_length: 0.5 mm
+  max_length: 6 mm
 dmri:
   path: ../scans/paired.ome.zarr/mri/dwi.nii.gz
   bvals: ../scans/paired.ome.zarr/mri/dwi.bval
   bvecs: ../scans/paired.ome.zarr/mri/dwi.bvec
   registration: syn
-  min_density: 0.3
+  carry: bin
   tracking:
     cutoff: 0.6
     min_length: 0.5 mm

@@ -1,5 +1,7 @@
 """What the diffusion MRI tests and benchmark share."""
 
+import pickle
+
 import nibabel
 import numpy as np
 import yaml
@@ -42,6 +44,13 @@ def world_points(image):
     return nibabel.affines.apply_affine(image.affine, np.moveaxis(np.indices(image.shape[:3]), 0, -1))
 
 
+class _Shipping(InlinePool):
+    """Runs a pickled copy of each stage, as a worker does."""
+
+    def run(self, work, *rest):
+        super().run(pickle.loads(pickle.dumps(work)), *rest)
+
+
 def run_for(job, *names, **overrides):
     """Run the named stages of a job and those that they need, and return the exports' folder."""
     loaded = load_job(job, overrides)
@@ -52,12 +61,8 @@ def run_for(job, *names, **overrides):
             wanted |= records[stage.name].needs.keys()
     plan.stages = [stage for stage in plan.stages if stage.name in wanted]
     assert wanted == {stage.name for stage in plan.stages}
-    run_plan(plan, InlinePool(), Progress())
+    run_plan(plan, _Shipping(), Progress())
     return job.parent / loaded.job.output.name / "exports"
-
-
-def plan_of(job, **overrides):
-    return make_plan(load_job(job, overrides))
 
 
 def write_dwi(folder, axes_world, affine, shells=(2000,), b0=1.0):

@@ -8,6 +8,7 @@ import pytest
 from dmri_support import acc, affine_of, centred, load, run_for, save, world_points, write_dwi
 from support import fibres, texture, tool, write_job
 
+import fbdist
 from fbdist.methods.harmonics import basis
 
 SHAPE = (16, 17, 18)
@@ -95,14 +96,20 @@ def test_binned_directions_are_the_true_fibres_turned(job, tmp_path, option):
     true = basis(axes / np.linalg.norm(axes, axis=-1, keepdims=True), 8)
     ours = carried(job, path, "bin")[1]
     first = (ours[..., 0] > 0.1) & (points[..., 0] < 1.6)
-    others = carried(job, path, "interpolate")[1]
+    exports, others = carried(job, path, "interpolate")
+    assert "dmri.carry" in " ".join(fbdist.open_result(exports.parent).summary["warnings"])
     print(f"ACC with the truth: {[acc(fods[first], true[first]).mean() for fods in (ours, others)]}")
     assert first.sum() > 30 and acc(ours[first], true[first]).min() > 0.98
 
 
 def test_regions_tell_where_the_mri_is_right_and_where_it_is_wrong(job):
     exports = run_for(
-        job, "comparison_summary", "export_fa", "export_fa_in_mri", "export_region_first_in_mri"
+        job,
+        "comparison_summary",
+        "export_fa",
+        "export_fa_in_mri",
+        "export_region_first_in_mri",
+        **{"dmri.carry": "bin"},
     )
     rows = {row["region"]: row for row in csv.DictReader((exports.parent / "tables/dmri_regions.csv").open())}
     a, b = np.linalg.solve(MATRIX[:3, :3], np.c_[FIRST, SECOND]).T

@@ -20,7 +20,7 @@ def paired(tmp_path_factory):
     scan = folder / "paired.ome.zarr"
     assert cli("phantom", "paired", scan).status == 0
     mri = restored(scan / "mri", folder / "mri", [[2, 1], [0, -1], [1, 1]])
-    result = run_paired(JOB, scan, mri, folder / "out", pyramids=False, **{"tracking.max_length": "5 mm"})
+    result = run_paired(JOB, scan, mri, folder / "out", pyramids=False)
     return result, mri, folder / "out"
 
 

@@ -27,7 +27,8 @@ class MriImage(Reopens):
         if entry.is_dir or not is_nifti(location):
             raise InputError(f"{location}: is not a NIfTI file. Convert it to .nii or .nii.gz.")
         with blaming(location, "NIfTI"):
-            image = self._image
+            image = self._open()
+            self._idle.append(image)
             voxel_type(location, image.get_data_dtype())
             x, y, z, *self._rest = (*image.shape, 1, 1)[: max(3, len(image.shape))]
             affine = image.affine.copy()
@@ -42,8 +43,11 @@ class MriImage(Reopens):
             raise InputError(f"{location}: its affine is sheared. Resample it to a right-angled grid.")
 
     @handle
-    def _image(self) -> Any:
-        """Kept open: a gzip stream seeks forward cheaply, and volumes are read in order."""
+    def _idle(self) -> list[Any]:
+        """Open images that no task is reading. They are kept, as a gzip stream seeks forward cheaply."""
+        return []
+
+    def _open(self) -> Any:
         file: Any = self.location.open()
         is_gzip = file.read(2) == b"\x1f\x8b"
         file.seek(0)
@@ -57,8 +61,10 @@ class MriImage(Reopens):
     def volume(self, number: int = 0, missing: float = 0.0) -> NDArray[np.float32]:
         """One volume (z, y, x), with `missing` for values that are not finite."""
         with blaming(self.location, "NIfTI"):
+            image = self._idle.pop() if self._idle else self._open()
             index = map(int, np.unravel_index(number, self._rest)) if self._rest else ()
-            values = np.asarray(self._image.dataobj[(..., *index)], np.float32).T.reshape(self.grid.shape)
+            values = np.asarray(image.dataobj[(..., *index)], np.float32).T.reshape(self.grid.shape)
+            self._idle.append(image)
         return np.nan_to_num(values, nan=missing, posinf=missing, neginf=missing)
 
     def identity(self) -> str:

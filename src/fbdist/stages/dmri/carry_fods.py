@@ -22,6 +22,8 @@ from fbdist.storage.transform import StoredTransform
 _LMAX = 8
 #: FOD cells are first averaged if an MRI voxel's side holds more than this many.
 _MOST_CELLS = 3
+#: Where one axis is stretched this much more than another, a sharp FOD grows lobes that pass for peaks.
+_MOST_STRAIN = 1.2
 
 
 class CarryFods(BlockStage):
@@ -79,7 +81,16 @@ class InterpolateFods(CarryFods):
         )
         some = fods[:, 0] > 0
         fods[some] = reoriented(fods[some], np.linalg.pinv(jacobians[some]))
-        return self.store(box, fods, volume * inside.mean(1))
+        strained = int(np.count_nonzero(np.linalg.cond(jacobians[some]) > _MOST_STRAIN)) if some.any() else 0
+        return self.store(box, fods, volume * inside.mean(1)) | {"strained": strained}
+
+    def warnings(self, tally: Tally) -> list[str]:
+        share = tally.get("strained", 0) / max(1, tally.get("with fibre", 0))
+        message = (
+            f"The transform stretches {share:.0%} of the voxels with fibre unevenly, by over "
+            f"{_MOST_STRAIN - 1:.0%}. Sharp FODs grow false peaks there. Set dmri.carry to bin, which is exact."
+        )
+        return [message] if share > 0.1 else []
 
     def _summed(
         self, samples: NDArray[np.float64], voxels: NDArray[np.intp], count: int
