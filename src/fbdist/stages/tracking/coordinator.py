@@ -1,6 +1,5 @@
 """The coordinator of tracking: it queues particles by block, and decides what each worker does next."""
 
-import heapq
 import itertools
 import uuid
 from collections import Counter, defaultdict, deque
@@ -11,6 +10,7 @@ from typing import Any
 from fbdist.runtime.protocol import TASKS_PER_WORKER, Task
 from fbdist.stages.stage import MarkDone
 from fbdist.stages.tracking.messages import Advance, HandOver, Launch, Party, Stitch
+from fbdist.stages.tracking.queues import Queues
 from fbdist.storage.segments import Parcel, Share
 from fbdist.storage.tally import Tally, merge
 
@@ -18,49 +18,10 @@ from fbdist.storage.tally import Tally, merge
 LEAST_OPEN_BATCHES, OPEN_BATCHES_PER_WORKER = 64, 8
 #: A queue longer than this is shared among tasks.
 MOST_PARTICLES = 131072
-#: A worker stays with a block that it has cached, unless another queue is this many times as long.
-_CACHE_WORTH = 4
-_REMEMBERED_BLOCKS = 2
+#: Blocks that a worker is taken to have in its cache.
+_REMEMBERED_BLOCKS = 6
 #: In a large pool a task takes several blocks, so that the rate of tasks does not grow with the pool.
 _WORKERS_PER_BLOCK_OF_A_TASK = 64
-
-
-class Queues:
-    """Waiting particles by block, with the fullest queue at hand."""
-
-    def __init__(self) -> None:
-        self.lengths: Counter[int] = Counter()
-        self._parts: defaultdict[int, deque[Party]] = defaultdict(deque)
-        self._heap: list[tuple[int, int]] = []  # (−length, block); an entry lapses when the length changes
-
-    def put(self, block: int, particles: Party) -> None:
-        self._parts[block].append(particles)
-        self._resize(block, len(particles))
-
-    def fullest(self) -> int | None:
-        while self._heap and self.lengths[self._heap[0][1]] != -self._heap[0][0]:
-            heapq.heappop(self._heap)
-        return self._heap[0][1] if self._heap else None
-
-    def take(self, block: int, most: int) -> list[Party]:
-        parts, taken, count = self._parts[block], [], 0
-        while parts and count < most:
-            part = parts.popleft()
-            if len(part) > most - count:
-                parts.appendleft(part[most - count :])
-            taken.append(part[: most - count])
-            count += len(taken[-1])
-        self._resize(block, -count)
-        return taken
-
-    def _resize(self, block: int, change: int) -> None:
-        self.lengths[block] += change
-        if not self.lengths[block]:
-            del self.lengths[block], self._parts[block]
-        elif len(self._heap) > 4 * len(self.lengths) + 64:
-            self._heap = sorted((-length, other) for other, length in self.lengths.items())
-        else:
-            heapq.heappush(self._heap, (-self.lengths[block], block))
 
 
 @dataclass
@@ -120,14 +81,14 @@ class Coordinator:
         return Task(label, Advance(parties, next(self._file_names)))
 
     def _choose_block(self, cached: deque[int]) -> int | None:
-        block, lengths = self._queues.fullest(), self._queues.lengths
-        if block is None:
+        """The fullest queue that costs the worker no reading, or else the next of the sweep."""
+        lengths = self._queues.lengths
+        block = max(filter(lengths.__contains__, cached), key=lengths.__getitem__, default=None)
+        if block is not None:
+            cached.remove(block)
+        elif (block := self._queues.next_of_sweep()) is None:
             return None
-        near = max(cached, key=lengths.__getitem__, default=block)
-        if _CACHE_WORTH * lengths[near] >= lengths[block]:
-            block = near
-        if block not in cached:
-            cached.append(block)
+        cached.append(block)
         return block
 
     def complete(self, task: Task, result: Any) -> None:
