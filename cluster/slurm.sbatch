@@ -22,7 +22,10 @@ export RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/
 RAY_AUTH_TOKEN=$(od -An -N32 -tx1 /dev/urandom | tr -d ' \n')
 export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_memory_monitor_refresh_ms=0
 own_address() { getent ahostsv4 "$(hostname)" | awk '$1 !~ /^127\./ {print $1; n++; exit} END {if (!n) print "127.0.0.1"}'; }
-free_port() { $FBDIST_EXEC python3 -c 'import socket; s = socket.socket(); s.bind(("", 0)); print(s.getsockname()[1])'; }
+free_port() {
+  while port=$(shuf -n1 -i 15000-32000) && grep -qs "$(printf ':%04X ' "$port")" /proc/net/tcp{,6}; do :; done
+  echo "$port"
+}
 
 start_ray() {
   folder=$(mktemp -d /tmp/fbdist.XXXXXX)  # short, as it holds sockets
@@ -31,7 +34,9 @@ start_ray() {
   [ "$1" != --head ] || { echo '{}' >"$folder/ray_bootstrap_config.yaml"; home=$folder; }
   $FBDIST_EXEC env HOME="${home:-$HOME}" PYTHONUSERBASE="${PYTHONUSERBASE:-$HOME/.local}" ray start "$@" \
     --block --node-ip-address="$(own_address)" --temp-dir="$folder" --num-gpus=0 --disable-usage-stats \
-    --object-store-memory=$((256 << 20)) --min-worker-port=0 --max-worker-port=0 --dashboard-agent-listen-port=0 &
+    --object-store-memory=$((256 << 20)) --min-worker-port=0 --max-worker-port=0 --include-log-monitor=false \
+    --dashboard-agent-listen-port="$(free_port)" --dashboard-agent-grpc-port="$(free_port)" \
+    --runtime-env-agent-port="$(free_port)" --metrics-export-port="$(free_port)" &
   wait $!
 }
 # shellcheck disable=SC2329  # srun calls it
@@ -41,7 +46,7 @@ start_workers() {
   ((megabytes == 0)) || memory=(--memory=$(((megabytes - 1536) << 20)))  # the rest is for Ray and the coordinator
   start_ray --address="$1" --num-cpus="$SLURM_CPUS_ON_NODE" "${memory[@]}" >/dev/null
 }
-export -f own_address start_ray start_workers
+export -f own_address free_port start_ray start_workers
 
 log=$(mktemp)
 trap 'kill $(jobs -p) 2>/dev/null || true; wait; rm -f "$log"' EXIT
@@ -53,13 +58,18 @@ until grep -q "runtime started" "$log"; do
 done
 srun --ntasks="$SLURM_JOB_NUM_NODES" --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --export=ALL --no-kill \
   --kill-on-bad-exit=0 --wait=0 --quiet bash -c "start_workers $address" &
+workers=$!
 
 $FBDIST_EXEC fbdist "$@" --address "$address" &
-coordinator=$! requeue='' status=0
+coordinator=$! stop='' status=0
 # Shortly before the time limit, stop cleanly and go back into the queue. The next start resumes.
-trap 'requeue=yes; kill $coordinator' USR1
-trap 'kill $coordinator' TERM
-while kill -0 $coordinator 2>/dev/null; do wait $coordinator || true; done
+trap 'stop=requeue' USR1
+trap 'stop=cancel' TERM
+while [ -z "$stop" ] && kill -0 $coordinator 2>/dev/null; do
+  kill -0 $workers 2>/dev/null || { echo "Ray has ended on every node." >&2; break; }
+  sleep 1 || true
+done
+kill $coordinator 2>/dev/null || true
 wait $coordinator || status=$?
-if [ -n "$requeue" ] && ((status == 130)); then scontrol requeue "$SLURM_JOB_ID"; fi
+if [ "$stop" = requeue ] && ((status > 128)); then scontrol requeue "$SLURM_JOB_ID"; fi
 exit $status

@@ -36,7 +36,7 @@ from ray._private.node import Node
 from ray._private.parameter import RayParams
 given = json.loads(sys.argv[1])
 sizes = dict(num_gpus=0, memory=2**33, object_store_memory=80 * 2**20)
-ports = dict(min_worker_port=0, max_worker_port=0, dashboard_agent_listen_port=0)
+ports = dict(min_worker_port=0, max_worker_port=0)
 parameters = RayParams(node_ip_address="127.0.0.1", include_log_monitor=False, **sizes, **ports, **given)
 node = Node(parameters, head="gcs_address" not in given)
 print("joined")
@@ -89,6 +89,9 @@ class Cluster:
     def _start(self, arguments, environment):
         home = Path(tempfile.mkdtemp(dir=self.folder))
         (home / "ray_bootstrap_config.yaml").write_text("{}")  # or Ray would probe cloud metadata addresses
+        # Given these, a node does not wait for its agents, which on a busy machine can outlast its patience.
+        agents = ("dashboard_agent_listen", "metrics_agent", "metrics_export", "runtime_env_agent")
+        arguments = arguments | {f"{agent}_port": free_port() for agent in agents}
         command = [sys.executable, "-c", _NODE, json.dumps(arguments)]
         own = {"HOME": str(home), "PYTHONUNBUFFERED": "1"}
         environment = os.environ | _QUICK | self.environment | own | environment

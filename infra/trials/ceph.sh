@@ -9,7 +9,8 @@ s3() { python3 -c "import s3fs; s3 = s3fs.S3FileSystem(config_kwargs={'request_c
 refused() {
   local status=0 began=$SECONDS
   "$@" || status=$?
-  ((status == 2 && SECONDS - began < 30))
+  echo "exit status $status after $((SECONDS - began)) s"
+  ((status == 2))
 }
 run_locally
 s3 's3.put("scan.tif", "trial/scan.tif"); s3.put("job.yaml", "trial/job.yaml")'

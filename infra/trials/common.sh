@@ -13,10 +13,10 @@ isolate() {
 
 run_locally() {
   python3 -c 'import numpy, scipy.ndimage, tifffile
-noise = numpy.random.default_rng(0).random((48, 64, 96))
+noise = numpy.random.default_rng(0).random((32, 64, 96))
 tifffile.imwrite("scan.tif", scipy.ndimage.gaussian_filter(noise, (1, 1, 4)).astype("f4"))'
   printf '%s\n' 'input: {path: scan.tif, voxel_size: 1 um}' 'output: local' 'fod: {cell: 8 um}' \
-    'tracking: {seeds: {count: 30000}}' 'exports: [nifti, tck, trx]' 'execution: {block: 16}' >job.yaml
+    'tracking: {seeds: {count: 9000}, max_length: 40 um}' 'exports: [nifti, tck, trx]' 'execution: {block: 16}' >job.yaml
   fbdist run job.yaml --workers 0 >/dev/null 2>&1
 }
 

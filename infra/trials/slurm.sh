@@ -8,8 +8,8 @@ set -euo pipefail
 isolate unshare --uts --mount
 trap 'tail -n 30 ./*.log' ERR
 
-# Ray may leave loopback, for the link between the two nodes. Nothing else is in reach.
-export RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=1
+# `ray start` adds no node while Ray is confined to loopback. The link between the nodes is all that is in reach.
+export RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=1 RAY_raylet_start_wait_time_s=120
 hostname one
 printf '%s\n' '127.0.0.1 localhost' '10.77.0.1 one' '10.77.0.2 two' >hosts
 mount --bind hosts /etc/hosts
@@ -19,6 +19,9 @@ sleep 1
 ip link add one type veth peer name two netns $!
 ip address add 10.77.0.1/24 dev one && ip link set one up
 "${two[@]}" sh -c 'hostname two; ip address add 10.77.0.2/24 dev two; ip link set two up; ip link set lo up'
+# Ray finds a node's address by looking up the route to this one, which here is the node itself.
+ip route add local 8.8.8.8 dev lo src 10.77.0.1
+"${two[@]}" ip route add local 8.8.8.8 dev lo src 10.77.0.2
 
 mungekey --create --keyfile="$PWD/munge.key"
 munged --foreground --force --key-file="$PWD/munge.key" --socket="$PWD/munge" --pid-file="$PWD/munge.pid" \
