@@ -1,31 +1,54 @@
 """A CSV file of points."""
 
-import csv
+import itertools
+import re
+from array import array
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fbdist.errors import InputError
 from fbdist.files.location import Location
-from fbdist.files.text import read_text
+from fbdist.files.sheets import Sheet, axis_column
+from fbdist.geometry.units import micrometres_per
 
 MOST_BYTES = 256 * 2**20
 
 
 def read_points_um(location: Location) -> NDArray[np.float64]:
-    """Points (n, 3) as x, y, z. A header, if there is one, gives the order of the columns."""
-    columns, points = [0, 1, 2], list[list[float]]()
-    for line, row in enumerate(csv.reader(read_text(location, MOST_BYTES).splitlines()), 1):
-        names = [cell.strip().lower().removesuffix("_um") for cell in row]
-        if not any(names):
-            continue
-        if not points and set("xyz") <= set(names):
-            columns = [names.index(axis) for axis in "xyz"]
-            continue
-        try:
-            points.append(np.asarray_chkfinite([float(row[column]) for column in columns]).tolist())
-        except (ValueError, IndexError):
-            raise InputError(f"{location}:{line}: is not a point. Write x, y, z in micrometres.") from None
+    """Points (n, 3) as x, y, z. A header may give the columns another order and unit, and leave out z."""
+    sheet = Sheet.read(location, MOST_BYTES)
+    header, rows = sheet.table(lambda cells: {"x", "y"} <= {axis_column(cell)[0] for cell in cells})
+    columns, width = {axis: (axis, 1.0) for axis in range(3)}, 3
+    if header:
+        columns, width = _columns(sheet, *header), len(header[1])
+    else:  # A title has one cell, and starts with no digit.
+        rows = itertools.dropwhile(
+            lambda row: not any(row[1][1:]) and not re.match(r"[-+.\d]", row[1][0]), rows
+        )
+    points = array("d")
+    for line, cells in rows:
+        if any(cells[width:]) or len(cells) <= max(column for column, _ in columns.values()):
+            wanted = (
+                f"the header has {width}" if header else "a point has three. Write x, y, z in micrometres"
+            )
+            remedy = ". With decimal commas, separate the cells by semicolons." if len(cells) > width else "."
+            raise sheet.error(line, f"has {len(cells)} cells, and {wanted}{remedy}")
+        found = {axis: sheet.number(line, cells[column]) * unit for axis, (column, unit) in columns.items()}
+        points.extend(found.get(axis, 0.0) for axis in range(3))
     if not points:
         raise InputError(f"{location}: holds no points. Write one x, y, z per line, in micrometres.")
-    return np.array(points)
+    return np.array(points).reshape(-1, 3)
+
+
+def _columns(sheet: Sheet, line: int, headings: list[str]) -> dict[int, tuple[int, float]]:
+    """For x, y and z as 0, 1 and 2: the column, and the micrometres in its unit."""
+    columns = {}
+    for column, (axis, unit) in enumerate(map(axis_column, headings)):
+        if axis:
+            factor = micrometres_per(unit or "um")
+            if factor is None or "xyz".index(axis) in columns:
+                problem = f'"{unit}" is not a unit of length' if factor is None else f"{axis} is given twice"
+                raise sheet.error(line, f'{problem}. Name the columns like "x (um)".')
+            columns["xyz".index(axis)] = column, factor
+    return columns

@@ -22,7 +22,7 @@ class RawScan(Scan):
 
     def __init__(self, location: Location, selection: Selection) -> None:
         self.location, self.selection = location, selection
-        given = selection.raw or RawLayout()
+        given = RawLayout(*selection.raw or ())
         stem = location.name.rpartition(".")[0]
         beside = (location.parent / f"{name}.info" for name in (location.name, stem))
         self.info = next((file for file in beside if file.exists()), None)

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,8 +23,7 @@ MOST_SIDE, MOST_VOXELS = 2**22, 4 * 10**15
 _PASSING = (errno.EIO, errno.ESTALE, errno.EMFILE, errno.ENFILE, errno.EAGAIN, errno.EHOSTUNREACH)
 
 
-@dataclass(frozen=True)
-class RawLayout:
+class RawLayout(NamedTuple):
     """What a file without a header cannot say. None stands for what its `.info` file says."""
 
     shape: Shape | None = None
@@ -44,7 +43,8 @@ class Selection:
     level: int = 0
     #: The file's axes, slowest first, as letters of "tczyx". Overrides what the file says.
     axes: str | None = None
-    raw: RawLayout | None = None
+    #: The fields of a `RawLayout`.
+    raw: tuple[Any, ...] | None = None
     allow_complex: bool = False
 
 

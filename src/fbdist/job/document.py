@@ -1,5 +1,6 @@
 """A job file's YAML: its values, and where each was written."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,6 +10,7 @@ import yaml
 from fbdist.errors import InputError
 from fbdist.files.location import Location
 from fbdist.files.text import read_text
+from fbdist.job.yaml_loader import JobLoader, OverLimit
 
 MOST_BYTES = 2**20
 Key = tuple[str | int, ...]
@@ -25,17 +27,23 @@ class Document:
         document = cls(str(location), {})
         text = read_text(location, MOST_BYTES)
         try:
-            root = yaml.compose(text, yaml.SafeLoader)
+            loader = JobLoader(_with_spaces(text))
+            root = loader.get_single_node()
             if not isinstance(root, yaml.MappingNode):
                 raise InputError(f"{location}: is not a job. A job has the keys input and output, at least.")
             document._note_places(root, ())
-            document.data = yaml.safe_load(text)
-        except yaml.YAMLError as error:
+            document.data = loader.construct_document(root)
+        except (yaml.YAMLError, ValueError) as error:
             mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or error
-            line = f":{mark.line + 1}" if mark else ""
-            raise InputError(
-                f"{location}{line}: is not valid YAML: {problem}. Check indentation, colons and brackets."
-            ) from None
+            place = f"{location}:{mark.line + 1}" if mark else str(location)
+            if isinstance(error, OverLimit):
+                raise InputError(f"{place}: {problem}. Simplify it.") from None
+            remedy = "Check indentation, colons and brackets."
+            if "escape" in str(problem):
+                remedy = "Write a path with forward slashes, or in single quotes."
+            elif "\\t" in str(problem):
+                remedy = "Indent with spaces, not tabs."
+            raise InputError(f"{place}: is not valid YAML: {problem}. {remedy}") from None
         return document
 
     def _note_places(self, node: yaml.Node, key: Key) -> None:
@@ -81,6 +89,13 @@ class Document:
         return InputError(f"{self.place_of(key)}: {dotted_key}: {message}")
 
 
+def _with_spaces(text: str) -> str:
+    """YAML refuses tabs. They become spaces, but not in indentation that also uses spaces: that is ambiguous."""
+    if not re.search(r"(?m)^\t* +[^\s#]", text):
+        text = re.sub(r"(?m)^\t+", lambda tabs: "    " * len(tabs[0]), text)
+    return re.sub(r"(?m)(?<=[:,-])\t+|[ \t]+$|\t+(?=#)", lambda gap: " ", text) if "\t" in text else text
+
+
 def dotted(key: Sequence[str | int]) -> str:
     return ".".join(map(str, key))
 
@@ -91,8 +106,8 @@ def parse_setting(setting: str) -> tuple[str, Any]:
     if not equals or not key.strip():
         raise InputError(f'--set {setting}: write KEY=VALUE, as in --set "orientation.rho=4 vox".')
     try:
-        return key.strip(), yaml.safe_load(text)
-    except yaml.YAMLError:
+        return key.strip(), yaml.load(text, JobLoader)
+    except (yaml.YAMLError, ValueError):
         raise InputError(
             f"--set {key}: the value is not valid YAML. Check its brackets and quotes."
         ) from None

@@ -1,51 +1,117 @@
 """The `input` section."""
 
-from typing import Any, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import model_validator
+from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
-from fbdist.geometry.box import Triple
+from fbdist.job.places import BoxSpec, Point
 from fbdist.job.psoct import View
 from fbdist.job.section import Path, Section, key_error
-from fbdist.job.units import PhysicalSize, parse_length
+from fbdist.job.source import Counts, FileKeys, VoxelSize
+from fbdist.job.units import Distance, Length, Offset, Size
+
+__all__ = ["Input", "Tile", "VoxelSize"]
+MOST_TILES, MOST_DOWNSAMPLING = 10_000, 64
 
 
-class VoxelSize(Section):
-    z: PhysicalSize
-    """The distance between slices."""
-    y: PhysicalSize
-    """The distance between rows."""
-    x: PhysicalSize
-    """The distance between columns."""
+class Tile(Section):
+    path: Path
+    """The tile, in any format that a scan may have."""
+    offset: Point
+    """Roughly where its first voxel lies."""
+    dataset: str | None = Field(default=None, coerce_numbers_to_str=True)
+    """Which array of its file. Default: `input.dataset`."""
 
-    @model_validator(mode="before")
-    @classmethod
-    def _one_for_all(cls, data: Any) -> Any:
-        if isinstance(data, list):
-            raise ValueError("a list does not say which axis is which. Write {z: 3 um, y: 1 um, x: 1 um}.")
-        if isinstance(data, dict):
-            return data
-        if parse_length(data, allow_vox=False).value <= 0:
-            raise ValueError(f"{data} must be more than zero.")
-        return dict.fromkeys("zyx", data)
+
+Tiles = Annotated[
+    Annotated[list[Tile], Field(min_length=1, max_length=MOST_TILES), Tag("[list]")]
+    | Annotated[Path, Tag("[file]")],
+    Discriminator(lambda data: "[list]" if isinstance(data, list | dict) else "[file]"),
+]
+
+
+class Stitching(Section):
+    search: Distance = Length(24, "vox")
+    """How wrong the offset between two neighbours may be. Zero keeps the offsets as given."""
+    match_intensity: bool = True
+    """Give each tile the gain and offset that make it agree with its neighbours."""
+
+
+class Rings(Section):
+    width: Size = Length(12, "vox")
+    """The widest ring to remove."""
+
+
+class RotationAxis(Section):
+    y: Offset
+    """Its row."""
+    x: Offset
+    """Its column."""
 
     @property
-    def um(self) -> Triple:
-        return self.z.um(), self.y.um(), self.x.um()
+    def point(self) -> Point:
+        return Point(y=str(self.y), x=str(self.x))  # type: ignore[arg-type]
 
 
-class Input(Section):
+class Input(FileKeys):
     path: Path | None = None
-    """The scan: OME-Zarr or Zarr, a multi-page TIFF, a folder of TIFF slices, or NIfTI."""
-    voxel_size: VoxelSize | None = None
-    """One length, or one per axis. Needed unless the file states it, and overrides the file."""
+    """The scan: a file, a chunked store, or a folder of slices."""
+    tiles: Tiles | None = None
+    """Overlapping scans to stitch, in place of `path`: a list, or a CSV file of paths and offsets."""
+    stitching: Stitching = Stitching()
+    """How `tiles` are joined."""
     views: list[View] | None = None
     """The maps of a PS-OCT scan, in place of `path`."""
+    crop: BoxSpec | None = None
+    """Use only this box of the scan. Coordinates stay those of the whole."""
+    downsample: Counts | None = None
+    """Reduce the scan by a whole factor, or by one per axis, after a filter against aliasing. `vox`
+    elsewhere in the job is then the new voxel."""
+    denoise: Size | None = None
+    """Smooth the scan with a Gaussian of this standard deviation."""
+    padding: Literal["auto", "none"] | float = "auto"
+    """The value that fills the scan where there are no data. It and its rim yield no fibres. `auto` finds
+    a constant frame around the slices. NaN is always padding."""
+    field_of_view: Size | None = None
+    """The diameter of the cylinder about `rotation_axis` that holds data. What lies outside is padding."""
+    rings: Rings | None = None
+    """Suppress ring artefacts about `rotation_axis`. `true` takes the defaults."""
+    rotation_axis: RotationAxis | None = None
+    """Where the axis, which runs along z, meets a slice. Default: the middle of the scan, or of each tile."""
+
+    @field_validator("rings", mode="before")
+    @classmethod
+    def _switch(cls, data: Any) -> Any:
+        return {} if data is True else None if data is False else data
+
+    @field_validator("padding", mode="before")
+    @classmethod
+    def _word_or_number(cls, data: Any) -> Any:
+        if data is None or data is False:
+            return "none"
+        if data is True or not (data in ("auto", "none") or isinstance(data, int | float)):
+            raise ValueError(f"{data!r} is not a choice here. Write auto, none or the padding's value.")
+        return data
+
+    @field_validator("downsample", mode="before")
+    @classmethod
+    def _one_for_all(cls, data: Any) -> Any:
+        if isinstance(data, dict | list | None):
+            return {"y": 1, "x": 1} | data if isinstance(data, dict) else data
+        if type(data) is not int or data < 1:
+            raise ValueError(f"{data!r} is not a factor. Write a whole number, such as 2.")
+        return dict.fromkeys("zyx", data)
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if self.path is None and self.views is None:
+        given = [key for key in ("path", "tiles", "views") if getattr(self, key) is not None]
+        if not given:
             raise key_error("path", "is missing. Add the path of the scan.")
-        if self.path is not None and self.views is not None:
-            raise key_error("views", "cannot go with path. Keep one.")
+        if len(given) > 1:
+            raise key_error(given[1], f"cannot go with {given[0]}. Keep one.")
+        if self.downsample and max(dict(self.downsample).values()) > MOST_DOWNSAMPLING:
+            raise key_error("downsample", f"is over the limit of {MOST_DOWNSAMPLING}. Give a smaller factor.")
+        for key in ("crop", "downsample", "denoise", "field_of_view", "rings") if self.views else ():
+            if getattr(self, key) is not None:
+                raise key_error(key, "does not apply to PS-OCT views. Remove it.")
         return self

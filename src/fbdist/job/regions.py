@@ -1,17 +1,102 @@
 """Regions. One notion serves masks, seeds, streamline filters and statistics."""
 
-from typing import Any
+import math
+import re
+from typing import Annotated, Any, Self
 
-from pydantic import model_validator
+from pydantic import PlainValidator, WithJsonSchema, field_validator, model_validator
 
-from fbdist.job.section import Path, Section
+from fbdist.job.places import BoxSpec, Point
+from fbdist.job.section import Path, Section, key_error
+from fbdist.job.source import FileKeys
+from fbdist.job.units import Size
 
 
-class RegionSpec(Section):
-    path: Path
-    """A volume whose nonzero voxels are the region. A bare path in place of the region means the same."""
+def _parse_threshold(data: Any) -> float | str:
+    text = str(data).strip().lower()
+    if text == "otsu":
+        return text
+    number = re.fullmatch(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(%?)", text)
+    if not number or not math.isfinite(value := float(number[1])) or (number[2] and not 0 <= value <= 100):
+        raise ValueError(f'{data!r} is not a threshold. Write a number, a percentile like "95%", or otsu.')
+    return f"{value:.15g}%" if number[2] else value
+
+
+#: A number, a percentile such as "95%", or "otsu".
+Threshold = Annotated[
+    float | str, PlainValidator(_parse_threshold), WithJsonSchema({"type": "string", "format": "threshold"})
+]
+
+
+class Sphere(Section):
+    centre: Point
+    """Its centre."""
+    radius: Size
+    """Its radius."""
+
+
+class Conditions(FileKeys):
+    """A point must meet every condition given. Then `minus`, `close` and `open` apply, in that order."""
+
+    path: Path | None = None
+    """A volume at any resolution, whose nonzero voxels are the region. A bare path means the same."""
+    label: list[int] | None = None
+    """Take only this value of `path`, or these values: a structure of an atlas."""
+    name: str | None = None
+    """One of the job's `regions`."""
+    box: BoxSpec | None = None
+    """A box."""
+    sphere: Sphere | None = None
+    """A sphere."""
+    min_intensity: Threshold | None = None
+    """Keep voxels at least this bright: a value of the scan, a percentile of it such as `95%`, or `otsu`."""
+    max_intensity: Threshold | None = None
+    """Keep voxels at most this bright."""
+    union: "list[RegionSpec] | None" = None
+    """Keep what lies in any of these regions."""
+    minus: "RegionSpec | None" = None
+    """Leave out this region."""
+    close: Size | None = None
+    """Fill the gaps that a ball of this radius does not fit in."""
+    open: Size | None = None
+    """Remove the parts that a ball of this radius does not fit in."""
 
     @model_validator(mode="before")
     @classmethod
     def _bare_path(cls, data: Any) -> Any:
         return {"path": data} if isinstance(data, str) else data
+
+    @field_validator("label", mode="before")
+    @classmethod
+    def _one_or_many(cls, data: Any) -> Any:
+        return data if isinstance(data, list | None) else [data]
+
+    @field_validator("minus", mode="before")
+    @classmethod
+    def _any_of_many(cls, data: Any) -> Any:
+        return {"union": data} if isinstance(data, list) else data
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        low, high = self.min_intensity, self.max_intensity
+        if isinstance(low, float) and isinstance(high, float) and low > high:
+            raise key_error("max_intensity", f"{high:g} is below min_intensity, {low:g}. Swap them.")
+        for key in ("label", *FileKeys.model_fields) if self.path is None else ():
+            if getattr(self, key) != type(self).model_fields[key].default:
+                raise key_error(key, "describes a file. Add its path.")
+        for key in ("label", "union"):
+            if getattr(self, key) == []:
+                raise key_error(key, "is empty. Fill it, or remove it.")
+        return self
+
+
+class RegionSpec(Conditions):
+    @model_validator(mode="after")
+    def _not_empty(self) -> Self:
+        keys = ("path", "name", "box", "sphere", "min_intensity", "max_intensity", "union", "minus")
+        if all(getattr(self, key) is None for key in keys):
+            raise ValueError(f"does not say where it is. Give one of: {', '.join(keys)}.")
+        return self
+
+
+Conditions.model_rebuild()

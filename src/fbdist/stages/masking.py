@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from fbdist.geometry.box import Box
 from fbdist.geometry.grid import Grid
-from fbdist.job.regions import RegionSpec
 from fbdist.stages.plan import Plan
-from fbdist.stages.regions import plan_region
+from fbdist.stages.region.intensity import Limit, plan_intensity
+from fbdist.stages.regions import intensity_wishes, plan_region, region_parts
 from fbdist.stages.sources import Region
 from fbdist.stages.stage import Item
 from fbdist.storage.layer import Encoding
@@ -39,45 +39,50 @@ class BlockMask:
 
 @dataclass(frozen=True)
 class MaskRule:
-    region: Region | None
+    #: By the job's dotted key.
+    regions: dict[str, Region]
     #: By the job's key: "min_" or "max_", then "intensity" or the name of a map.
-    limits: dict[str, float]
+    limits: dict[str, Limit]
 
     @property
     def reads(self) -> Sequence[Item]:
-        return self.region.reads if self.region else []
+        regions = [item for region in self.regions.values() for item in region.reads]
+        return regions + [item for limit in self.limits.values() for item in limit.reads]
 
     @property
     def settings(self) -> Any:
-        return {"region": self.region and self.region.settings, "limits": self.limits}
+        regions = {key: region.settings for key, region in self.regions.items()}
+        return {"regions": regions, "limits": {key: limit.wish for key, limit in self.limits.items()}}
 
     def begin(self, grid: Grid, box: Box) -> BlockMask:
-        """Apply the conditions that need no voxel of the scan."""
+        """Apply the conditions on place, so that a block that they empty need not be read."""
         mask = BlockMask(box.size)
-        if self.region:
-            mask.require("mask.path", self.region.on(grid, box))
+        for key, region in self.regions.items():
+            if mask.left:
+                mask.require(key, region.on(grid, box))
         return mask
 
     def limit(self, mask: BlockMask, quantity: str, values: NDArray[Any], unit: float = 1) -> None:
         """Apply the limits on a quantity whose `values` are it times `unit`."""
-        for key, compare, whole in (("min_", np.greater_equal, np.ceil), ("max_", np.less_equal, np.floor)):
-            if (bound := self.limits.get(key + quantity)) is not None:
-                # Comparing integers with an integer saves converting every voxel to a float.
-                bound = int(whole(round(bound * unit, 9))) if values.dtype.kind in "iu" else bound * unit
-                mask.require(f"mask.{key}{quantity}", compare(values, bound))
+        for key in (f"min_{quantity}", f"max_{quantity}"):
+            if key in self.limits:
+                mask.require(f"mask.{key}", self.limits[key].holds(values, unit))
 
 
 def plan_mask(plan: Plan, maps: dict[str, Encoding]) -> MaskRule:
     """`maps` are those that the orientation method gives."""
-    mask = plan.job.mask
-    limits = {key: value for key, value in mask if key[:4] in ("min_", "max_") and value is not None}
-    for key in limits:
-        if key[4:] not in maps and not (key[4:] == "intensity" and plan.volume):
-            raise plan.error(
-                f"mask.{key}", f"{plan.job.orientation.method} gives no {key[4:]}. Remove the key."
-            )
-    region = plan_region(plan, RegionSpec(path=mask.path), "mask.path") if mask.path else None
-    return MaskRule(region, limits)
+    mask, limits = plan.job.mask, {}
+    for key, wish in mask:
+        if key[:4] in ("min_", "max_") and key[4:] != "intensity" and wish is not None:
+            if key[4:] not in maps:
+                method = plan.job.orientation.method
+                raise plan.error(f"mask.{key}", f"{method} gives no {key[4:]}. Remove the key.")
+            limits[key] = Limit(wish, key[:4] == "min_")
+    if mask.open or mask.close:
+        return MaskRule({"the mask's region": plan_region(plan, mask, "mask")}, limits)
+    if wishes := intensity_wishes(mask):
+        limits |= dict(zip(wishes, plan_intensity(plan, wishes, "mask").limits, strict=True))
+    return MaskRule(region_parts(plan, mask, "mask"), limits)
 
 
 def removals(tally: Tally, voxels: int) -> str:

@@ -1,6 +1,8 @@
 """One image of a result: an OME-Zarr 0.5 group, written and read a box at a time."""
 
+import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,6 +45,8 @@ class Layer(Reopens):
     location: Location
     grid: Grid
     encoding: Encoding
+    #: Which array of the group: 0, or a coarser level of its pyramid.
+    level: int = 0
 
     @classmethod
     def open(cls, location: Location) -> "Layer":
@@ -53,6 +57,24 @@ class Layer(Reopens):
     @property
     def name(self) -> str:
         return self.location.name.removesuffix(SUFFIX)
+
+    @property
+    def array_location(self) -> Location:
+        return self.location / str(self.level)
+
+    def coarser(self, factor: Shape) -> "Layer":
+        """The next level of the pyramid."""
+        return Layer(self.location, self.grid.coarsened(factor), self.encoding, self.level + 1)
+
+    def levels(self) -> list["Layer"]:
+        """This layer and the coarser levels that are stored, finest first."""
+        return list(itertools.accumulate(self._stored_factors(), Layer.coarser, initial=self))
+
+    def _stored_factors(self) -> list[Shape]:
+        try:
+            return [three(f) for f in chunked.group_attributes(self.location)["fbdist"].get("pyramid", [])]
+        except FileNotFoundError:
+            return []
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -68,31 +90,41 @@ class Layer(Reopens):
         lead = () if self.encoding.channels is None else (self.encoding.channels,)
         shape, chunk = lead + self.grid.shape, lead + _chunk_of(block, self.encoding.channels or 1)
         chunked.create_array(
-            self.location / "0", shape, self.dtype, lead + block, chunk, "czyx"[-len(shape) :]
+            self.array_location, shape, self.dtype, lead + block, chunk, "czyx"[-len(shape) :]
         )
 
-    def publish(self) -> None:
-        """Write the group's metadata. Until then, no other tool takes the half-written array for an image."""
+    def publish(self, pyramid: Sequence[Shape] | None = None) -> None:
+        """Write the group's metadata. Until then, no other tool takes the half-written array for an image.
+
+        `pyramid` has the factor from each finished level to the next. By default it stays as it is.
+        """
+        pyramid = self._stored_factors() if pyramid is None else pyramid
         lead = self.encoding.channels is not None
         axes = [{"name": "c", "type": "channel"}] * lead
         axes += [{"name": name, "type": "space", "unit": "micrometer"} for name in "zyx"]
-        transforms = [
-            {"type": "scale", "scale": [1.0] * lead + list(self.grid.voxel_um)},
-            {"type": "translation", "translation": [0.0] * lead + list(self.grid.origin_um)},
+        datasets = [
+            {
+                "path": str(level.level),
+                "coordinateTransformations": [
+                    {"type": "scale", "scale": [1.0] * lead + list(level.grid.voxel_um)},
+                    {"type": "translation", "translation": [0.0] * lead + list(level.grid.origin_um)},
+                ],
+            }
+            for level in itertools.accumulate(pyramid, Layer.coarser, initial=self)
         ]
-        datasets = [{"path": "0", "coordinateTransformations": transforms}]
         ome = {"version": "0.5", "multiscales": [{"name": self.name, "axes": axes, "datasets": datasets}]}
         ours = {
             "format_version": FORMAT_VERSION,
             "grid": self.grid.to_json(),
             "encoding": vars(self.encoding),
+            "pyramid": list(pyramid),
         }
         chunked.write_group(self.location, {"ome": ome, "fbdist": ours})
 
     @handle
     def array(self) -> Any:
         """The tensorstore array."""
-        return chunked.open_array(self.location / "0")
+        return chunked.open_array(self.array_location)
 
     @property
     def stored_block(self) -> Shape:
@@ -136,7 +168,8 @@ def write_together(box: Box, writes: list[tuple[Layer, NDArray[Any]]]) -> None:
 
 def _chunk_of(block: Shape, channels: int) -> Shape:
     """Divisors of the block's sides that make a chunk of about `_CHUNK_VOXELS`, near to a cube."""
-    room, sides = _CHUNK_VOXELS / max(1, channels / 3), [0, 0, 0]
+    # Thin blocks get no wider chunks than a block that reads them can use.
+    room, sides = min(_CHUNK_VOXELS, block[0] * 256**2) / max(1, channels / 3), [0, 0, 0]
     for done, axis in enumerate(np.argsort(block)):
         wish = room ** (1 / (3 - done))
         divisors = (n for n in range(1, block[axis] + 1) if block[axis] % n == 0)

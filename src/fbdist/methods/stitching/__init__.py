@@ -1,0 +1,1 @@
+"""Joining overlapping tiles: matching pairs, solving for all, and blending."""

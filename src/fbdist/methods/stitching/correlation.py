@@ -1,0 +1,156 @@
+"""The shift between two overlapping arrays.
+
+Phase correlation proposes shifts, and the correlation of the voxels that each makes overlap picks among
+them (Preibisch, Saalfeld and Tomancak 2009). Arrays are (z, y, x); NaN marks voxels without data.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft, ndimage
+
+from fbdist.geometry.box import Box, Triple, three
+
+Image = NDArray[np.float32]
+_CANDIDATES, _CLIMB_STEPS = 6, 4
+#: In voxels: noise is smoothed away at the first scale, and shading removed at the second.
+_FINE, _COARSE = 1.0, 5.0
+_LEAST_OVERLAP = 3
+#: A match must correlate this well, and by this many standard errors.
+_LEAST_CORRELATION, _LEAST_SIGNIFICANCE = 0.35, 4.5
+
+
+class Match(NamedTuple):
+    #: Where `b[0, 0, 0]` lies, in the indices of `a`.
+    shift: Triple
+    correlation: float
+    #: The mean and standard deviation of `a`, then of `b`, where they overlap.
+    moments: tuple[float, float, float, float]
+
+
+def match(
+    a: NDArray[Any], b: NDArray[Any], expected: Sequence[float], search: Sequence[float]
+) -> Match | None:
+    """The best shift within `search` voxels of `expected` along each axis, or None if none convinces."""
+    if not (first := _Patch.of(a)) or not (second := _Patch.of(b)):
+        return None
+    least = [min(_LEAST_OVERLAP, n, m) for n, m in zip(a.shape, b.shape, strict=True)]
+    low = np.maximum(np.floor(np.subtract(expected, search)), np.subtract(least, b.shape)).astype(int)
+    high = np.minimum(np.ceil(np.add(expected, search)), np.subtract(a.shape, least)).astype(int)
+    if (low > high).any():
+        return None
+
+    def score(lag: NDArray[Any]) -> tuple[float, float]:
+        correlation, count = _correlation(first.detail, second.detail, lag, _overlap(a, b, lag))
+        independent = count / math.prod(min(4, n) for n in _overlap(a, b, lag).shape)
+        return math.atanh(min(correlation, 0.9999)) * math.sqrt(max(independent - 3, 0)), correlation
+
+    lag = max(_phase_peaks(first.detail, second.detail, low, high), key=score)
+    for _ in range(_CLIMB_STEPS):
+        offset = _summit(first.smooth, second.smooth, lag, high > low)
+        moved = np.clip(lag + np.rint(offset).astype(int), low, high)
+        if np.abs(offset).max() <= 0.6 or (moved == lag).all():
+            break
+        lag, offset = moved, offset - (moved - lag)
+    significance, correlation = score(lag)
+    if correlation < _LEAST_CORRELATION or significance < _LEAST_SIGNIFICANCE or np.abs(offset).max() > 0.75:
+        return None
+    ours, theirs = _paired(first.smooth, second.smooth, lag, _trimmed(_overlap(a, b, lag), 2))
+    moments = (*first.moments(ours), *second.moments(theirs))
+    return Match(three((lag + offset).tolist()), correlation, moments)
+
+
+class _Patch(NamedTuple):
+    """An array scaled to unit variance, so that no intensity scale underflows."""
+
+    smooth: Image
+    detail: Image
+    mean: float
+    spread: float
+
+    @classmethod
+    def of(cls, array: NDArray[Any]) -> "_Patch | None":
+        valid = np.isfinite(array)
+        values = array[valid].astype(np.float64)
+        if not values.size or not (spread := values.std()):
+            return None
+        scaled = np.where(valid, (array - values.mean()) / spread, 0).astype(np.float32)
+
+        def blurred(sigma: float) -> Image:
+            if values.size == array.size:
+                return ndimage.gaussian_filter(scaled, sigma, truncate=2.5)
+            weight = ndimage.gaussian_filter(valid.astype(np.float32), sigma, truncate=2.5)
+            total = ndimage.gaussian_filter(scaled, sigma, truncate=2.5)
+            return np.divide(total, weight, out=np.full_like(total, np.nan), where=valid)
+
+        smooth = blurred(_FINE)
+        return cls(smooth, smooth - blurred(_COARSE), float(values.mean()), float(spread))
+
+    def moments(self, values: NDArray[Any]) -> tuple[float, float]:
+        return self.mean + self.spread * float(values.mean()), self.spread * float(values.std())
+
+
+def _phase_peaks(a: Image, b: Image, low: NDArray[Any], high: NDArray[Any]) -> list[NDArray[Any]]:
+    """The lags from `low` to `high` at which the phase correlation has its highest peaks."""
+    # Large enough that no lag in range wraps around.
+    needed = np.maximum.reduce([a.shape - low, b.shape + high, a.shape, b.shape])
+    size = [fft.next_fast_len(int(n), real=True) for n in needed]
+    cross = fft.rfftn(np.nan_to_num(a), size) * fft.rfftn(np.nan_to_num(b), size).conj()
+    # Frequencies that hold next to nothing are noise, and are not raised to the others' level.
+    magnitude = np.abs(cross)
+    cross /= magnitude + magnitude.mean() + np.float32(1e-20)
+    lags = [np.arange(lo, hi + 1) for lo, hi in zip(low, high, strict=True)]
+    surface = fft.irfftn(cross, size)[np.ix_(*(lag % n for lag, n in zip(lags, size, strict=True)))]
+    peaks = np.argwhere(surface == ndimage.maximum_filter(surface, 3))
+    order = np.argsort(-surface[tuple(peaks.T)], kind="stable")
+    return list(peaks[order[:_CANDIDATES]] + low)
+
+
+def _overlap(a: NDArray[Any], b: NDArray[Any], lag: NDArray[Any]) -> Box:
+    return Box(three(lag.tolist()), three((lag + b.shape).tolist())).clipped(Box.of(a.shape))
+
+
+def _trimmed(box: Box, margin: int) -> Box:
+    """Without the voxels that filters saw the edge from, as far as the box can spare them."""
+    return box.grown(three(-min(margin, (n - 1) // 2, 1 + n // 5) for n in box.shape))
+
+
+def _paired(a: Image, b: Image, lag: NDArray[Any], box: Box) -> tuple[NDArray[Any], NDArray[Any]]:
+    ours, theirs = a[box.slices], b[box.relative_to(Box(three(lag.tolist()), box.stop)).slices]
+    both = np.isfinite(ours + theirs)
+    return ours[both].astype(np.float64), theirs[both].astype(np.float64)
+
+
+def _correlation(a: Image, b: Image, lag: NDArray[Any], box: Box) -> tuple[float, int]:
+    ours, theirs = _paired(a, b, lag, box)
+    if ours.size < 2:
+        return 0.0, 0
+    ours, theirs = ours - ours.mean(), theirs - theirs.mean()
+    norm = math.sqrt((ours * ours).sum() * (theirs * theirs).sum())
+    return max(0.0, float((ours * theirs).sum()) / norm) if norm > 1e-9 * ours.size else 0.0, ours.size
+
+
+def _summit(a: Image, b: Image, lag: NDArray[Any], may_move: NDArray[np.bool_]) -> NDArray[np.float64]:
+    """From `lag` to the top of the quadratic through the correlations around it, at most a voxel."""
+    overlap, offset = _overlap(a, b, lag), np.zeros(3)
+    axes = np.flatnonzero(may_move & (np.array(overlap.shape) >= 3))
+    box, steps = _trimmed(overlap, 3), np.eye(3, dtype=int)[axes]
+
+    def at(step: Any) -> float:
+        return _correlation(a, b, lag + step, box)[0]
+
+    centre, ahead, behind = at(0), np.array([at(s) for s in steps]), np.array([at(-s) for s in steps])
+    curvature = np.diag(2 * centre - ahead - behind)
+    for i, j in itertools.combinations(range(len(axes)), 2):
+        diagonal = 2 * centre - at(steps[i] + steps[j]) - at(-steps[i] - steps[j])
+        curvature[i, j] = curvature[j, i] = (diagonal - curvature[i, i] - curvature[j, j]) / 2
+    if len(axes):
+        # Along fibres the correlation is a ridge, and says little: do not move far for so little.
+        values, vectors = np.linalg.eigh(curvature)
+        values = np.maximum(values, max(0.02 * values[-1], 1e-9))
+        offset[axes] = vectors @ (vectors.T @ (ahead - behind) / 2 / values)
+    return offset / max(1.0, np.abs(offset).max())

@@ -1,0 +1,1 @@
+"""From the files of a scan to one clean volume: stitching, padding, rings and filters."""
