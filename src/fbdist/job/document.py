@@ -90,7 +90,7 @@ class Document:
 
 
 def _with_spaces(text: str) -> str:
-    """YAML refuses tabs. They become spaces, but not in indentation that also uses spaces: that is ambiguous."""
+    """YAML refuses tabs. They become spaces, unless other lines are indented by spaces."""
     if not re.search(r"(?m)^\t* +[^\s#]", text):
         text = re.sub(r"(?m)^\t+", lambda tabs: "    " * len(tabs[0]), text)
     return re.sub(r"(?m)(?<=[:,-])\t+|[ \t]+$|\t+(?=#)", lambda gap: " ", text) if "\t" in text else text

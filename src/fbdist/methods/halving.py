@@ -1,6 +1,7 @@
 """One level of a pyramid from the level before: each voxel from up to 2 × 2 × 2.
 
-A voxel at an odd face repeats the voxels that it has. Inner loops run along rows, so that they vectorise.
+A voxel at an odd face repeats the voxels that it has, and NaN is left out.
+Inner loops run along rows, so that they vectorise.
 """
 
 from typing import Any
@@ -20,6 +21,12 @@ def halve(stored: NDArray[Any], factor: Shape, kind: str, unit: float = 1) -> ND
         degrees = np.arctan2(sine, cosine) * np.float32(90 / np.pi)
         degrees = (degrees % 180 if stored.dtype.kind == "u" else degrees) * np.float32(unit)
         return (degrees if stored.dtype.kind == "f" else np.rint(degrees)).astype(stored.dtype)
+    if kind == "scalar" and stored.dtype.kind == "f" and (missing := np.isnan(stored)).any():
+        total, share = (
+            halve(part, factor, kind)
+            for part in (np.where(missing, 0, stored), 1 - missing.astype(np.float32))
+        )
+        return np.divide(total, share, out=np.full_like(total, np.nan), where=share > 0)
     if factor[2] == 1:
         stored = np.repeat(stored, 2, axis=-1)
     elif stored.shape[-1] % 2:

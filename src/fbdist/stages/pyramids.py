@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 from fbdist.files import chunked
 from fbdist.geometry.box import Box, Shape, ceil_div, three
@@ -14,17 +15,20 @@ from fbdist.stages.together import Together
 from fbdist.storage.layer import Layer
 from fbdist.storage.tally import Tally
 
-#: The coarsest level has no side longer than this; in a single slice, than eight times this.
+#: The coarsest level has no side longer than this; in a single slice, than four times this.
 SMALL_SIDE = 64
 _LEVELS_PER_PASS = 4
 #: A pass reads blocks of about this side, and stores none smaller than a sixteenth of it.
 _SIDE = 256
 
 
-def pyramid_factors(grid: Grid) -> list[Shape]:
-    """From each level to the next. Fine axes are halved first, so that voxels approach cubes."""
-    factors = []
-    while max(grid.shape) > SMALL_SIDE * (8 if grid.shape[0] == 1 else 1):
+def pyramid_factors(grid: Grid, flat: bool = False) -> list[Shape]:
+    """From each level to the next. Fine axes are halved first, so that voxels approach cubes.
+
+    With `flat`, slices are separate sections, and stay so.
+    """
+    factors, grid = [], replace(grid, shape=(1, *grid.shape[1:])) if flat else grid
+    while max(grid.shape) > SMALL_SIDE * (4 if grid.shape[0] == 1 else 1):
         finest = min(side for side, n in zip(grid.voxel_um, grid.shape, strict=True) if n > 1)
         axes = zip(grid.voxel_um, grid.shape, strict=True)
         factors.append(three(2 if n > 1 and side < 1.5 * finest else 1 for side, n in axes))
@@ -37,7 +41,7 @@ class Reduce(BlockStage):
 
     def __init__(self, plan: Plan, layer: Layer, first: int, block: Shape | None) -> None:
         self.name, self.layer = f"pyramid of {layer.name}", layer
-        self.pyramid = pyramid_factors(layer.grid)[: first + _LEVELS_PER_PASS]
+        self.pyramid = _factors(plan, layer)[: first + _LEVELS_PER_PASS]
         levels = list(itertools.accumulate(self.pyramid, Layer.coarser, initial=layer))
         self.source, self.targets, self.factors = levels[first], levels[first + 1 :], self.pyramid[first:]
         self.reads = [self.source.array_location if first else layer]
@@ -82,15 +86,23 @@ def plan_pyramids(plan: Plan) -> None:
         layers = [item for item in stage.writes if isinstance(item, Layer) and _is_shown(plan, item)]
         for number in itertools.count():
             first = number * _LEVELS_PER_PASS
-            deeper = [layer for layer in layers if len(pyramid_factors(layer.grid)) > first]
+            deeper = [layer for layer in layers if len(_factors(plan, layer)) > first]
             if not deeper:
                 break
             parts: Sequence[Stage] = [Reduce(plan, layer, first, _block_of(stage, layer)) for layer in deeper]
             plan.add(Together(f"pyramid_{stage.name}" + (f"_{number + 1}" if number else ""), parts))
 
 
+def _factors(plan: Plan, layer: Layer) -> list[Shape]:
+    return pyramid_factors(layer.grid, plan.job.orientation.method != "structure_tensor")
+
+
 def _is_shown(plan: Plan, layer: Layer) -> bool:
-    is_image = layer.encoding.kind != "harmonics" and layer.dtype.kind != "c"
+    is_image = (
+        layer.encoding.kind != "harmonics"
+        and (layer.encoding.channels or 1) <= 15
+        and layer.dtype.kind != "c"
+    )
     return is_image and layer.location.parent == plan.folder.location
 
 

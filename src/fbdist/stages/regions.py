@@ -73,7 +73,8 @@ def region_parts(plan: Plan, spec: Conditions, key: str, within: tuple[str, ...]
 
 def _extent(grid: Grid) -> str:
     spans = zip("zyx", grid.origin_um, grid.extent_um, strict=True)
-    return f"The scan spans {', '.join(f'{axis} {a:g} to {a + n:g} um' for axis, a, n in spans)}; move it inside."
+    listed = ", ".join(f"{axis} {a:g} to {a + n:g} um" for axis, a, n in spans)
+    return f"The scan spans {listed}; move it inside."
 
 
 def _box(spec: BoxSpec, grid: Grid) -> BoxRegion:

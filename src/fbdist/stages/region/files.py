@@ -95,11 +95,11 @@ def _place(plan: Plan, scan: Scan, spec: Conditions, key: str) -> tuple[Grid, bo
         if not is_reduced or factor[1] != factor[2] or factor[0] not in (1, factor[1]) or max(factor) == 1:
             raise plan.error(
                 key,
-                f"{scan.location} has shape {scan.shape} and no voxel size, and the scan has shape {whole.shape}. "
+                f"{scan.location} has shape {scan.shape} and no voxel size, and the scan {whole.shape}. "
                 "Give it the scan's shape, or add voxel_size beside its path.",
             )
         plan.warnings.append(
-            f"{scan.location} states no voxel size, and is taken as the scan reduced by {factor}."
+            f"{scan.location} has no voxel size; it is taken as the scan reduced by {factor}."
         )
         return replace(whole.coarsened(factor), shape=scan.shape), True
     grid = placed_grid(plan, scan, spec.voxel_size, key)

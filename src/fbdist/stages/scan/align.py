@@ -132,7 +132,8 @@ class Align(Stage):
         positions, _, kept = self._solve(tally)
         moved = np.linalg.norm(positions - self.nominal, axis=1).max()
         return [
-            f"{len(self.tiles)} tiles placed by {len(kept)} of {len(self.patches)} matches; the farthest moved {moved:.1f} voxels"
+            f"{len(self.tiles)} tiles placed by {len(kept)} of {len(self.patches)} matches; "
+            f"the farthest moved {moved:.1f} voxels"
         ]
 
     def warnings(self, tally: Tally) -> list[str]:

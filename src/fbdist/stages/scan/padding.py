@@ -50,7 +50,7 @@ class FindPadding(Stage):
 
     def findings(self, tally: Tally) -> list[str]:
         values = ", ".join(sorted({f"{value:g}" for value in under(tally, "max value ").values()}))
-        found = f"the value {values} frames the slices, and is left out with its rim (input.padding: none keeps it)"
+        found = f"padding of {values} is left out, with its rim (see input.padding)"
         return [found] if values and self.wish == "auto" else []
 
 

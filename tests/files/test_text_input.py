@@ -1,0 +1,87 @@
+"""Job files and CSV as editors and spreadsheets save them."""
+
+import pytest
+
+from fbdist.errors import InputError
+from fbdist.files.location import Location
+from fbdist.formats.points import read_points_um
+from fbdist.formats.tile_list import read_tile_list
+from fbdist.job.load import load_job
+
+JOB = "input:\n  path: scan.tif\n  voxel_size: 1.2 µm\noutput: out\nmask: {min_intensity: 1e-7}\n"
+POINTS = [[1.5, 20, 3], [1250.25, -5, 0.5]]
+
+
+def saved(folder, content, name="file.csv"):
+    (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return Location.parse(folder / name)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "latin-1"])
+@pytest.mark.parametrize(
+    "text", [JOB, JOB.replace("\n", "\r\n"), JOB.replace("  ", "\t").replace("2 ", "2\xa0")]
+)
+def test_a_job_is_read_however_it_was_saved(text, encoding, tmp_path):
+    job = load_job(saved(tmp_path, text.encode(encoding), "job.yaml").url).job
+    assert job.input.voxel_size.um == (1.2, 1.2, 1.2) and job.mask.min_intensity == 1e-7
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (
+            "a0: &a0 [1, 1]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}, *a{n}]\n" for n in range(30)),
+            "expands",
+        ),
+        ("a: " + "[" * 5000 + "]" * 5000, "nested deeper than the limit"),
+        ("a: &a [*a]", "alias inside"),
+        ("#" * 2**21, "over the limit"),
+        ('input: {path: "C:\\scans"}', "forward slashes"),
+        ("II*\0\x08\0\0\0\x01\x02", "not text"),
+    ],
+    ids=range(6),
+)
+def test_a_job_past_a_limit_is_refused(text, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        load_job(saved(tmp_path, text, "job.yaml").url)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "1.5,20,3\n1250.25,-5,0.5",
+        "My seeds\n1.5 20  3\n\n1250.25 −5 5e-1\n",
+        "# x,y,z\n1.5,20,3\n# a remark\n1250.25,-5,.5\n",
+        "Seeds, day 2;;;\r\n;;;\r\nid;Z (µm);Y (µm);X (µm)\r\n1;3;20;1,5\r\n2;0,5;-5;1.250,25\r\n".encode(
+            "latin-1"
+        ),
+        "x_um\ty_mm\tz\n1,5\t0,02\t3\n1250,25\t-0,005\t0,5\n".encode("utf-16"),
+        '\ufeffsep=,\nx,y,z,\n"1,5",20,3,\n"1 250,25",-5,"0,5",\n',
+    ],
+    ids=range(6),
+)
+def test_points_are_read_however_they_were_saved(content, tmp_path):
+    assert read_points_um(saved(tmp_path, content)).tolist() == POINTS
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("x;y;z\n1,250;2;3\n", ':2: "1,250" may be a decimal or thousands'),
+        ("x,y,z\n1,5,2,5,3,5\n", ":2: has 6 cells"),
+        ("1,2,3\n4,nan,6\n", ':2: "nan" is not a number'),
+        ("1,oops,3\n4,5,6\n", ':1: "oops" is not a number'),
+        ("x (vox),y,z\n1,2,3\n", "not a unit of length"),
+        ("x,y,z\n", "holds no points"),
+    ],
+)
+def test_points_that_could_be_misread_are_refused(content, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        read_points_um(saved(tmp_path, content))
+
+
+def test_tile_offsets_need_a_unit_in_the_heading_or_the_cell(tmp_path):
+    ((path, offset),) = read_tile_list(saved(tmp_path, "path,z,x (vox)\nday 1\\a.h5,1.5e2 um,4\n"), 10)
+    assert path.url == str(tmp_path / "day 1/a.h5") and offset == {"z": "150.0 um", "x": "4.0 vox"}
+    with pytest.raises(InputError, match=":2: 150 has no unit"):
+        read_tile_list(saved(tmp_path, "path,z\na.h5,150\n"), 10)

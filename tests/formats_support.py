@@ -1,0 +1,190 @@
+"""One volume in every format, each written by that format's own library."""
+
+import h5py
+import imagecodecs
+import nibabel
+import numpy as np
+import scipy.io
+import tensorstore as ts
+import tifffile
+import zarr
+
+#: Voxel sides (z, y, x) in micrometres, for the formats that can state them.
+SIDES = (2.5, 1.25, 1.25)
+_OME = {"PhysicalSizeZ": 2.5, "PhysicalSizeY": 1250, "PhysicalSizeX": 1250}
+_OME |= {"PhysicalSizeYUnit": "nm", "PhysicalSizeXUnit": "nm"}
+_IMAGEJ = {
+    "imagej": True,
+    "resolution": (0.8, 0.8),
+    "metadata": {"axes": "ZYX", "spacing": 2.5, "unit": "um"},
+}
+
+
+def _tiff(**options):
+    return lambda path, volume: tifffile.imwrite(path, volume, **options)
+
+
+def _pages(path, volume):
+    with tifffile.TiffWriter(path) as writer:
+        for plane in volume:
+            writer.write(plane)
+
+
+def _ome_channels(path, volume):
+    both = np.stack([volume[::-1], volume], axis=1)
+    tifffile.imwrite(path, both, ome=True, compression="zstd", metadata={"axes": "ZCYX"} | _OME)
+
+
+def _pyramid(path, volume):
+    fine = volume.repeat(2, 1).repeat(2, 2)
+    sizes = {"axes": "ZYX", "PhysicalSizeZ": 2.5, "PhysicalSizeY": 0.625, "PhysicalSizeX": 0.625}
+    with tifffile.TiffWriter(path, ome=True) as writer:
+        writer.write(fine, subifds=1, tile=(16, 16), metadata=sizes)
+        writer.write(volume, subfiletype=1, tile=(16, 16))
+
+
+def _rgb(path, volume):
+    tifffile.imwrite(path, np.stack([volume] * 3, -1), photometric="rgb", tile=(16, 16), compression="zlib")
+
+
+def _planar_rgb(path, volume):
+    colours = np.stack([volume[::-1], volume, volume[::-1]], 1)
+    tifffile.imwrite(
+        path, colours, photometric="rgb", planarconfig="separate", compression="lzw", rowsperstrip=7
+    )
+
+
+def slices(suffix, encode):
+    def write(path, volume):
+        path.mkdir()
+        for k, plane in enumerate(volume):
+            (path / f"Schnitt ü {k + 1}.{suffix if k % 2 else suffix.upper()}").write_bytes(encode(plane))
+        for stray in ("Thumbs.db", f"._Schnitt ü 1.{suffix}", "scan.log"):
+            (path / stray).write_bytes(b"junk")
+
+    return write
+
+
+def _hdf5(path, volume):
+    with h5py.File(path, "w") as file:
+        file.create_dataset("exchange/data", data=volume, chunks=(5, 16, 16), compression="gzip")
+        file["exchange/data"].attrs["element_size_um"] = np.float32(SIDES)
+        file["exchange/theta"] = np.arange(9.0)
+
+
+def _nexus(path, volume):
+    with h5py.File(path, "w") as file:
+        file.attrs["default"], data = "entry", file.create_group("entry/data")
+        file["entry"].attrs["default"], file["entry/flat"] = "data", volume[::-1]
+        data.attrs.update(signal="volume", axes=["x", "y", "z"])
+        data["volume"] = volume.T
+        for name, side, length in zip("zyx", SIDES, volume.shape, strict=True):
+            data[name] = np.arange(length) * side / 1000
+            data[name].attrs["units"] = "mm"
+
+
+def matlab73(path, **variables):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in variables.items():
+            file[name] = np.transpose(value)
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\x02IM")
+
+
+def _vol(path, volume):
+    volume.astype(">f4").tofile(path)
+    z, y, x = volume.shape
+    info = f"! PyHST_SLAVE VOLUME INFO FILE\nNUM_X = {x}\nNUM_Y = {y}\nNUM_Z = {z}\nvoxelSize = 1.25\n"
+    path.with_name(path.name + ".info").write_text(info + "BYTEORDER = HIGHBYTEFIRST\n")
+
+
+def _nifti(kind):
+    def write(path, volume):
+        image = kind(volume.T, np.diag([*SIDES[::-1], 1]))
+        image.header.set_xyzt_units("micron")
+        image.to_filename(path)
+
+    return write
+
+
+def _n5(path, volume):
+    size = {"pixelResolution": {"dimensions": SIDES[::-1], "unit": "um"}}
+    metadata = {"blockSize": [16, 16, 16], "compression": {"type": "gzip"}} | size
+    spec = {"driver": "n5", "kvstore": f"file://{path}/raw/s0", "metadata": metadata}
+    ts.open(spec, create=True, dtype=volume.dtype, shape=volume.shape[::-1]).result().write(volume.T).result()
+    (path / "attributes.json").write_text('{"n5": "2.0.0"}')
+
+
+def _precomputed(path, volume):
+    scale = {
+        "size": volume.shape[::-1],
+        "resolution": [1000 * s for s in SIDES[::-1]],
+        "voxel_offset": [8, 0, 4],
+    }
+    spec = {
+        "driver": "neuroglancer_precomputed",
+        "kvstore": f"file://{path}",
+        "multiscale_metadata": {"type": "image", "data_type": volume.dtype.name, "num_channels": 1},
+        "scale_metadata": scale | {"encoding": "raw", "chunk_size": [16, 16, 16]},
+    }
+    ts.open(spec, create=True).result().write(volume.T[..., None]).result()
+
+
+def _ome_zarr(version):
+    def write(path, volume):
+        group = zarr.create_group(str(path), zarr_format={"0.4": 2, "0.5": 3}[version])
+        data = np.zeros((2, 3, *volume.shape), volume.dtype)
+        data[1, 2] = volume
+        group.create_array("fine", shape=(2, 3, *(2 * n for n in volume.shape)), dtype=volume.dtype)
+        group.create_array("coarse", data=data, chunks=(1, 1, 16, 16, 16))
+        axes = [{"name": "t", "type": "time"}, {"name": "c", "type": "channel"}]
+        axes += [{"name": name, "type": "space", "unit": "nanometer"} for name in "zyx"]
+        datasets = [
+            {
+                "path": name,
+                "coordinateTransformations": [{"type": "scale", "scale": [1, 1, *(f * s for s in SIDES)]}],
+            }
+            for name, f in (("fine", 500), ("coarse", 1000))
+        ]
+        image = {"multiscales": [{"version": version, "axes": axes, "datasets": datasets}]}
+        group.attrs.update(image if version == "0.4" else {"ome": image | {"version": version}})
+
+    return write
+
+
+def _tiff_bytes(plane):
+    return imagecodecs.tiff_encode(plane)
+
+
+#: By file name: the writer, the keys of `input` that it needs, and the voxel sides that it states.
+FORMATS = {
+    "plain.tif": (_tiff(), {}, None),
+    "pages.tif": (_pages, {}, None),
+    "big-endian.TIFF": (_tiff(bigtiff=True, byteorder=">", compression="zlib", predictor=True), {}, None),
+    "tiled.tif": (_tiff(tile=(16, 32), compression="lzw", resolution=(72, 72)), {}, None),
+    "imagej.tif": (_tiff(byteorder=">", **_IMAGEJ), {}, SIDES),
+    "imagej-past-4-gb.tif": (_tiff(truncate=True, **_IMAGEJ), {}, SIDES),
+    "channels.ome.tif": (_ome_channels, {"channel": 1}, SIDES),
+    "pyramid.ome.tif": (_pyramid, {"level": 1}, SIDES),
+    "rgb.tif": (_rgb, {}, None),
+    "planar.tif": (_planar_rgb, {"channel": 1}, None),
+    "tif slices": (slices("tif", _tiff_bytes), {}, None),
+    "png slices": (slices("png", imagecodecs.png_encode), {}, None),
+    "jpg slices": (slices("jpg", lambda plane: imagecodecs.jpeg8_encode(plane, lossless=True)), {}, None),
+    "jp2 slices": (slices("jp2", lambda plane: imagecodecs.jpeg2k_encode(plane, reversible=True)), {}, None),
+    "scan.h5": (_hdf5, {}, SIDES),
+    "scan.nxs": (_nexus, {}, SIDES),
+    "v5.mat": (lambda path, v: scipy.io.savemat(path, {"n": 3, "v": v}, do_compression=True), {}, None),
+    "v73.mat": (
+        lambda path, v: matlab73(path, a=v[::-1], v=v.transpose(1, 2, 0)),
+        {"dataset": "v", "axes": "yxz"},
+        None,
+    ),
+    "esrf.vol": (_vol, {}, (1.25, 1.25, 1.25)),
+    "one.nii": (_nifti(nibabel.Nifti1Image), {}, SIDES),
+    "two.nii.gz": (_nifti(nibabel.Nifti2Image), {}, SIDES),
+    "scan.n5": (_n5, {}, SIDES),
+    "precomputed": (_precomputed, {}, SIDES),
+    "old.ome.zarr": (_ome_zarr("0.4"), {"time": 1, "channel": 2, "level": 1}, SIDES),
+    "new.ome.zarr": (_ome_zarr("0.5"), {"time": 1, "channel": 2, "level": 1}, SIDES),
+}
