@@ -158,7 +158,7 @@ def test_a_stack_with_a_page_of_another_size_is_refused(tmp_path):
         for plane in (*VOLUME[:5], VOLUME[5, 1:], *VOLUME[6:]):
             writer.write(plane, metadata=None)
     with pytest.raises(InputError, match="different sizes"):
-        opened(tmp_path / "a.tif")
+        whole(opened(tmp_path / "a.tif"))
 
 
 def test_complex_matlab_images_are_read_on_request(tmp_path):

@@ -22,10 +22,8 @@ def read_points_um(location: Location) -> NDArray[np.float64]:
     columns, width = {axis: (axis, 1.0) for axis in range(3)}, 3
     if header:
         columns, width = _columns(sheet, *header), len(header[1])
-    else:  # A title has one cell, and starts with no digit.
-        rows = itertools.dropwhile(
-            lambda row: not any(row[1][1:]) and not re.match(r"[-+.\d]", row[1][0]), rows
-        )
+    else:
+        rows = itertools.dropwhile(lambda row: _is_title(row[1]), rows)
     points = array("d")
     for line, cells in rows:
         if any(cells[width:]) or len(cells) <= max(column for column, _ in columns.values()):
@@ -39,6 +37,11 @@ def read_points_um(location: Location) -> NDArray[np.float64]:
     if not points:
         raise InputError(f"{location}: holds no points. Write one x, y, z per line, in micrometres.")
     return np.array(points).reshape(-1, 3)
+
+
+def _is_title(cells: list[str]) -> bool:
+    """Three words may be a header that is not understood, and are not passed over."""
+    return sum(map(bool, cells)) != 3 and not re.match(r"[-+.\d]", cells[0])
 
 
 def _columns(sheet: Sheet, line: int, headings: list[str]) -> dict[int, tuple[int, float]]:

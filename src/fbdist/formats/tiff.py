@@ -136,7 +136,10 @@ class TiffScan(Scan):
 
     def _read_page(self, file: Any, page: Any, index: tuple[Any, ...]) -> NDArray[Any]:
         if page.shape != self.axes.sizes[-self.page_axes :] or page.dtype.char != self.stored.char:
-            raise ValueError(f"a page of {page.shape} {page.dtype} differs from the first")
+            raise InputError(
+                f"{self.location}: holds images of different sizes or types, such as {page.shape} of "
+                f"{page.dtype}. Save one stack of equal slices."
+            )
         at = page.axes.index("Y")
         if page.is_final:
             with waiting():

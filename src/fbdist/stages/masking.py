@@ -11,6 +11,7 @@ from fbdist.geometry.box import Box
 from fbdist.geometry.grid import Grid
 from fbdist.stages.plan import Plan
 from fbdist.stages.region.intensity import Limit, plan_intensity
+from fbdist.stages.region.shapes import Combined
 from fbdist.stages.regions import intensity_wishes, plan_region, region_parts
 from fbdist.stages.sources import Region
 from fbdist.stages.stage import Item
@@ -43,6 +44,11 @@ class MaskRule:
     regions: dict[str, Region]
     #: By the job's key: "min_" or "max_", then "intensity" or the name of a map.
     limits: dict[str, Limit]
+
+    @property
+    def region(self) -> Region | None:
+        """All conditions on place as one."""
+        return Combined(list(self.regions.values())) if self.regions else None
 
     @property
     def reads(self) -> Sequence[Item]:
