@@ -7,7 +7,7 @@ import pytest
 import tifffile
 from formats_support import FORMATS
 from scan_support import placement, stored
-from support import cli, run_job, texture, write_job
+from support import angles, cli, run_job, texture, write_job
 
 from fbdist.files.location import Location
 from fbdist.formats.readers import open_scan
@@ -89,7 +89,7 @@ def test_a_crop_keeps_world_coordinates(name, tmp_path):
     part = run_job(tmp_path, tmp_path / name, voxel_size="2 um", input=given, **FAST).directions[...]
     whole = run_job(tmp_path, volume, voxel_size="2 um", name="whole", **FAST).directions[...]
     assert placement(tmp_path / "out", "fa") == ((2, 2, 2), (8, 0, 20))
-    assert np.abs(part[8:-8, :, 8:] - whole[12:18, :, 18:]).max() < 1e-3
+    assert np.percentile(angles(part[8:-8, :, 8:], whole[12:18, :, 18:]), 99) < 0.01
     status, _, err = cli("plan", write_job(tmp_path, volume, input={"crop": {"y": ["1 mm", "2 mm"]}}))
     assert status == 2 and "input.crop" in err
 

@@ -47,9 +47,9 @@ def halve(stored: NDArray[Any], factor: Shape, kind: str, unit: float = 1) -> ND
     return out.astype(stored.dtype, copy=False)
 
 
-@step
+@kernel
 def _rows(fine: Any, k: int, j: int, depth: int, height: int) -> Any:
-    """The four rows under a coarse row."""
+    """The four rows under a coarse row. Not a `step`, as views that are returned must be counted."""
     k0, j0 = k * depth, j * height
     k1, j1 = min(k0 + depth, fine.shape[0]) - 1, min(j0 + height, fine.shape[1]) - 1
     return fine[k0, j0], fine[k0, j1], fine[k1, j0], fine[k1, j1]
