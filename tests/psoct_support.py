@@ -1,5 +1,6 @@
 """The paper's forward model and its Nelder–Mead fit, written apart from the code that they test."""
 
+import functools
 import math
 
 import numpy as np
@@ -105,6 +106,7 @@ def smooth_field(shape, seed=0):
     return field
 
 
+@functools.cache
 def warped_views(shape, degrees, ripple, noise=0.01):
     """Both views' maps, the true axes, and the true shifts (x, y) and turn of the tilted view."""
     field, (y, x) = smooth_field(shape), np.indices(shape, float)

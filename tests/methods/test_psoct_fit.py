@@ -32,7 +32,7 @@ def test_the_whole_sphere_is_recovered_or_flagged(beams):
     found, maps, _ = fit(truth, beams)
     error, off = angles(found, truth), abs(maps["birefringence"] / DN - 1)
     wrong = (error > 0.1) | (off > 0.005)
-    print(beams, wrong.sum(), error[~wrong].max(), off[~wrong].max(), (maps["uncertainty"] > 0.1).mean())
+    print(f"{beams}: {wrong.sum()} of {len(truth)} are wrong")
     assert found.any(-1).all()
     assert (maps["uncertainty"][wrong] > np.maximum(0.1, error[wrong] / 4)).all()
     assert (maps["uncertainty"] > 0.1).mean() < 0.01
@@ -60,8 +60,11 @@ def test_noisy_fits_are_no_worse_than_nelder_mead_and_uncertainty_ranks_their_er
     error, doubt, few = angles(found, truth), maps["uncertainty"], 600
     theirs = angles([nelder_mead(*seen[:, :, n]) for n in range(few)], truth[:few])
     by_doubt = [np.sqrt(np.mean(part**2)) for part in np.split(error[np.argsort(doubt)], 5)]
-    print(np.median(error[:few]), np.median(theirs), (error[:few] > 10).mean(), (theirs > 10).mean())
-    print(spearmanr(doubt, error)[0], by_doubt, (error < 2 * doubt).mean(), np.median(error / doubt))
+    for name, errors in (("ours", error[:few]), ("Nelder–Mead", theirs)):
+        print(f"{noise} {name}: median {np.median(errors):.3f}°, {(errors > 10).mean():.1%} over 10°")
+    print(
+        f"RMS by fifths {np.round(by_doubt, 1)}, {(error < 2 * doubt).mean():.0%} under twice the uncertainty"
+    )
     assert np.median(error[:few]) <= np.median(theirs) + 0.002  # the step of a stored direction
     assert (error[:few] > 10).mean() <= (theirs > 10).mean()
     assert spearmanr(doubt, error)[0] > 0.25 and (np.diff(by_doubt) > 0).all()
@@ -73,7 +76,7 @@ def test_tilting_the_sample_is_followed_with_slope_one():
     means = [
         fit(axes(np.zeros(2000), t + 6.7), noise=0.01, seed=t + 30)[1]["through_plane"].mean() for t in tilts
     ]
-    print(np.polyfit(tilts, means, 1))
+    print(f"slope {np.polyfit(tilts, means, 1)[0]:.3f}")
     assert abs(np.polyfit(tilts, means, 1)[0] - 1) < 0.03
 
 
@@ -82,7 +85,7 @@ def test_turning_the_sample_leaves_the_through_plane_angle():
     for turn in range(-90, 91, 15):
         found = fit(axes(np.full(2000, turn), 10), noise=0.01, seed=turn + 90)[0]
         means.append(np.degrees(np.arcsin(found[:, 2] * np.sign(found @ axes(turn, 0)))).mean())
-    print(np.ptp(means), means)
+    print(f"the through-plane angle moves by {np.ptp(means):.1f}°")
     assert abs(np.array(means) - 10).max() < 2.8 and np.ptp(means) < 2.8
 
 

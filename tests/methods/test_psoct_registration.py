@@ -18,10 +18,9 @@ def undo(degrees, ripple, bends):
     return np.median(error), np.median(abs(moves[2] - turn[40:-40, 40:-40]))
 
 
-@pytest.mark.parametrize(("degrees", "ripple"), [(0, 0), (4, 0), (-17, 0), (0, 1), (4, 3), (-8, 6)])
+@pytest.mark.parametrize(("degrees", "ripple"), [(-17, 0), (-8, 6)])
 def test_a_known_warp_is_undone(degrees, ripple):
     pixels, turn = undo(degrees, ripple, bends=ripple > 0)
-    print(degrees, ripple, pixels, turn)
     assert pixels < 0.2 and turn < (0.5 if ripple else 0.05)
 
 

@@ -105,7 +105,7 @@ def test_a_warped_view_is_registered_and_its_angles_turned_back(tmp_path, monkey
     found = [ndimage.map_coordinates(channel, places, order=1, mode="nearest") for channel in nodes]
     pixels = np.median(np.hypot(*(found - shifts))[inner])
     degrees = np.median(angles(result.directions[0], truth)[inner])
-    print(kind, large, pixels, degrees)
+    print(f"{kind}: median error {pixels:.3f} pixel")
     assert pixels < 0.1 and degrees < 2 and not result.summary["warnings"]
     assert_same(result, run_views(tmp_path, views, kind, name="cut", execution={"block": 100}))
 
@@ -164,11 +164,5 @@ def test_the_phantom_runs_at_both_levels(tmp_path, level, degrees):
     truth = np.moveaxis(zarr.open_array(tmp_path / "scan" / level / "truth.ome.zarr/0")[...], 0, -1)
     found = result.directions[...]
     tissue, kept = truth.any(-1), found.any(-1)
-    print(
-        level,
-        np.median(angles(found, truth)[tissue & kept]),
-        (tissue == kept).mean(),
-        result.summary["warnings"],
-    )
     assert (tissue == kept).mean() > 0.9 and np.median(angles(found, truth)[tissue & kept]) < degrees
     assert len(result.streamlines) > 10 and not result.summary["warnings"]

@@ -129,7 +129,8 @@ class View(Measurement):
         for key in Measurement.model_fields:
             if self.tiles and getattr(self, key):
                 raise key_error(key, "cannot go with tiles. Give each tile its own.")
-        for part in self.tiles or [self]:
+        parts: list[Measurement] = list(self.tiles) if self.tiles else [self]
+        for part in parts:
             part.check_files(self.depth is not None)
             if part.surface and self.depth and self.depth.surface:
                 raise key_error("surface", "cannot go with depth.surface. Keep one.")

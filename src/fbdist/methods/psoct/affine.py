@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -23,7 +24,7 @@ def rigid(aspect: float) -> Doubles:
     return np.array([AFFINE[2], AFFINE[5], AFFINE[3] / aspect - AFFINE[1] * aspect])
 
 
-def turn_of(xx: Doubles, xy: Doubles, yx: Doubles, yy: Doubles, aspect: float) -> Doubles:
+def turn_of(xx: Any, xy: Any, yx: Any, yy: Any, aspect: float) -> Any:
     """The rotation in a Jacobian, in degrees from +x toward +y, leaving out its stretch and shear."""
     return np.degrees(np.arctan2(yx * aspect - xy / aspect, xx + yy))
 

@@ -34,7 +34,8 @@ class AlignSections(Stage):
     def process(self, payload: int) -> Tally:
         matrix, alike = np.eye(3), 1.0
         if payload:
-            levels = affine.pyramid(*(pictures.overview(self.maps, k) for k in (payload - 1, payload)))
+            before, here = (pictures.overview(self.maps, k) for k in (payload - 1, payload))
+            levels = affine.pyramid(before, here)
             found = affine.register(levels, affine.rigid(self.aspect), self.aspect)
             alike = affine.correlation(levels[-1], found)
             # A false match would carry every later section with it.

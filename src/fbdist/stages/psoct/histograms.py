@@ -19,7 +19,7 @@ from fbdist.methods.psoct.histograms import (
 from fbdist.stages.orient import Directions
 from fbdist.stages.plan import Plan
 from fbdist.stages.stage import BlockStage
-from fbdist.storage.layer import Encoding, write_together
+from fbdist.storage.layer import Encoding, Layer, write_together
 from fbdist.storage.tally import Tally
 
 _ENCODINGS = {
@@ -38,7 +38,7 @@ class AngleHistograms(BlockStage):
 
     def __init__(self, plan: Plan, directions: Directions, cell: Shape) -> None:
         self.cell, self.mask = cell, plan.layers["mask"]
-        self.angles = {
+        self.angles: dict[str, Layer] = {
             name: plan.layers[name] for name in ("in_plane", "through_plane") if name in directions.maps
         }
         grid = directions.grid.coarsened(cell)

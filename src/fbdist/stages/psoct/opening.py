@@ -70,8 +70,10 @@ def open_views(plan: Plan) -> list[OpenView]:
     opened = []
     for n, view in enumerate(views):
         key = f"input.views.{n}"
-        parts = {f"{key}.tiles.{t}": tile for t, tile in enumerate(view.tiles)} if view.tiles else {key: view}
-        opened.append(OpenView(key, view, [_open_part(plan, *part, view) for part in parts.items()]))
+        parts: dict[str, Measurement] = (
+            {f"{key}.tiles.{t}": tile for t, tile in enumerate(view.tiles)} if view.tiles else {key: view}
+        )
+        opened.append(OpenView(key, view, [_open_part(plan, at, part, view) for at, part in parts.items()]))
     return opened
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.geometry.box import Box
+from fbdist.geometry.box import Box, three
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.psoct.raster import Doubles
@@ -54,7 +54,9 @@ class PlaceTiles(BlockStage):
             np.rint(at - self.stated[tile]).clip(0, self.sizes[tile]).astype(int) for at in (start, stop)
         )
         index = section * len(self.sizes) + tile
-        return self.pile.read(Box((index, *first.tolist()), (index + 1, *last.tolist())))[0], first
+        return self.pile.read(Box(three([index, *first.tolist()]), three([index + 1, *last.tolist()])))[
+            0
+        ], first
 
     def process_block(self, box: Box) -> Tally:
         overlaps, pairs, shifts, weights = list(self._overlaps()), [], [], []

@@ -78,7 +78,9 @@ class RegisterSections(BlockStage):
 
     def process_block(self, box: Box) -> Tally:
         section = box.start[0]
-        levels = affine.pyramid(*(pictures.overview(maps, section) for maps in (self.fixed, self.moving)))
+        levels = affine.pyramid(
+            pictures.overview(self.fixed, section), pictures.overview(self.moving, section)
+        )
         whole = levels[-1]
         matrix = affine.register(levels, affine.AFFINE, self.aspect)
         if whole[0].step > 1 and not self.bends:
