@@ -1,0 +1,24 @@
+# Kjer et al. 2025: mouse corpus callosum and cingulum at DESY (550 nm).
+# The downsampling, scales and gamma are the paper's. It draws regions and picks lengths for each sample,
+# so those below are starting points.
+input:
+  path: ../scans/mouse-desy.ome.zarr
+  voxel_size: 550 nm
+  downsample: 2
+output: ../results/kjer-2025-mouse-desy
+orientation:
+  sigma: 1 vox
+  rho: 4 vox
+  gamma: 0.35
+# mask: {path: tissue.nii.gz, minus: vessels.nii.gz}
+tracking:
+  algorithm: fact
+  seeds: {spacing: 6 vox}     # they seed at one end of the sample: add mask: left.nii.gz
+  # include: right.nii.gz     # and keep what reaches the other
+  min_length: 50 um
+analysis:
+  histogram: {pole: z}        # the axis along which the fewest fibres run
+  measures: {maps: [fa]}
+  clusters: {distance: 25 um, min_size: 5}
+  # compare: true             # with two or more regions
+exports: [trx]
