@@ -15,6 +15,7 @@ from benchmarks.measure import cores, report, scratch, write_job
 from benchmarks.scans import periodic_fibres, write_scan
 from fbdist.job.load import load_job
 from fbdist.job.tensor import KJER_SCALES
+from fbdist.runtime.allocator import keep_freed_memory
 from fbdist.runtime.inline import InlinePool
 from fbdist.runtime.progress import Progress
 from fbdist.stages.pipeline import make_plan
@@ -32,6 +33,7 @@ if __name__ == "__main__":
     parser.add_argument("--side", type=int, default=256, help="at most 256")
     side = parser.parse_args().side
     cube, (sigmas, rhos) = periodic_fibres()[:side, :side, :side], zip(*KJER_SCALES, strict=True)
+    keep_freed_memory()  # as in a worker; the peer gains by it too
     with scratch() as folder, cores(1):
         scan, names = write_scan(folder / "scan.zarr", cube.shape, cube), itertools.count()
         job = write_job(folder / "job.yaml", input=scan, orientation={"scales": "kjer"}, pyramids=False)

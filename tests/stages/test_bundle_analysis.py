@@ -166,3 +166,20 @@ def test_an_unknown_map_and_labels_that_are_not_whole_are_refused(tmp_path):
     halves = str(save_zarr(tmp_path / "halves.zarr", np.full(SHAPE, 0.5)))
     with pytest.raises(fbdist.InputError, match=r"analysis\.connectivity.*holds 0\.5"):
         track_rows(tmp_path, {"analysis": {"connectivity": halves}})
+
+
+def test_a_label_that_does_not_exist_is_named_before_any_direction_is_found(tmp_path):
+    atlas = volume(tmp_path, "atlas", np.s_[:, :, 30:], 7)
+    with pytest.raises(fbdist.InputError, match=r"tracking\.stop\.0\.label: .*atlas\.zarr has no label 8"):
+        track_rows(tmp_path, stop=[{"path": atlas, "label": [7, 8]}])
+    assert not (tmp_path / "out/directions.ome.zarr").exists()
+    with pytest.raises(fbdist.InputError, match=r"analysis\.connectivity\.label: .*has no label 9"):
+        track_rows(tmp_path, {"analysis": {"connectivity": {"path": atlas, "label": [7, 9]}}})
+
+
+def test_connectivity_takes_a_coarse_atlas_and_some_of_its_labels(tmp_path):
+    labels = np.zeros((2, 4, 10), np.uint8)
+    labels[:, :, 0], labels[:, :, 9] = 1, (2, 2, 3, 4)
+    atlas = {"path": str(save_zarr(tmp_path / "atlas.zarr", labels)), "voxel_size": "4 um", "label": [1, 2, 4]}
+    track_rows(tmp_path, {"analysis": {"connectivity": atlas}})
+    assert (tmp_path / "out/tables/connectivity.csv").read_text() == "label,1,2,4\n1,0,8,4\n2,8,0,0\n4,4,0,0\n"

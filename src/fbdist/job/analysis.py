@@ -4,7 +4,8 @@ from typing import Any, Literal
 
 from pydantic import Field, field_validator
 
-from fbdist.job.section import Path, Section
+from fbdist.job.regions import RegionSpec
+from fbdist.job.section import Section
 from fbdist.job.units import Size
 
 
@@ -53,8 +54,9 @@ class Analysis(Section):
     """QuickBundles clusters and their centroids."""
     track_density: Size | None = None
     """Count the streamlines through voxels of this side, rounded to whole voxels of the scan."""
-    connectivity: Path | None = None
-    """A volume of labels. Streamlines are counted between each pair of labels, by their two ends."""
+    connectivity: RegionSpec | None = None
+    """A volume of labels, at any resolution. Streamlines are counted between each pair of labels, by their
+    two ends. With `label`, only those labels count."""
     compare: bool = False
     """Test each pair of `regions` for differences in FA and in the measures of their streamlines."""
 
@@ -62,3 +64,11 @@ class Analysis(Section):
     @classmethod
     def _on_or_off(cls, data: Any) -> Any:
         return {} if data is True else None if data is False else data
+
+    @field_validator("connectivity")
+    @classmethod
+    def _a_file(cls, spec: RegionSpec | None) -> RegionSpec | None:
+        shaping = ("name", "box", "sphere", "min_intensity", "max_intensity", "union", "minus", "open", "close")
+        if spec and (given := [key for key in shaping if getattr(spec, key) is not None]):
+            raise ValueError(f"takes a file of labels, and no {given[0]}. Give its path, and label if you like.")
+        return spec

@@ -61,3 +61,9 @@ class Tracking(Section):
     @classmethod
     def _one_or_many(cls, data: Any) -> Any:
         return [] if data is None else data if isinstance(data, list) else [data]
+
+    @property
+    def regions(self) -> dict[str, RegionSpec]:
+        """Those that act on streamlines, by their dotted key."""
+        kinds = {"include": self.include, "exclude": self.exclude, "stop": self.stop}
+        return {f"tracking.{kind}.{n}": spec for kind in kinds for n, spec in enumerate(kinds[kind])}

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from fbdist.geometry.box import Box, Shape, three
 from fbdist.geometry.grid import Grid
 from fbdist.methods.field import DIRECTION_UNIT, Field
+from fbdist.stages.analysis.presence import plan_region_checks
 from fbdist.stages.masking import BlockMask, MaskRule, plan_mask, removals
 from fbdist.stages.plan import Plan
 from fbdist.stages.stage import BlockStage, Item
@@ -224,6 +225,7 @@ def _block_unit(plan: Plan, method: Method) -> Shape:
 
 def plan_orientation(plan: Plan, method: Method) -> Directions:
     source = MaskedMethod(method, plan_mask(plan, method.maps))
+    plan_region_checks(plan)
     if plan.job.fod and plan.job.fod.only:
         directions: Directions = ComputedDirections(source)
         tiling = plan.tiling(method.grid.shape, directions.task_bytes, _block_unit(plan, method), method.flat)

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.methods.compiled import kernel
+from fbdist.methods.compiled import kernel, step
+from fbdist.methods.simd import LANES, Floats, load, splat, store, where
 
 Stored = NDArray[np.int16]
 #: The channel of FA in what `volume.orient` returns.
@@ -16,35 +17,36 @@ def dominant(fields: Iterable[Stored], largest_fa: Sequence[int]) -> tuple[Store
     """From each scale's stored field (5, z, y, x), the winning values and the winner's index.
 
     `largest_fa` is each scale's largest stored FA in the whole volume. A tie goes to the earlier scale.
-    The first field is overwritten.
+    The first field is overwritten. Each of the others is done with before the next is asked for.
     """
-    fields = iter(fields)
+    fields, tops = iter(fields), np.maximum(largest_fa, 1).astype(np.float32)
     best = next(fields)
-    winners, tops = np.zeros(best.shape[1:], np.uint8), np.maximum(largest_fa, 1).astype(np.int32)
-    top_of_best = np.full(winners.size, tops[0], np.int16)
+    winners = np.zeros(best.shape[1:], np.uint8)
     for index, field in enumerate(fields, 1):
-        _challenge(
-            best.reshape(5, -1), top_of_best, winners.reshape(-1), field.reshape(5, -1), tops[index], index
-        )
+        _challenge(best.reshape(5, -1), winners.reshape(-1), field.reshape(5, -1), tops, index)
     return best, winners
 
 
-@kernel
-def _challenge(
-    best: Stored, top_of_best: Stored, winners: NDArray[np.uint8], field: Stored, top: int, index: int
+@step
+def _challenge_lanes(
+    best: Stored, winners: NDArray[np.uint8], field: Stored, tops: Floats, index: int, at: int
 ) -> None:
-    wins = np.empty(4096, np.bool_)
-    for start in range(0, len(winners), len(wins)):
-        run = slice(start, start + len(wins))
-        old, new, tops, chosen = best[FA][run], field[FA][run], top_of_best[run], winners[run]
-        for n in range(len(old)):
-            # The two ratios, compared exactly.
-            wins[n] = np.int32(new[n] * tops[n]) > np.int32(old[n] * top)
-        for n in range(len(old)):
-            held, winner = tops[n], chosen[n]
-            tops[n], chosen[n] = np.int16(top) if wins[n] else held, np.uint8(index) if wins[n] else winner
-        for channel in range(5):
-            old, new = best[channel][run], field[channel][run]
-            for n in range(len(old)):
-                a, b = old[n], new[n]
-                old[n] = b if wins[n] else a
+    size, winner, top_of_best = len(winners), load(winners, at), splat(tops[0])
+    for other in range(1, index):
+        top_of_best = where(winner > other - 0.5, tops[other], top_of_best)
+    wins = load(field, FA * size + at) * top_of_best > load(best, FA * size + at) * tops[index]
+    store(winners, at, where(wins, index, winner))
+    for place in range(at, 5 * size, size):
+        store(best, place, where(wins, load(field, place), load(best, place)))
+
+
+@kernel
+def _challenge(best: Stored, winners: NDArray[np.uint8], field: Stored, tops: Floats, index: int) -> None:
+    whole = len(winners) // LANES * LANES
+    for at in range(0, whole, LANES):
+        _challenge_lanes(best, winners, field, tops, index, at)
+    for at in range(whole, len(winners)):
+        if np.float32(field[FA, at]) * tops[winners[at]] > np.float32(best[FA, at]) * tops[index]:
+            winners[at] = index
+            for channel in range(5):
+                best[channel, at] = field[channel, at]

@@ -1,5 +1,6 @@
 """The number of streamlines between each pair of labels."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ from fbdist.errors import InputError
 from fbdist.files.tables import write_table
 from fbdist.geometry.box import Box
 from fbdist.geometry.bundle import Bundle
+from fbdist.job.regions import RegionSpec
 from fbdist.stages.analysis.measures import EachStreamline
 from fbdist.stages.analysis.sampling import Sampler
 from fbdist.stages.plan import Plan
+from fbdist.stages.region.files import Labels
 from fbdist.stages.sources import Volume
 from fbdist.stages.stage import BlockStage, Stage
 from fbdist.storage.note import Note
@@ -28,9 +31,9 @@ class ListLabels(BlockStage):
 
     name = "labels"
 
-    def __init__(self, plan: Plan, labels: Volume) -> None:
-        self.labels, self.note, self.path = labels, plan.folder.note("labels"), plan.job.analysis.connectivity  # type: ignore[union-attr]
-        self.reads, self.writes = [labels], [self.note]
+    def __init__(self, plan: Plan, labels: Volume, spec: RegionSpec) -> None:
+        self.labels, self.note, self.path, self.wanted = labels, plan.folder.note("labels"), spec.path, spec.label
+        self.reads, self.writes, self.settings = [labels], [self.note], spec.label
         voxel_bytes = 3 * labels.dtype.itemsize + 1
         self.tiling = plan.tiling(labels.grid.shape, lambda block: voxel_bytes * Box.of(block).size)
         self.task_bytes = voxel_bytes * self.tiling[0].size
@@ -40,12 +43,13 @@ class ListLabels(BlockStage):
         found = np.unique(np.append(voxels[1:][voxels[1:] != voxels[:-1]], voxels[0])).astype(np.float64)
         if len(wrong := found[~(np.abs(found) < 2**53) | (found != np.rint(found))]):
             raise InputError(f"{_KEY}: {self.path} holds {wrong[0]:g}. Give a volume of whole numbers.")
+        found = np.intersect1d(found, self.wanted) if self.wanted else found
         self._check_count(len(found) - 1)
         return {f"label {int(label)}": np.ones(1, np.int64) for label in found if label}
 
     def _check_count(self, count: int) -> None:
         if count > MOST_LABELS:
-            raise InputError(f"{_KEY}: {self.path} has over {MOST_LABELS:,} labels. Give one with fewer.")
+            raise InputError(f"{_KEY}: {self.path} has over {MOST_LABELS:,} labels. Choose some with label.")
 
     def finish(self, tally: Tally) -> None:
         if not tally:
@@ -55,10 +59,10 @@ class ListLabels(BlockStage):
 
 
 class LabelEnds(EachStreamline):
-    def __init__(self, store: StreamlineStore, labels: Volume) -> None:
+    def __init__(self, store: StreamlineStore, labels: Labels) -> None:
         values = StreamlineValues(store, "ends", ["start_label", "end_label"])
-        super().__init__(values, "int64", [Sampler(labels.read, labels.grid, store.grid, zero_outside=True)])
-        self.reads = [store, labels]
+        super().__init__(values, "int64", [Sampler(functools.partial(labels.on, store.grid), store.grid, store.grid)])
+        self.reads = [store, *labels.reads]
 
     def values_of(self, bundle: Bundle) -> list[NDArray[Any]]:
         ends = np.concatenate([bundle.offsets[:-1], bundle.offsets[1:] - 1])
@@ -80,7 +84,7 @@ class Connectivity(Stage):
         matrix = np.zeros((len(labels), len(labels)), np.int64)
         for batch in range(len(self.ends.store.totals)):
             ends = np.array([self.ends.read(batch, name) for name in self.ends.names])
-            a, b = np.searchsorted(labels, ends[:, ends.all(0)])
+            a, b = np.searchsorted(labels, ends[:, np.isin(ends, labels).all(0)])
             np.add.at(matrix, (np.append(a, b[a != b]), np.append(b, a[a != b])), 1)
             connecting += len(a)
         rows = ([label, *row.tolist()] for label, row in zip(labels, matrix, strict=True))

@@ -1,7 +1,7 @@
 """From the job's `analysis` and `regions` to stages."""
 
-from fbdist.formats.readers import open_scan
 from fbdist.job.analysis import Analysis, Histogram
+from fbdist.job.regions import RegionSpec
 from fbdist.job.section import suggestion
 from fbdist.methods.spherical_histogram import Bins
 from fbdist.stages.analysis.cells import CellProducts
@@ -13,10 +13,9 @@ from fbdist.stages.analysis.regions import RegionStatistics
 from fbdist.stages.analysis.samples import Samples
 from fbdist.stages.analysis.summaries import CompareRegions, SummariseBundles
 from fbdist.stages.export import ExportStreamlines, planned_values
-from fbdist.stages.ingest import chunked_volume
 from fbdist.stages.orient import Directions, in_plane
 from fbdist.stages.plan import Plan
-from fbdist.stages.regions import plan_region
+from fbdist.stages.regions import plan_labels, plan_region
 from fbdist.stages.sources import Region
 from fbdist.storage.layer import Layer
 from fbdist.storage.streamlines import StreamlineStore
@@ -57,7 +56,7 @@ def _plan_bundles(plan: Plan, asked: Analysis, store: StreamlineStore, regions: 
         cell = 1 if in_plane(plan) else cell[0], cell[1], cell[2]
         plan.add(TrackDensity(plan, "track_density", store, plan.grid.coarsened(cell)))
     if asked.connectivity:
-        _plan_connectivity(plan, asked, store)
+        _plan_connectivity(plan, asked.connectivity, store)
     if asked.clusters:
         batches = plan.add(ClusterBatches(plan, store, asked.clusters))
         stores.append(plan.add(MergeClusters(plan, batches, asked.clusters.min_size)).centroids)
@@ -83,9 +82,7 @@ def _map(plan: Plan, name: str) -> Layer:
     return plan.layers[name]
 
 
-def _plan_connectivity(plan: Plan, asked: Analysis, store: StreamlineStore) -> None:
-    assert asked.connectivity is not None
-    scan = open_scan(asked.connectivity)
-    labels = chunked_volume(plan, "labels", scan, plan.grid)
-    listed = plan.add(ListLabels(plan, labels)).note
+def _plan_connectivity(plan: Plan, spec: RegionSpec, store: StreamlineStore) -> None:
+    labels = plan_labels(plan, spec, "analysis.connectivity.path")
+    listed = plan.add(ListLabels(plan, labels.volume, spec)).note
     plan.add(Connectivity(plan, plan.add(LabelEnds(store, labels)).values, listed))

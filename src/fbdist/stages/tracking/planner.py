@@ -92,11 +92,7 @@ def add_tracking(
     steps = _step_limits(plan, tracking, step_um, math.hypot(*grid.extent_um))
     tracker = choice.tracker(rules_for(field.grid, grid, step_um, tracking.max_angle, steps.most + 1))
     seeds = plan_seeds(plan, tracking, choice.fibre, suffix, in_plane(plan) and not name)
-    regions = {
-        f"tracking.{kind}.{n}": plan_region(plan, spec, f"tracking.{kind}.{n}")
-        for kind in ("include", "exclude", "stop")
-        for n, spec in enumerate(getattr(tracking, kind))
-    }
+    regions = {key: plan_region(plan, spec, key) for key, spec in tracking.regions.items()}
     samplers = {key: Sampler.of_region(region, grid) for key, region in regions.items()}
     if stops := [sampler for key, sampler in samplers.items() if ".stop." in key]:
         tracker = Stopping(tracker, stops)
