@@ -16,7 +16,7 @@ JOBS, DIRECTION = Path(__file__).parents[2] / "jobs", (6, 2, 1)
 )
 def test_kjers_protocols_find_straight_fibres(tmp_path, name, voxel_um, factor):
     volume = fibres((40, 40, 60), DIRECTION, wavelength=7).repeat(factor, 0).repeat(factor, 1).repeat(factor, 2)
-    overrides = {"input.path": str(save_zarr(tmp_path / "scan.zarr", volume.astype(np.uint8), 100))}
+    overrides = {"input.path": str(save_zarr(tmp_path / "scan.zarr", volume.astype(np.uint8), 100)), "pyramids": False}
     result = fbdist.run(JOBS / f"kjer-2025-{name}.yaml", output=tmp_path / "out", workers=0, overrides=overrides)
     assert result.directions.voxel_size_um == pytest.approx([factor * voxel_um] * 3)
     (region,) = read_table(tmp_path / "out/tables/regions.csv")
@@ -25,7 +25,7 @@ def test_kjers_protocols_find_straight_fibres(tmp_path, name, voxel_um, factor):
 
 
 def run_trinkle(folder, scan):
-    overrides = {"input.path": str(scan), "tracking.seeds.count": 200}
+    overrides = {"input.path": str(scan), "tracking.seeds.count": 200, "pyramids": False}
     return fbdist.run(JOBS / "trinkle-2021.yaml", output=folder / "out", workers=0, overrides=overrides)
 
 
