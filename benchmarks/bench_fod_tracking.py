@@ -53,11 +53,18 @@ if __name__ == "__main__":
     with scratch() as folder, cores(1):
         scan = write_scan(folder / "scan.zarr", (given.side,) * 3)
         sections = {"orientation": {"rho": "2 vox"}, "fod": {"cell": f"{CELL} vox", "only": True}}
-        fod = fbdist.run(write_job(folder / "job.yaml", input=scan, pyramids=False, **sections), workers=0).fod
+        fod = fbdist.run(
+            write_job(folder / "job.yaml", input=scan, pyramids=False, **sections), workers=0
+        ).fod
         nibabel.Nifti1Image(fod[...].swapaxes(0, 2), np.eye(4)).to_filename(folder / "fod.nii")
         layer = Layer.open(Location.parse(folder / "job/fod.ome.zarr"))
         for algorithm, random_seed in (("SD_Stream", None), ("iFOD1", 0)):
             loading = tckgen(folder, algorithm, len(fod), 1)[0]
             took, points = tckgen(folder, algorithm, len(fod), given.seeds)
             ours, theirs = our_rate(layer, random_seed, given.seeds), points / (took - loading)
-            report(f"against {algorithm}", ours / theirs, 5, f"{ours / 1e6:.2f} against {theirs / 1e6:.2f} M steps/s")
+            report(
+                f"against {algorithm}",
+                ours / theirs,
+                5,
+                f"{ours / 1e6:.2f} against {theirs / 1e6:.2f} M steps/s",
+            )

@@ -21,8 +21,16 @@ if __name__ == "__main__":
             input=write_scan(folder / "scan.zarr", (given.side,) * 3),
             pyramids=False,
             fod={"cell": "8 vox"},
-            tracking={"algorithm": "fod_probabilistic", "step": "2 vox", "seeds": {"count": int(1.01 * given.streamlines)}},
-            analysis={"measures": {"maps": ["density"]}, "clusters": {"distance": "30 vox"}, "track_density": "4 vox"},
+            tracking={
+                "algorithm": "fod_probabilistic",
+                "step": "2 vox",
+                "seeds": {"count": int(1.01 * given.streamlines)},
+            },
+            analysis={
+                "measures": {"maps": ["density"]},
+                "clusters": {"distance": "30 vox"},
+                "track_density": "4 vox",
+            },
             exports=["trx"],
         )
         run = watch([*FBDIST, "run", job, "--workers", given.workers])
@@ -34,5 +42,8 @@ if __name__ == "__main__":
     peaks = run.peaks | {"export of a box": box.peaks["coordinator"]}
     met = max(peaks.values()) <= MOST_BYTES and count >= given.streamlines
     print(f"{count:,} streamlines in {run.seconds:.0f} s, and those through a box in {box.seconds:.1f} s")
-    print(", ".join(f"{role} {peak / 2**20:,.0f} MiB" for role, peak in peaks.items()), "(met)" if met else "(MISSED)")
+    print(
+        ", ".join(f"{role} {peak / 2**20:,.0f} MiB" for role, peak in peaks.items()),
+        "(met)" if met else "(MISSED)",
+    )
     sys.exit(not met)

@@ -180,6 +180,12 @@ def test_a_label_that_does_not_exist_is_named_before_any_direction_is_found(tmp_
 def test_connectivity_takes_a_coarse_atlas_and_some_of_its_labels(tmp_path):
     labels = np.zeros((2, 4, 10), np.uint8)
     labels[:, :, 0], labels[:, :, 9] = 1, (2, 2, 3, 4)
-    atlas = {"path": str(save_zarr(tmp_path / "atlas.zarr", labels)), "voxel_size": "4 um", "label": [1, 2, 4]}
+    atlas = {
+        "path": str(save_zarr(tmp_path / "atlas.zarr", labels)),
+        "voxel_size": "4 um",
+        "label": [1, 2, 4],
+    }
     track_rows(tmp_path, {"analysis": {"connectivity": atlas}})
-    assert (tmp_path / "out/tables/connectivity.csv").read_text() == "label,1,2,4\n1,0,8,4\n2,8,0,0\n4,4,0,0\n"
+    assert (
+        tmp_path / "out/tables/connectivity.csv"
+    ).read_text() == "label,1,2,4\n1,0,8,4\n2,8,0,0\n4,4,0,0\n"

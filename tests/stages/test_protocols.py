@@ -15,9 +15,16 @@ JOBS, DIRECTION = Path(__file__).parents[2] / "jobs", (6, 2, 1)
     [("monkey-desy", 0.55, 2), ("monkey-esrf", 0.1, 4), ("mouse-desy", 0.55, 2), ("mouse-esrf", 0.075, 5)],
 )
 def test_kjers_protocols_find_straight_fibres(tmp_path, name, voxel_um, factor):
-    volume = fibres((40, 40, 60), DIRECTION, wavelength=7).repeat(factor, 0).repeat(factor, 1).repeat(factor, 2)
-    overrides = {"input.path": str(save_zarr(tmp_path / "scan.zarr", volume.astype(np.uint8), 100)), "pyramids": False}
-    result = fbdist.run(JOBS / f"kjer-2025-{name}.yaml", output=tmp_path / "out", workers=0, overrides=overrides)
+    volume = (
+        fibres((40, 40, 60), DIRECTION, wavelength=7).repeat(factor, 0).repeat(factor, 1).repeat(factor, 2)
+    )
+    overrides = {
+        "input.path": str(save_zarr(tmp_path / "scan.zarr", volume.astype(np.uint8), 100)),
+        "pyramids": False,
+    }
+    result = fbdist.run(
+        JOBS / f"kjer-2025-{name}.yaml", output=tmp_path / "out", workers=0, overrides=overrides
+    )
     assert result.directions.voxel_size_um == pytest.approx([factor * voxel_um] * 3)
     (region,) = read_table(tmp_path / "out/tables/regions.csv")
     assert angles([float(region[f"axis_{c}"]) for c in "xyz"], DIRECTION) < 4 and float(region["odi"]) < 0.03

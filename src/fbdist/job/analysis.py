@@ -68,7 +68,19 @@ class Analysis(Section):
     @field_validator("connectivity")
     @classmethod
     def _a_file(cls, spec: RegionSpec | None) -> RegionSpec | None:
-        shaping = ("name", "box", "sphere", "min_intensity", "max_intensity", "union", "minus", "open", "close")
+        shaping = (
+            "name",
+            "box",
+            "sphere",
+            "min_intensity",
+            "max_intensity",
+            "union",
+            "minus",
+            "open",
+            "close",
+        )
         if spec and (given := [key for key in shaping if getattr(spec, key) is not None]):
-            raise ValueError(f"takes a file of labels, and no {given[0]}. Give its path, and label if you like.")
+            raise ValueError(
+                f"takes a file of labels, and no {given[0]}. Give its path, and label if you like."
+            )
         return spec

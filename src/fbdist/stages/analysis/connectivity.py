@@ -32,7 +32,12 @@ class ListLabels(BlockStage):
     name = "labels"
 
     def __init__(self, plan: Plan, labels: Volume, spec: RegionSpec) -> None:
-        self.labels, self.note, self.path, self.wanted = labels, plan.folder.note("labels"), spec.path, spec.label
+        self.labels, self.note, self.path, self.wanted = (
+            labels,
+            plan.folder.note("labels"),
+            spec.path,
+            spec.label,
+        )
         self.reads, self.writes, self.settings = [labels], [self.note], spec.label
         voxel_bytes = 3 * labels.dtype.itemsize + 1
         self.tiling = plan.tiling(labels.grid.shape, lambda block: voxel_bytes * Box.of(block).size)
@@ -61,7 +66,9 @@ class ListLabels(BlockStage):
 class LabelEnds(EachStreamline):
     def __init__(self, store: StreamlineStore, labels: Labels) -> None:
         values = StreamlineValues(store, "ends", ["start_label", "end_label"])
-        super().__init__(values, "int64", [Sampler(functools.partial(labels.on, store.grid), store.grid, store.grid)])
+        super().__init__(
+            values, "int64", [Sampler(functools.partial(labels.on, store.grid), store.grid, store.grid)]
+        )
         self.reads = [store, *labels.reads]
 
     def values_of(self, bundle: Bundle) -> list[NDArray[Any]]:

@@ -73,7 +73,9 @@ def plan_region_checks(plan: Plan) -> None:
             message = f"{spec.path} has no label {label} within the scan. Give one that it holds."
             wanted[f"{key}.label", message] = FileRegion(plan_labels(plan, spec, f"{key}.path"), [label])
     for key, spec in specs.items():
-        wanted[key, "is empty: no voxel of the scan lies in it. Correct or remove it."] = plan_region(plan, spec, key)
+        wanted[key, "is empty: no voxel of the scan lies in it. Correct or remove it."] = plan_region(
+            plan, spec, key
+        )
     if wanted:
         plan.add(CheckRegions(plan, wanted))
 
