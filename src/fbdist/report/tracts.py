@@ -41,8 +41,10 @@ def overview(name: str, store: StreamlineStore, sample: Sample, flat: bool) -> F
 def _poses(points: Floats) -> list[NDArray[np.float64]]:
     """Two sets of axes across, down and toward the eye, both turned about the points' longest axis."""
     centred = points[:: 1 + len(points) // 5000] - points.mean(0, dtype=np.float64)
-    _, vectors = np.linalg.eigh(np.einsum("ni,nj->ij", centred, centred))
+    spreads, vectors = np.linalg.eigh(np.einsum("ni,nj->ij", centred, centred))
     across, second = (v * np.sign(v[np.abs(v).argmax()]) for v in (vectors[:, 2], vectors[:, 1]))
+    if spreads[2] < 2 * spreads[0]:  # no axis stands out, so one near to x will do
+        across, second = np.array([0.96, 0, 0.28]), np.array([0.168, 0.8, -0.576])
     downs = [math.cos(t) * second + math.sin(t) * np.cross(across, second) for t in np.radians([55, -35])]
     # With y down, z points away from the eye.
     return [np.stack([across, down, -np.cross(across, down)]) for down in downs]

@@ -94,4 +94,6 @@ def gradient_scale(samples: list[NDArray[Any]], grid: Grid, allowance: float) ->
     clear = slopes >= _EDGE_SLOPE - allowance * (dimensions + 1)
     if clear.any():
         return float(_SIGMAS[clear.argmax()]), False
-    return float(_SIGMAS[1 + slopes[1:].argmax()]), True
+    # Failing that, the first scale that is clearer than those on either side, or else a wide one.
+    peaks = np.flatnonzero((slopes[1:-1] > slopes[:-2]) & (slopes[1:-1] > slopes[2:]))
+    return float(_SIGMAS[1 + peaks[0] if len(peaks) else -2]), True
