@@ -48,7 +48,8 @@ def _forms(value: Schema, has_short_forms: bool) -> Schema:
     if has_short_forms:
         items = [form["items"] for form in forms if "items" in form]
         takes_preset = any("$ref" in item for item in items)
-        forms = [*forms, *items, *[_TEXT] * takes_preset, *[_NULL] * (_NULL not in forms)]
+        is_switch = any("$ref" in form for form in forms) and _NULL in forms
+        forms = [*forms, *[{"type": "boolean"}] * is_switch, *items, *[_TEXT] * takes_preset, *[_NULL] * (_NULL not in forms)]
     return about | (forms[0] if len(forms) == 1 and "$ref" not in forms[0] else {"anyOf": forms})
 
 

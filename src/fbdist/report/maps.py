@@ -17,9 +17,12 @@ _MEANINGS = {
     "fa": ("Fractional anisotropy (FA)", ""),
     "mask": ("Mask: voxels that have a direction", ""),
     "density": ("Fibre density: the fraction of a cell that is fibre", ""),
-    "in_plane": ("In-plane angle", "°"),
-    "through_plane": ("Through-plane angle", "°"),
+    "in_plane": ("In-plane angle, from +x toward +y", "°"),
+    "through_plane": ("Through-plane angle: the elevation out of the section", "°"),
     "uncertainty": ("Uncertainty of the axis", "°"),
+    "in_plane_fwhm": ("FWHM of the in-plane angle", "°"),
+    "through_plane_fwhm": ("FWHM of the through-plane angle", "°"),
+    "peak_angle": ("Peak angle, anticlockwise from image right", "°"),
     "odi": ("Orientation dispersion index (ODI)", ""),
     "da": ("Dispersion anisotropy (DA)", ""),
 }
@@ -80,6 +83,10 @@ def map_figure(image: Pyramid, views: list[View], backdrop: Backdrop, flat: bool
     if kind == "axis":
         sheet = coloured([colours.direction_colour(c.stored[:3], flat) for c in cuts])
         sheet.direction_key(flat)
+    elif kind == "angle" and image.name.startswith("through_plane"):
+        elevations = [(image.decoded(c.stored) + 90) % 180 - 90 for c in cuts]
+        sheet = coloured([colours.SIGNED[colours.scaled(e, -90, 90)] * (e != 0)[..., None] for e in elevations])
+        sheet.colour_bar(-90, 90, "°", colours.SIGNED)
     elif kind == "angle":
         sheet = coloured([colours.angle_colour(image.decoded(c.stored)) for c in cuts])
         sheet.colour_bar(0, 180, "°", colours.HUES)

@@ -1,0 +1,155 @@
+import contextlib
+import http.client
+import json
+import shutil
+import threading
+
+import numpy as np
+import pytest
+from browser_support import browser
+from report_support import ROD_JOB, ROD_RADIUS, ROD_Y, ROD_Z, SHAPE, is_red, rod
+from s3_support import upload
+from support import cli, run_job
+
+import fbdist
+from fbdist.files.location import Location
+from fbdist.report.viewer.annotations import LINE
+from fbdist.report.viewer.opening import open_viewer
+from fbdist.storage.folder import ResultFolder
+
+
+@pytest.fixture(scope="module")
+def out(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("viewer")
+    run_job(folder, rod(), **ROD_JOB)
+    (folder / "secret.txt").write_text("private")
+    return folder / "out"
+
+
+@contextlib.contextmanager
+def serving(out):
+    with open_viewer(ResultFolder(Location.parse(out)), 0) as viewer:
+        threading.Thread(target=viewer.serve_forever, args=[0.02], daemon=True).start()
+        try:
+            yield viewer
+        finally:
+            viewer.shutdown()
+
+
+@pytest.fixture(scope="module")
+def viewer(out):
+    with serving(out) as viewer:
+        yield viewer
+
+
+def ask(viewer, path, method="GET", **headers):
+    """A path that starts with a slash is sent as it is. Others go under the viewer's address."""
+    with contextlib.closing(http.client.HTTPConnection("127.0.0.1", viewer.port, timeout=60)) as connection:
+        connection.request(method, path if path[0] == "/" else f"/v/{viewer.token}/{path}", headers=headers)
+        response = connection.getresponse()
+        return response.status, response.read()
+
+
+def lines(viewer, key):
+    status, data = ask(viewer, f"data/streamlines/{key}")
+    count = int.from_bytes(data[:8], "little")
+    assert status == 200 and len(data) == 8 + count * (LINE.itemsize + 8)
+    return np.frombuffer(data, LINE, count, 8), np.frombuffer(data, "<u8", count, 8 + count * LINE.itemsize)
+
+
+def test_chunks_hold_the_scan_and_the_maps_in_their_own_units(viewer, out):
+    chunk = "0/64-72_0-56_0-40"
+    assert ask(viewer, f"data/scan/{chunk}")[1] == rod()[:, :, 64:].tobytes()
+    assert ask(viewer, f"data/fa/{chunk}")[1] == fbdist.open_result(out).maps["fa"][:, :, 64:].tobytes()
+    colour = np.frombuffer(ask(viewer, f"data/directions/{chunk}")[1], np.uint8).reshape(3, 40, 56, 8)
+    assert is_red(colour[:, ROD_Z, ROD_Y, 0]) and not colour[:, 30, 10].any()
+
+
+def test_each_cell_of_each_level_holds_the_streamlines_in_it_and_finer_levels_more_points(viewer):
+    levels, steps = json.loads(ask(viewer, "data/streamlines/info")[1])["spatial"], []
+    assert len(levels) == 2
+    for level in levels:
+        found = []
+        for cell in np.ndindex(*level["grid_shape"]):
+            held, ids = lines(viewer, f"{level['key']}/{'_'.join(map(str, cell))}")
+            assert ((held["start"] + held["end"]) / 2 // level["chunk_size"] == cell).all()
+            if len(held):
+                assert ask(viewer, f"data/streamlines/id/{ids[-1]}")[1] == held[-1].tobytes()
+            found.append(held)
+        every = np.concatenate(found)
+        x, y, z = every["start"].T / 2 - 0.5
+        assert np.hypot(y - ROD_Y, z - ROD_Z).max() < ROD_RADIUS + 1 and np.ptp(x) > 0.9 * SHAPE[2]
+        steps.append(np.median(np.linalg.norm(every["end"] - every["start"], axis=1)))
+    assert steps[1] < steps[0]
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "../../secret.txt",
+        "data/../../secret.txt",
+        "data/scan/../../../secret.txt",
+        "data/%2e%2e/%2e%2e/secret.txt",
+        "..%2f..%2fsecret.txt",
+        "link",
+        "job.yaml",
+        "/secret.txt",
+        "/v/0123/report.html",
+        "data/scan/0/0-72_0-56_0-40",
+        "data/scan/0/64-128_0-56_0-40",
+        "data/scan/9/0-8_0-8_0-8",
+        "data/streamlines/0/1_0_0",
+    ],
+)
+def test_nothing_but_the_result_is_served(viewer, out, path):
+    if not (out / "link").exists():
+        (out / "link").symlink_to(out.parent / "secret.txt")
+    status, body = ask(viewer, path)
+    assert status == 404 and b"private" not in body
+
+
+def test_it_is_read_only_and_on_loopback_under_any_port(viewer):
+    assert viewer.server_address[0] == "127.0.0.1"
+    assert ask(viewer, "report.html", Host="localhost:9000")[0] == 200
+    assert ask(viewer, "report.html", Host="example.org")[0] == 403
+    assert all(ask(viewer, "report.html", method)[0] in (404, 501) for method in ("PUT", "POST", "DELETE"))
+
+
+def test_a_result_on_s3_is_served_as_a_local_one_is(viewer, out, bucket):
+    upload(out, f"{bucket}/out")
+    with serving(f"{bucket}/out") as remote:
+        for path in ("data/directions/0/0-64_0-56_0-40", "data/streamlines/1/0_1_0", "report.html"):
+            assert ask(remote, path) == (200, ask(viewer, path)[1])
+
+
+def test_a_result_is_served_when_its_input_has_gone(tmp_path):
+    run_job(tmp_path, rod(), **ROD_JOB)
+    shutil.rmtree(tmp_path / "out-scan.zarr")
+    with serving(tmp_path / "out") as viewer:
+        assert ask(viewer, "data/directions/info")[0] == 200
+        assert "out-scan.zarr" in viewer.scene.warnings[0]
+
+
+def test_a_folder_that_is_no_result_and_a_taken_port_are_refused(viewer, out):
+    assert "is not an fbdist result" in cli("view", out.parent).err
+    taken = cli("view", out, "--port", viewer.port)
+    assert taken.status == 2 and "--port" in taken.err
+
+
+def test_chromium_draws_the_streamlines_on_the_bundle_with_no_error(viewer):
+    def shown(only):
+        page.value(f"viewer.layerManager.managedLayers.forEach(l => l.setVisible(l.name == '{only}'))")
+        page.screenshot()
+        page.wait_for("viewer.isReady()")
+        return page.screenshot()[80:-30]
+
+    with browser(webgl=True) as page:
+        page.open(viewer.url, 640, 480)
+        page.wait_for("viewer.layerManager.managedLayers.length && viewer.isReady()")
+        assert page.value("viewer.layerManager.managedLayers.map(l => l.name)") == list(viewer.scene.sources)
+        page.value("viewer.layout.restoreState('xy'); viewer.showScaleBar.value = false")
+        bundle, streamlines = shown("scan")[:, 60:-60].min(-1) > 70, is_red(shown("streamlines")[:, 60:-60])
+        assert 0.05 < bundle.mean() < 0.4
+        assert streamlines.sum() > 500 and bundle[streamlines].mean() > 0.97
+        assert page.errors == [] and "Dismiss" not in page.value("document.body.innerText")
+        assert all(url.startswith((f"http://127.0.0.1:{viewer.port}/", "data:")) for url in page.requests)
