@@ -61,7 +61,10 @@ def test_the_page_holds_every_figure_that_is_saved_and_refers_to_nothing_else(ou
 
 
 def test_the_text_gives_the_settings_the_endings_the_times_and_the_papers(out):
-    text, counts = Page(out / "report.html").text, fbdist.open_result(out).summary["stages"]["tracking"]["counts"]
+    text, counts = (
+        Page(out / "report.html").text,
+        fbdist.open_result(out).summary["stages"]["tracking"]["counts"],
+    )
     for words in ("σ = 2 µm, ρ = 4 µm", "intensity at least 60", "cells of 16 µm", "Time per stage", "eLife"):
         assert words in text
     assert "Schurr" not in text
@@ -72,7 +75,7 @@ def test_the_rod_is_red_and_where_it_lies_by_the_scale_bar(out):
     image = figure(out, "directions")
     bar = (image[-31, MARGIN:] == 255).all(-1)
     panels = image[56:-62]
-    width = np.argmin(panels[0, MARGIN:].any(-1) | panels[1, MARGIN:].any(-1) | panels[:50, MARGIN:].any((0, 2)))
+    width = np.argmin(panels[:50, MARGIN:].any((0, 2)))
     per_voxel = width / SHAPE[2]
     assert bar.argmin() / per_voxel * 2 == pytest.approx(50, rel=0.02)
     for left, centre in ((MARGIN, ROD_Y), (2 * MARGIN + width, ROD_Z)):
@@ -110,7 +113,9 @@ def test_a_figure_that_fails_is_a_warning_and_the_rest_is_drawn(tmp_path, monkey
 
 def test_names_stay_text_in_the_report_and_the_tables(tmp_path):
     everything = str(tmp_path / f"{SCRIPT}-scan.zarr")
-    job = write_job(tmp_path, rod(), name=SCRIPT, regions={SCRIPT: everything, FORMULA: everything}, **ROD_JOB)
+    job = write_job(
+        tmp_path, rod(), name=SCRIPT, regions={SCRIPT: everything, FORMULA: everything}, **ROD_JOB
+    )
     fbdist.run(job, workers=0)
     page = Page(tmp_path / SCRIPT / "report.html")
     assert SCRIPT in page.text and FORMULA in page.text
@@ -149,7 +154,10 @@ def test_a_whole_brain_is_drawn_from_a_few_chunks_in_little_memory(levels):
         return Pyramid(name, [Endless(2**16 >> n, 2.0**n, channels) for n in range(levels)], encoding)
 
     scan = pyramid("scan", Encoding("uint8"))
-    images = [pyramid("directions", Encoding("int16", 1, 3, "axis"), 3), pyramid("mask", Encoding("uint8", kind="label"))]
+    images = [
+        pyramid("directions", Encoding("int16", 1, 3, "axis"), 3),
+        pyramid("mask", Encoding("uint8", kind="label")),
+    ]
     contents = Contents(scan, {image.name: image for image in images}, {}, [], [], [])
     tracemalloc.start()
     drawn = [f for *_, draw in pictures.Pictures(contents, scan.grid, False).drawings() for f in draw()]
@@ -166,4 +174,6 @@ def test_chromium_shows_the_report_with_no_error_and_no_request(out):
         assert len(widths) >= 7 and min(widths) > 500
         assert is_red(page.screenshot()).sum() > 1000
         assert page.errors == []
-        assert [url for url in page.requests if not url.startswith("data:")] == [(out / "report.html").as_uri()]
+        assert [url for url in page.requests if not url.startswith("data:")] == [
+            (out / "report.html").as_uri()
+        ]

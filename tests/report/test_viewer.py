@@ -115,8 +115,8 @@ def test_it_is_read_only_and_on_loopback_under_any_port(viewer):
     assert all(ask(viewer, "report.html", method)[0] in (404, 501) for method in ("PUT", "POST", "DELETE"))
 
 
-def test_a_result_on_s3_is_served_as_a_local_one_is(viewer, out, bucket):
-    upload(out, f"{bucket}/out")
+def test_a_result_on_s3_is_served_as_a_local_one_is(viewer, out, bucket, s3_endpoint):
+    upload(out, f"{bucket}/out", s3_endpoint)
     with serving(f"{bucket}/out") as remote:
         for path in ("data/directions/0/0-64_0-56_0-40", "data/streamlines/1/0_1_0", "report.html"):
             assert ask(remote, path) == (200, ask(viewer, path)[1])

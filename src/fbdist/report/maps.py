@@ -23,6 +23,10 @@ _MEANINGS = {
     "in_plane_fwhm": ("FWHM of the in-plane angle", "°"),
     "through_plane_fwhm": ("FWHM of the through-plane angle", "°"),
     "peak_angle": ("Peak angle, anticlockwise from image right", "°"),
+    "second_peak_angle": ("Second peak's angle, anticlockwise from image right", "°"),
+    "peak_interval": ("95% interval of the peak angle", "°"),
+    "cluster_size": ("Size of cell clusters", " µm²"),
+    "cells": ("Glass (black), tissue and cells", ""),
     "odi": ("Orientation dispersion index (ODI)", ""),
     "da": ("Dispersion anisotropy (DA)", ""),
 }
@@ -38,12 +42,16 @@ _SPELLINGS = {
 }
 
 
+def spelt(word: str) -> str:
+    return _SPELLINGS.get(word, word)
+
+
 def title_of(name: str) -> str:
     """Words from a file's name."""
     if name in _MEANINGS:
         return _MEANINGS[name][0]
     first, *rest = name.split("_")
-    return " ".join([_SPELLINGS.get(first, first.capitalize()), *(_SPELLINGS.get(w, w) for w in rest)])
+    return " ".join([_SPELLINGS.get(first, first.capitalize()), *map(spelt, rest)])
 
 
 @dataclass(frozen=True)
@@ -85,7 +93,9 @@ def map_figure(image: Pyramid, views: list[View], backdrop: Backdrop, flat: bool
         sheet.direction_key(flat)
     elif kind == "angle" and image.name.startswith("through_plane"):
         elevations = [(image.decoded(c.stored) + 90) % 180 - 90 for c in cuts]
-        sheet = coloured([colours.SIGNED[colours.scaled(e, -90, 90)] * (e != 0)[..., None] for e in elevations])
+        sheet = coloured(
+            [colours.SIGNED[colours.scaled(e, -90, 90)] * (e != 0)[..., None] for e in elevations]
+        )
         sheet.colour_bar(-90, 90, "°", colours.SIGNED)
     elif kind == "angle":
         sheet = coloured([colours.angle_colour(image.decoded(c.stored)) for c in cuts])

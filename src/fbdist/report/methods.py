@@ -17,22 +17,26 @@ PAPERS = {
     "microcomputed tomography as a validation dataset for diffusion MRI in whole mouse brain. "
     "Magn Reson Med 86:1067–1076. doi:10.1002/mrm.28776",
     "Schurr and Mezer 2021": "Schurr R, Mezer AA (2021). The glial framework reveals white-matter fiber "
-    "architecture in human and primate brains. Science 374:762–767.",
+    "architecture in human and primate brains. Science.",
     "Liu et al. 2024": "Liu CJ et al. (2024). Three-dimensional fiber orientation mapping of the human brain "
     "at micrometer resolution. Research Square preprint. doi:10.21203/rs.3.rs-4725871/v1",
-    "Mori et al. 1999": "Mori S, Crain BJ, Chacko VP, van Zijl PCM (1999). Three-dimensional tracking of "
-    "axonal projections in the brain by magnetic resonance imaging. Ann Neurol 45:265–269.",
     "Tournier et al. 2019": "Tournier JD et al. (2019). MRtrix3: a fast, flexible and open software "
     "framework for medical image processing and visualisation. NeuroImage 202:116137.",
     "Tariq et al. 2016": "Tariq M et al. (2016). Bingham–NODDI: mapping anisotropic orientation dispersion "
     "of neurites using diffusion MRI. NeuroImage 133:207–223.",
     "Garyfallidis et al. 2012": "Garyfallidis E et al. (2012). QuickBundles, a method for tractography "
     "simplification. Front Neurosci 6:175.",
-    "Garyfallidis et al. 2014": "Garyfallidis E et al. (2014). Dipy, a library for the analysis of diffusion "
-    "MRI data. Front Neuroinform 8:8.",
+    "Tournier et al. 2007": "Tournier JD, Calamante F, Connelly A (2007). Robust determination of the fibre "
+    "orientation distribution in diffusion MRI. NeuroImage 35:1459–1472.",
+    "Veraart et al. 2016": "Veraart J et al. (2016). Denoising of diffusion MRI using random matrix theory. "
+    "NeuroImage 142:394–406.",
+    "Kellner et al. 2016": "Kellner E, Dhital B, Kiselev VG, Reisert M (2016). Gibbs-ringing artifact "
+    "removal based on local subvoxel-shifts. Magn Reson Med 76:1574–1581.",
+    "Avants et al. 2008": "Avants BB, Epstein CL, Grossman M, Gee JC (2008). Symmetric diffeomorphic image "
+    "registration with cross-correlation. Med Image Anal 12:26–41.",
 }
 _TRACKERS = {
-    "fact": "by FACT (Mori et al. 1999)",
+    "fact": "by FACT",
     "runge_kutta": "by Runge–Kutta integration of the interpolated directions",
     "fod_deterministic": "deterministically on the FODs",
     "fod_probabilistic": "probabilistically on the FODs",
@@ -80,8 +84,12 @@ def _orientation(plan: Plan) -> Iterator[str]:
     elif isinstance(method, Nissl):
         yield (
             "In-plane fibre directions were taken from the 2D structure tensor of the Nissl stain "
-            f"({_scales(plan, method)}), near glial cells (Schurr and Mezer 2021)."
+            f"({_scales(plan, method)}), within ρ of the cells in each tile, by Otsu's threshold "
+            "(Schurr and Mezer 2021). Each tile's angles were counted in bins of 3°, and the 95% interval of "
+            "their peak was found by a 500-fold bootstrap."
         )
+        if (method.white_matter or ("all" if plan.job.mask.path else "auto")) == "auto":
+            yield "White matter was told from grey by the size of cell clusters."
     else:
         tilts = [f"{view.tilt:g}°" for view in plan.job.input.views or []]
         if len(tilts) == 1:
@@ -110,8 +118,9 @@ def _mask(plan: Plan) -> Iterator[str]:
 
 def _fods(plan: Plan) -> Iterator[str]:
     if (fod := plan.job.fod) and "fod" in plan.layers:
+        cell = _sides(plan.layers["fod"].grid.voxel_um)
         yield (
-            f"Fibre orientation distributions (FODs) were formed in cells of {_sides(plan.layers['fod'].grid.voxel_um)} "
+            f"Fibre orientation distributions (FODs) were formed in cells of {cell} "
             f"(Trinkle et al. 2021), as spherical harmonics to order {fod.lmax} in the basis of MRtrix3 "
             "(Tournier et al. 2019)."
         )
@@ -132,7 +141,12 @@ def _tracking(plan: Plan) -> Iterator[str]:
         limits.append(f"a least length of {_length(plan, tracking.min_length)}")
     if tracking.max_length:
         limits.append(f"a greatest length of {_length(plan, tracking.max_length)}")
-    yield f"Streamlines were tracked {_TRACKERS[tracking.algorithm]} from {start}, with {_listed(limits)}."
+    way = _TRACKERS[tracking.algorithm]
+    if isinstance(plan.job.orientation, Nissl):
+        way = "in the plane, " + way.replace("FODs", "tiles' histograms").replace(
+            "FACT", "FACT on the tiles' peaks"
+        )
+    yield f"Streamlines were tracked {way} from {start}, with {_listed(limits)}."
     if kinds := [kind for kind in ("include", "exclude", "stop") if getattr(tracking, kind)]:
         yield f"They were constrained by {_listed(kinds)} regions."
 
@@ -152,11 +166,12 @@ def _dmri(plan: Plan) -> Iterator[str]:
     if not (dmri := plan.job.dmri):
         return
     if dmri.bvals or dmri.gradients:
-        steps = ["denoised by MP-PCA"] * dmri.denoise + ["cleared of Gibbs ringing"] * bool(dmri.gibbs)
-        steps.append("fitted with tensors and by constrained spherical deconvolution")
-        yield f"Diffusion MRI was {_listed(steps)}, using DIPY (Garyfallidis et al. 2014)."
+        steps = ["denoised by MP-PCA (Veraart et al. 2016)"] * dmri.denoise
+        steps += ["cleared of Gibbs ringing (Kellner et al. 2016)"] * bool(dmri.gibbs)
+        steps.append("fitted with tensors and by constrained spherical deconvolution (Tournier et al. 2007)")
+        yield f"Diffusion MRI was {_listed(steps)}, using DIPY."
     if dmri.method != "none":
-        kind = {"syn": "affine and then SyN"}.get(dmri.method, dmri.method)
-        yield f"The scan was moved onto the MRI by {kind} registration, using DIPY (Garyfallidis et al. 2014)."
+        kind = {"syn": "affine and then SyN (Avants et al. 2008)"}.get(dmri.method, dmri.method)
+        yield f"The scan was moved onto the MRI by {kind} registration, using DIPY."
     elif dmri.transform:
         yield "The scan was moved onto the MRI by a given transform."

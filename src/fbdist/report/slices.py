@@ -148,9 +148,9 @@ def find_focus(fibre: Pyramid | None, grid: Grid) -> Point:
     found = level.read(box) > 0
     if not found.any():
         return (low + high) / 2
-    index = []
-    for _ in range(3):
-        counts = found.reshape(len(found), -1).sum(1)
+    index, profiles = [], [found.sum(others, np.int32) for others in ((1, 2), (0, 2), (0, 1))]
+    for profile in profiles:
+        counts = profile * found.reshape(len(found), -1).any(1)
         # Of planes that are about equally full, the one nearest to the middle.
         central = 1 - 1.2 * ((np.arange(len(counts)) + 0.5) / len(counts) - 0.5) ** 2
         index.append(int(np.argmax(counts * central)))

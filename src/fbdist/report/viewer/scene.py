@@ -31,6 +31,8 @@ class Scene:
 
     def __init__(self, title: str, contents: Contents, grid: Grid, flat: bool) -> None:
         self._title, self._grid, self._one_plane = title, grid, flat or grid.shape[0] == 1
+        #: What the user should know is left out.
+        self.warnings: list[str] = []
         self._focus = find_focus(contents.images.get("mask") or contents.images.get("density"), grid)
         images = [i for i in (contents.scan, *contents.images.values()) if i and is_drawable(i)]
         self.sources: dict[str, VolumeSource | LineSource] = {

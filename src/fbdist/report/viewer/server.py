@@ -132,7 +132,7 @@ class _Handler(BaseHTTPRequestHandler):
         return source.get(match[2]) if match and source else None
 
     def _send_events(self) -> None:
-        """The state to open in, unless the client has it already, and then nothing for as long as it listens."""
+        """The state to open in, unless the client has it, and then nothing while it listens."""
         state = self.server.scene.state(f"http://{self.headers['Host']}/v/{self.server.token}/data")
         event = json.dumps({"k": "s", "g": _GENERATION, "s": state})
         self.send_response(HTTPStatus.OK)
