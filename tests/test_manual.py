@@ -27,7 +27,9 @@ each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
 def commands(block):
-    return filter(None, (shlex.split(line, comments=True) for line in block.replace("\\\n", " ").splitlines()))
+    return filter(
+        None, (shlex.split(line, comments=True) for line in block.replace("\\\n", " ").splitlines())
+    )
 
 
 def run_command(program, *arguments):
@@ -39,7 +41,9 @@ def run_command(program, *arguments):
     assert "report" not in outcome.err, outcome.err
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if "<!-- run -->\n" in p.read_text()], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "<!-- run -->\n" in p.read_text()], ids=lambda p: p.name
+)
 def test_the_marked_blocks_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "jobs", tmp_path / "jobs")
     monkeypatch.chdir(tmp_path)
@@ -62,9 +66,15 @@ def test_the_marked_blocks_run(page, tmp_path, monkeypatch):
 def test_every_command_and_flag_exists(page):
     known = typer.main.get_command(app).commands
     for _, _, text in BLOCK.findall(page.read_text()):
-        for name, rest in re.findall(r"^\s*(?:\$ )?fbdist ([a-z]+)([^#|;&\n]*)", text.replace("\\\n", " "), re.MULTILINE):
+        for name, rest in re.findall(
+            r"^\s*(?:\$ )?fbdist ([a-z]+)([^#|;&\n]*)", text.replace("\\\n", " "), re.MULTILINE
+        ):
             assert name in known
-            flags = {flag for parameter in known[name].params for flag in (*parameter.opts, *parameter.secondary_opts)}
+            flags = {
+                flag
+                for parameter in known[name].params
+                for flag in (*parameter.opts, *parameter.secondary_opts)
+            }
             assert set(re.findall(r" (--[a-z-]+)", rest.split(" fbdist ")[0])) <= {*flags, "--help"}, rest
 
 
@@ -88,9 +98,18 @@ def test_the_schema_allows_every_shipped_job_and_no_slip():
     validator = jsonschema.Draft7Validator(schema)
     texts = [path.read_text() for path in ROOT.glob("jobs/*.yaml")]
     texts += [b[2] for page in PAGES for b in BLOCK.findall(page.read_text()) if b[1] == "yaml"]
-    jobs = [job for text in texts if isinstance(job := yaml.safe_load(text), dict) and {"input", "output"} <= set(job)]
+    jobs = [
+        job
+        for text in texts
+        if isinstance(job := yaml.safe_load(text), dict) and {"input", "output"} <= set(job)
+    ]
     assert len(jobs) > 5
     for job in jobs:
         validator.validate(job)
-    for slip in ({"orientation": {"rho": 4}}, {"orientation": {"rho": "4"}}, {"masks": {}}, {"exports": ["vtk"]}):
+    for slip in (
+        {"orientation": {"rho": 4}},
+        {"orientation": {"rho": "4"}},
+        {"masks": {}},
+        {"exports": ["vtk"]},
+    ):
         assert not validator.is_valid({"input": {"path": "a.tif"}, "output": "out"} | slip)

@@ -61,7 +61,9 @@ def test_real_scans_get_settings_near_those_that_suit_them(tmp_path, name, sigma
     assert level[0] < job["mask"]["min_intensity"] < level[1] if level else job["mask"] is None
 
 
-@pytest.mark.parametrize("scan", [np.zeros((3, 4, 5), "u1"), np.ones((1, 30, 30), "f4"), np.eye(20, dtype="u1")[None]])
+@pytest.mark.parametrize(
+    "scan", [np.zeros((3, 4, 5), "u1"), np.ones((1, 30, 30), "f4"), np.eye(20, dtype="u1")[None]]
+)
 def test_a_blank_or_tiny_scan_still_gets_a_valid_job(tmp_path, scan):
     init(tmp_path, save_zarr(tmp_path / "scan.zarr", scan), "--voxel-size", "1 um")
     assert cli("plan", tmp_path / "job.yaml").status == 0
@@ -79,7 +81,11 @@ def test_a_preset_is_its_protocol_on_the_users_scan(tmp_path, name):
 
 def test_it_guesses_no_voxel_size_and_overwrites_no_job(tmp_path):
     scan, job = save_zarr(tmp_path / "scan.zarr", rod()), tmp_path / "job.yaml"
-    for flags, words in (([], "--voxel-size"), (["--voxel-size", "2"], "no unit"), (["--preset", "x"], "schurr")):
+    for flags, words in (
+        ([], "--voxel-size"),
+        (["--voxel-size", "2"], "no unit"),
+        (["--preset", "x"], "schurr"),
+    ):
         outcome = cli("init", scan, "--job", job, *flags)
         assert outcome.status == 2 and words in outcome.err and not job.exists()
     job.write_text("mine")
@@ -99,5 +105,7 @@ for command in (["--help"], ["init", "--schema"], *([name, "job.yaml"] for name 
         assert stop.code == (2 if "job.yaml" in command else 0), command
 assert not {"ray", "numba", "dipy", "matplotlib", "tensorstore", "scipy"} & set(sys.modules)
 """
-    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, timeout=120)
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, timeout=120
+    )
     assert done.returncode == 0 and done.stderr.count("has no unit") == 3, done.stderr

@@ -16,9 +16,8 @@ def view(
     from fbdist.report.viewer.opening import open_viewer
     from fbdist.storage.folder import ResultFolder
 
-    warnings: list[str] = []
-    with open_viewer(ResultFolder(Location.parse(out)), port, warnings) as viewer:
-        for warning in warnings:
+    with open_viewer(ResultFolder(Location.parse(out)), port) as viewer:
+        for warning in viewer.scene.warnings:
             print(f"Warning: {warning}", file=sys.stderr)
         print(f"Viewer: {viewer.url}\nReport: {viewer.url}report.html")
         print(
