@@ -1,21 +1,23 @@
 """What a result holds, for the report and the viewer. Only the work of finished stages is offered."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.formats.readers import open_scan
+from fbdist.geometry.box import three
 from fbdist.geometry.grid import Grid
 from fbdist.job.model import Job
-from fbdist.stages.sources import Volume
+from fbdist.stages.sources import PlacedScan, Volume
 from fbdist.storage.folder import ResultFolder
 from fbdist.storage.layer import SUFFIX, Encoding, Layer
 from fbdist.storage.streamlines import StreamlineStore
 
 #: Shown first, in this order.
-_USUAL = ("directions", "fa", "mask")
+_USUAL = ("birefringence", "directions", "fa", "mask")
 _WORKING_COPIES = ("volume", "region_")
 
 
@@ -54,8 +56,8 @@ class Contents:
         layers.sort(key=lambda layer: (*_USUAL, layer.name).index(layer.name))
         stores = [p for p in top if "streamlines" in p and p.endswith(".zarr") and not p.endswith(SUFFIX)]
         return cls(
-            volume and Pyramid("scan", [volume], Encoding(volume.dtype.name)),
-            {layer.name: Pyramid(layer.name, [layer], layer.encoding) for layer in layers},
+            volume and Pyramid("scan", _levels(volume), Encoding(volume.dtype.name)),
+            {layer.name: Pyramid(layer.name, layer.levels(), layer.encoding) for layer in layers},
             {path.removesuffix(".zarr"): StreamlineStore.open(folder / path) for path in stores},
             _files(folder, paths, "figures", ".png"),
             _files(folder, paths, "tables", ".csv"),
@@ -63,10 +65,29 @@ class Contents:
         )
 
     @property
+    def background(self) -> Pyramid | None:
+        """What glyphs and streamlines are drawn over. PS-OCT has no one scan."""
+        return self.scan or self.images.get("birefringence")
+
+    @property
     def grid(self) -> Grid | None:
         """The frame in which the result is shown."""
         first = self.scan or next(iter(self.images.values()), None)
         return first.grid if first else None
+
+
+def _levels(volume: Volume) -> Sequence[Volume]:
+    """A scan that is read in place has only the levels of its own file."""
+    if isinstance(volume, Layer):
+        return volume.levels()
+    levels = [volume]
+    if isinstance(volume, PlacedScan):
+        scan, grid = volume.scan, volume.grid
+        for number in range(scan.selection.level + 1, scan.levels):
+            coarse = open_scan(scan.location, **vars(scan.selection) | {"level": number})
+            factor = three(max(1, round(n / m)) for n, m in zip(grid.shape, coarse.shape, strict=True))
+            levels.append(PlacedScan(coarse, replace(grid.coarsened(factor), shape=coarse.shape)))
+    return levels
 
 
 def _files(folder: ResultFolder, paths: list[str], subfolder: str, suffix: str) -> list[str]:
@@ -82,6 +103,10 @@ def bounds_um(grid: Grid) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """The outer corners of a grid, as (z, y, x)."""
     low = np.subtract(grid.origin_um, np.divide(grid.voxel_um, 2))
     return low, low + grid.extent_um
+
+
+def middle_um(grid: Grid) -> NDArray[np.float64]:
+    return np.mean(bounds_um(grid), 0)
 
 
 def same_frame(grid: Grid, other: Grid) -> bool:

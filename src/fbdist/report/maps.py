@@ -27,6 +27,11 @@ _MEANINGS = {
     "peak_interval": ("95% interval of the peak angle", "°"),
     "cluster_size": ("Size of cell clusters", " µm²"),
     "cells": ("Glass (black), tissue and cells", ""),
+    "comparison_angle": ("Angle between the main peaks of the scan and the MRI", "°"),
+    "comparison_acc": ("Angular correlation of the FODs of the scan and the MRI", ""),
+    "comparison_missed": ("Peaks of the scan that the MRI lacks", ""),
+    "comparison_extra": ("Peaks of the MRI that the scan lacks", ""),
+    "dmri_md": ("dMRI mean diffusivity", " mm²/s"),
     "odi": ("Orientation dispersion index (ODI)", ""),
     "da": ("Dispersion anisotropy (DA)", ""),
 }
@@ -112,7 +117,11 @@ def map_figure(image: Pyramid, views: list[View], backdrop: Backdrop, flat: bool
 
 def _scalar_sheet(image: Pyramid, cuts: list[Cut], views: list[View]) -> Sheet:
     values = [image.decoded(c.stored) for c in cuts]
-    low, high = (0.0, 1.0) if image.name in _FRACTIONS else colours.display_range(values)
+    low, high = (
+        (0.0, 1.0)
+        if image.name.removeprefix("dmri_").removesuffix("_in_mri") in _FRACTIONS
+        else colours.display_range(values)
+    )
     low = min(low, 0.0)
     panels = [c.on_page(colours.scaled(v, low, high) * (v != 0)) for c, v in zip(cuts, values, strict=True)]
     sheet = Sheet.of_views(title_of(image.name), panels, views, colours.HEAT)

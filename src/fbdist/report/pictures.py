@@ -5,12 +5,12 @@ from functools import partial
 
 from fbdist.geometry.grid import Grid
 from fbdist.report import tracts
-from fbdist.report.contents import Contents, Pyramid, bounds_um, same_frame
+from fbdist.report.contents import Contents, Pyramid, middle_um, same_frame
 from fbdist.report.glyphs import glyph_figure
 from fbdist.report.maps import Backdrop, is_drawable, map_figure
 from fbdist.report.sampling import sample_of
 from fbdist.report.sheet import Figure
-from fbdist.report.slices import find_focus, views_within_budget
+from fbdist.report.slices import affordable, find_focus, views_within_budget
 from fbdist.storage.streamlines import StreamlineStore
 
 #: The heading that figures go under, what they show, and the function that draws them.
@@ -25,42 +25,46 @@ class Pictures:
         self._one_plane = flat or grid.shape[0] == 1
         images = contents.images
         self._focus = find_focus(images.get("mask") or images.get("density"), grid)
-        self._aligned = [i for i in images.values() if is_drawable(i) and same_frame(i.grid, grid)]
-        shown = [*self._aligned, *filter(None, [contents.scan])]
-        self._views = views_within_budget(shown, grid, self._focus, self._one_plane)
-        self._backdrop = Backdrop.of(contents.scan, self._views)
+        aligned = [i for i in images.values() if is_drawable(i) and same_frame(i.grid, grid)]
+        self._views = views_within_budget(aligned, grid, self._focus, self._one_plane)
+        self._scan = contents.background
+        self._scan_fits = self._scan is not None and affordable(self._scan, self._views)
+        self._backdrop = Backdrop.of(self._scan if self._scan_fits else None, self._views)
 
     def drawings(self) -> Iterator[Drawing]:
         for name, store in self._contents.streamlines.items():
             yield "Streamlines", name, partial(self._streamlines, name, store)
-        yield "Slices", "the scan", partial(self._backdrop.figures, self._views)
+        if scan := self._contents.scan:
+            yield "Slices", "the scan", partial(self._slices, scan)
         for name, image in self._contents.images.items():
             if image.encoding.kind == "harmonics":
                 yield "FODs", name, partial(self._glyphs, image)
             elif is_drawable(image):
-                heading = "Slices" if name in ("directions", "fa", "mask") else "More maps"
+                heading = "Slices" if name in ("directions", "fa", "mask", "birefringence") else "More maps"
                 yield heading, name, partial(self._map, image)
+
+    def _slices(self, scan: Pyramid) -> Iterator[Figure]:
+        if self._scan_fits:
+            return self._backdrop.figures(self._views)
+        views = views_within_budget([scan], self._grid, self._focus, self._one_plane)
+        return Backdrop.of(scan, views).figures(views)
 
     def _map(self, image: Pyramid) -> Iterator[Figure]:
         if same_frame(image.grid, self._grid):
             yield map_figure(image, self._views, self._backdrop, self._flat)
         else:
-            middle = sum(bounds_um(image.grid)) / 2
+            middle = middle_um(image.grid)
             views = views_within_budget([image], image.grid, middle, image.grid.shape[0] == 1)
             yield map_figure(image, views, Backdrop.of(None, views), False)
 
     def _glyphs(self, fod: Pyramid) -> Iterator[Figure]:
         if same_frame(fod.grid, self._grid):
-            yield glyph_figure(fod, self._contents.scan, self._focus, self._one_plane, self._flat)
+            yield glyph_figure(fod, self._scan, self._focus, self._one_plane, self._flat)
         else:
-            yield glyph_figure(fod, None, sum(bounds_um(fod.grid)) / 2, fod.grid.shape[0] == 1, False)
+            yield glyph_figure(fod, None, middle_um(fod.grid), fod.grid.shape[0] == 1, False)
 
     def _streamlines(self, name: str, store: StreamlineStore) -> Iterator[Figure]:
-        sample, scan, aligned = (
-            sample_of(store),
-            self._contents.scan,
-            same_frame(store.grid, self._grid),
-        )
+        sample, scan, aligned = sample_of(store), self._scan, same_frame(store.grid, self._grid)
         if len(sample.counts):
             yield tracts.overview(name, store, sample, self._flat and aligned)
             if scan and aligned:

@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 from fbdist.geometry.box import Box, three
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
-from fbdist.report.contents import Pyramid, bounds_um
+from fbdist.report.contents import Pyramid, bounds_um, middle_um
 from fbdist.stages.sources import Volume
 
 Point = NDArray[np.float64]
 #: A plane costs all the chunks that it cuts, which are about this deep.
 _CHUNK_DEPTH = 64
-#: The most that is decoded for one plane of one image.
-_PLANE_BYTES = 28 * 2**20
+#: The most that is decoded for one plane of an image; and of a scan, which may have no coarser level.
+_PLANE_BYTES, _SCAN_PLANE_BYTES = 28 * 2**20, 64 * 2**20
 _STRIP_ROWS = 128
 _FOCUS_VOXELS = 2**23
 
@@ -96,7 +96,8 @@ def _cost(pyramid: Pyramid, level: Volume, view: View) -> int:
 
 
 def affordable(pyramid: Pyramid, views: list[View]) -> bool:
-    return all(_cost(pyramid, pyramid.levels[-1], view) <= _PLANE_BYTES for view in views)
+    most = _SCAN_PLANE_BYTES if pyramid.name == "scan" else _PLANE_BYTES
+    return all(_cost(pyramid, pyramid.levels[-1], view) <= most for view in views)
 
 
 def views_within_budget(pyramids: list[Pyramid], grid: Grid, focus: Point, flat: bool) -> list[View]:
@@ -140,14 +141,13 @@ def read_plane(level: Volume, box: Box, normal: int) -> NDArray[Any]:
 
 def find_focus(fibre: Pyramid | None, grid: Grid) -> Point:
     """A point in fibre, on planes that hold much of it. `fibre` is above zero where there is some."""
-    low, high = bounds_um(grid)
     if fibre is None:
-        return (low + high) / 2
+        return middle_um(grid)
     level = next((v for v in fibre.levels if v.grid.box.size <= _FOCUS_VOXELS), fibre.levels[-1])
     box = level.grid.box if level.grid.box.size <= _FOCUS_VOXELS else _fullest_probe(level)
     found = level.read(box) > 0
     if not found.any():
-        return (low + high) / 2
+        return middle_um(grid)
     index, profiles = [], [found.sum(others, np.int32) for others in ((1, 2), (0, 2), (0, 1))]
     for profile in profiles:
         counts = profile * found.reshape(len(found), -1).any(1)

@@ -26,7 +26,9 @@ def overview(name: str, store: StreamlineStore, sample: Sample, flat: bool) -> F
     poses = [np.eye(3)] if flat else _poses(segments.starts)
     seen = np.einsum("pij,nj->pin", poses, np.concatenate([segments.starts, segments.ends]))
     lows, sizes = seen.min(2), np.maximum(np.ptp(seen, axis=2), 8 * store.grid.vox_um)
-    pixel_um = max(sizes[:, 0].sum() / 1260, sizes[:, 1].max() / 620, store.grid.vox_um / 5)
+    pixel_um = max(
+        sizes[:, 0].sum() / 1260, sizes[:, 1].max() / 620, min(store.grid.vox_um / 5, sizes.max() / 260)
+    )
     panels = []
     for axes, low, size in zip(poses, lows, sizes, strict=True):
         camera, corner = (axes / pixel_um).astype(np.float32), (low @ axes).astype(np.float32)

@@ -12,6 +12,8 @@ from fbdist.report.slices import cut, find_focus, views_within_budget
 from fbdist.report.viewer.annotations import LineSource
 from fbdist.report.viewer.volumes import VolumeSource
 
+#: An image whose coarsest level has a longer side than this is opened zoomed in.
+_LARGEST_LEVEL = 2048
 _COLOUR_SHADER = """void main() {
   vec3 colour = vec3(
     toNormalized(getDataValue(0)), toNormalized(getDataValue(1)), toNormalized(getDataValue(2)));
@@ -39,6 +41,12 @@ class Scene:
             **{i.name: VolumeSource(i, flat) for i in images if same_frame(i.grid, grid)},
             **{n: LineSource(s, flat) for n, s in contents.streamlines.items() if same_frame(s.grid, grid)},
         }
+        self._side_um = max(grid.extent_um)
+        if large := [i.name for i in images if max(i.levels[-1].grid.shape) > _LARGEST_LEVEL]:
+            self._side_um = _LARGEST_LEVEL * grid.vox_um / 4
+            self.warnings.append(
+                f"No coarse levels are stored for {', '.join(large)}, so zooming far out is slow."
+            )
         self._dimensions = {a: [side / 1e6, "m"] for a, side in zip("xyz", grid.voxel_um[::-1], strict=True)}
         self._styles = {name: self._style(name, source) for name, source in self.sources.items()}
 
@@ -48,14 +56,14 @@ class Scene:
             {"name": name, "source": self._placed(f"{data_url}/{name}", source), **self._styles[name]}
             for name, source in self.sources.items()
         ]
-        across = max(self._grid.extent_um) / min(self._grid.voxel_um)
+        across = self._side_um / min(self._grid.voxel_um)
         return {
             "title": self._title,
             "dimensions": self._dimensions,
             "position": (self._focus / self._grid.voxel_um)[::-1].tolist(),
             "crossSectionScale": across / (700 if self._one_plane else 400),
             "crossSectionDepth": -6,
-            "projectionScale": 1.4 * across,
+            "projectionScale": 1.4 * max(self._grid.extent_um) / min(self._grid.voxel_um),
             "projectionOrientation": [-0.22, 0.41, 0.1, 0.88],
             "crossSectionBackgroundColor": "#000000",
             "showSlices": False,
@@ -79,7 +87,7 @@ class Scene:
         if isinstance(source, LineSource):
             spacings = {"crossSectionAnnotationSpacing": 20, "projectionAnnotationSpacing": 2}
             return {"type": "annotation", "shader": _LINE_SHADER, **spacings}
-        shown = {"visible": name in ("scan", "directions")}
+        shown = {"visible": name in ("scan", "birefringence", "directions")}
         if source.is_colour:
             return {"type": "image", "shader": _COLOUR_SHADER, "opacity": 0.35, **shown}
         if source.image.encoding.kind == "label":
