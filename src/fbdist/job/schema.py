@@ -9,6 +9,8 @@ from fbdist.job.section import Section
 Schema = dict[str, Any]
 _QUANTITY = r"^\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*[^\d\s,.]+\s*$"
 _EXAMPLES = {"length": ["1.2 um", "4 vox", "0.5 mm"], "memory": ["2 GiB"]}
+#: Validators that expand no short form.
+_MERE_CHECKS = {"_known_keys", "_named_axes"}
 _TEXT, _NULL = {"type": "string"}, {"type": "null"}
 
 
@@ -31,8 +33,8 @@ def job_schema() -> Schema:
         # The default method needs no naming, so the others do.
         if "const" in section["properties"].get("method", {}) and name != "StructureTensor":
             section["required"] = ["method", *section.get("required", [])]
-        if {n for n, v in validators.model_validators.items() if v.info.mode == "before"} - {"_known_keys"}:
-            schema["$defs"][name] = {"anyOf": [section, _TEXT, {"type": "array", "items": _TEXT}]}
+        if {n for n, v in validators.model_validators.items() if v.info.mode == "before"} - _MERE_CHECKS:
+            schema["$defs"][name] = {"anyOf": [section, _TEXT, {"type": "array"}]}
     return {"$schema": "http://json-schema.org/draft-07/schema#", **_tidied(schema), "title": "fbdist job"}
 
 
@@ -49,7 +51,13 @@ def _forms(value: Schema, has_short_forms: bool) -> Schema:
         items = [form["items"] for form in forms if "items" in form]
         takes_preset = any("$ref" in item for item in items)
         is_switch = any("$ref" in form for form in forms) and _NULL in forms
-        forms = [*forms, *[{"type": "boolean"}] * is_switch, *items, *[_TEXT] * takes_preset, *[_NULL] * (_NULL not in forms)]
+        forms = [
+            *forms,
+            *[{"type": ["boolean", "integer"]}] * is_switch,
+            *items,
+            *[_TEXT] * takes_preset,
+            *[_NULL] * (_NULL not in forms),
+        ]
     return about | (forms[0] if len(forms) == 1 and "$ref" not in forms[0] else {"anyOf": forms})
 
 
@@ -62,6 +70,7 @@ def _tidied(node: Any) -> Any:
     node = {k: _tidied(v) for k, v in node.items() if not (k == "title" and isinstance(v, str))}
     if isinstance(kind := node.get("format"), str):
         del node["format"]
+        node |= {"type": ["number", "string"], "examples": [83, "95%", "otsu"]} if kind == "threshold" else {}
         node |= {"pattern": _QUANTITY, "examples": _EXAMPLES[kind]} if kind in _EXAMPLES else {}
     if isinstance(node.get("description"), str):
         node["description"] = " ".join(node["description"].split())

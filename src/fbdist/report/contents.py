@@ -18,7 +18,7 @@ from fbdist.storage.streamlines import StreamlineStore
 
 #: Shown first, in this order.
 _USUAL = ("birefringence", "directions", "fa", "mask")
-_WORKING_COPIES = ("volume", "region_")
+_WORKING_COPIES = ("volume.", "region_")
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,8 @@ class Contents:
         top = [path for path in paths if "/" not in path and not path.startswith(_WORKING_COPIES)]
         layers = [Layer.open(folder / path) for path in top if path.endswith(SUFFIX)]
         layers.sort(key=lambda layer: (*_USUAL, layer.name).index(layer.name))
-        stores = [p for p in top if "streamlines" in p and p.endswith(".zarr") and not p.endswith(SUFFIX)]
+        stores = [p for p in top if p.endswith(".zarr") and not p.endswith(SUFFIX)]
+        stores.sort(key=lambda path: not path.startswith("streamlines"))
         return cls(
             volume and Pyramid("scan", _levels(volume), Encoding(volume.dtype.name)),
             {layer.name: Pyramid(layer.name, layer.levels(), layer.encoding) for layer in layers},

@@ -50,7 +50,7 @@ def methods_of(plan: Plan, summary: dict[str, Any]) -> tuple[str, list[str]]:
         f"The scan, of {shape} voxels (z × y × x) of {_sides(plan.grid.voxel_um)}, was analysed with fbdist "
         f"{summary['versions']['fbdist']}."
     )
-    parts = (_orientation, _mask, _fods, _tracking, _analysis, _dmri)
+    parts = (_preparation, _orientation, _mask, _fods, _tracking, _analysis, _dmri)
     text = " ".join([opening, *(sentence for part in parts for sentence in part(plan))])
     return text, [paper for words, paper in PAPERS.items() if words in text]
 
@@ -69,6 +69,24 @@ def _listed(items: list[str]) -> str:
 
 def _scales(plan: Plan, pair: Any) -> str:
     return f"σ = {_length(plan, pair.sigma)}, ρ = {_length(plan, pair.rho)}"
+
+
+def _preparation(plan: Plan) -> Iterator[str]:
+    given, steps = plan.job.input, []
+    if given.rings:
+        steps.append("cleared of ring artefacts")
+    if given.tiles:
+        steps.append("stitched from tiles")
+    if given.crop:
+        steps.append("cropped")
+    if given.downsample:
+        steps.append(
+            f"downsampled from voxels of {_sides(plan.facts.get('scan_voxel_um', plan.grid.voxel_um))}"
+        )
+    if given.denoise:
+        steps.append(f"smoothed by a Gaussian of {_length(plan, given.denoise)}")
+    if steps:
+        yield f"It had first been {_listed(steps)}."
 
 
 def _orientation(plan: Plan) -> Iterator[str]:
@@ -108,12 +126,21 @@ def _mask(plan: Plan) -> Iterator[str]:
     for key, value in plan.job.mask.model_dump(mode="json", exclude_defaults=True).items():
         if key[:4] in ("min_", "max_"):
             quantity = {"fa": "FA", "confidence": "confidence (Trinkle et al. 2021)"}.get(key[4:], key[4:])
-            level = f"{value:g}" if isinstance(value, float) else value
+            level = f"{value:g}" if isinstance(value, float) else _threshold(value)
             conditions.append(f"{quantity} at {'least' if key[:4] == 'min_' else 'most'} {level}")
-        else:
-            conditions.append("a given mask" if key in ("path", "region") else f"{key} {value}")
+        elif (
+            key in ("path", "name", "box", "sphere", "union", "minus") and "a given region" not in conditions
+        ):
+            conditions.append("a given region")
     if conditions:
         yield f"Voxels were kept by {_listed(conditions)}."
+    for radius, verb in ((plan.job.mask.close, "closed"), (plan.job.mask.open, "opened")):
+        if radius:
+            yield f"The mask was {verb} with a radius of {_length(plan, radius)}."
+
+
+def _threshold(wish: str) -> str:
+    return "Otsu's threshold" if wish == "otsu" else f"its percentile {wish.removesuffix('%')}"
 
 
 def _fods(plan: Plan) -> Iterator[str]:

@@ -67,5 +67,5 @@ class Pictures:
         sample, scan, aligned = sample_of(store), self._scan, same_frame(store.grid, self._grid)
         if len(sample.counts):
             yield tracts.overview(name, store, sample, self._flat and aligned)
-            if scan and aligned:
+            if scan and aligned and name == "streamlines":
                 yield from tracts.close_ups(name, store, sample, scan, self._focus, self._flat)

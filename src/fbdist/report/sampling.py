@@ -35,7 +35,7 @@ def sample_through(
     store: StreamlineStore, low_um: ArrayLike, high_um: ArrayLike, count: int, seed: int
 ) -> Iterator[Sample]:
     """In pieces, a random choice of the streamlines that pass through or near a box (x, y, z)."""
-    near = list(store.near(low_um, high_um))
+    near = list(store.near(low_um, high_um, _MOST_BATCHES))
     total, random = sum(len(ranks) for _, ranks in near), np.random.default_rng(seed)
     for batch, ranks in near:
         for bundle in store.picked(batch, ranks[random.random(len(ranks)) * total < count]):

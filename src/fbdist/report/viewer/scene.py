@@ -86,7 +86,12 @@ class Scene:
     def _style(self, name: str, source: VolumeSource | LineSource) -> dict[str, Any]:
         if isinstance(source, LineSource):
             spacings = {"crossSectionAnnotationSpacing": 20, "projectionAnnotationSpacing": 2}
-            return {"type": "annotation", "shader": _LINE_SHADER, **spacings}
+            return {
+                "type": "annotation",
+                "shader": _LINE_SHADER,
+                "visible": name == "streamlines",
+                **spacings,
+            }
         shown = {"visible": name in ("scan", "birefringence", "directions")}
         if source.is_colour:
             return {"type": "image", "shader": _COLOUR_SHADER, "opacity": 0.35, **shown}
