@@ -29,6 +29,8 @@ _OCCUPANCY = 0.92
 #: The most of a block that is timed, and a crop just large enough to load every kernel: (3D, 2D) sides.
 _TIMED_SIDES, _WARM_UP_SIDES = (256, 2048), (66, 520)
 _LEAST_SEEDS = 100
+#: Stages that a crop lacks and that cost next to nothing. A pyramid's later pass reads a 4096th of its first.
+_TRIFLING = re.compile(r"padding|pyramid_.*_\d+")
 
 
 @dataclass(frozen=True)
@@ -62,10 +64,7 @@ def forecast(plan: Plan, workers: int) -> dict[str, Any]:
 
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     known = {stage.name for stage in stages}
-    # A pyramid's later passes read a 4096th of what its first does.
-    unknown = [
-        s.name for s in plan.stages if s.name not in known and not re.fullmatch(r"pyramid_.*_\d+", s.name)
-    ]
+    unknown = [s.name for s in plan.stages if s.name not in known and not _TRIFLING.fullmatch(s.name)]
     return {
         "blocks_timed": blocks,
         "workers": workers,

@@ -54,10 +54,11 @@ class _TimingPool(InlinePool):
 
 
 def stored_bytes(location: Location) -> int:
+    """Without Zarr's metadata, which does not grow with the scan."""
     entry = location.stat()
-    return (
-        sum(file.size for file in location.walk()) if entry and entry.is_dir else entry.size if entry else 0
-    )
+    if entry is None or not entry.is_dir:
+        return entry.size if entry else 0
+    return sum(file.size for file in location.walk() if not file.name.endswith("zarr.json"))
 
 
 def cost_of(plan: Plan) -> Cost:
