@@ -204,6 +204,38 @@ def test_sections_of_different_sizes_are_each_treated_as_if_alone(tmp_path, voxe
         assert np.array_equal(series.maps[name][1, :, :2], alone.maps[name][0], equal_nan=True), name
 
 
+def test_a_cropped_and_reduced_series_has_no_fibres_along_its_padding(tmp_path):
+    (tmp_path / "series").mkdir()
+    for name, shape in {"a.tif": (300, 300), "b.tif": (900, 500), "c.tif": (900, 900)}.items():
+        tifffile.imwrite(tmp_path / "series" / name, white_matter_image(shape, 0))
+    given = {
+        "downsample": 2,
+        "denoise": "1 um",
+        "crop": {"z": ["1 vox", "3 vox"], "x": ["100 vox", "900 vox"]},
+    }
+    result = run_nissl(tmp_path, tmp_path / "series", input=given)
+    assert not result.maps["mask"][0, :, 200:].any() and result.maps["mask"][1, :, 200:].any()
+    rim = result.directions[0, :, 185:200]
+    assert np.median(angles(rim[rim.any(-1)], [1, 0, 0])) < 8
+    assert ",b.tif," in (tmp_path / "out/tables/nissl_tiles.csv").read_text()
+
+
+def test_sections_of_another_type_or_pixel_size_are_refused(tmp_path):
+    series = tmp_path / "series"
+    series.mkdir()
+
+    def save(name, dtype, per_cm):
+        tifffile.imwrite(
+            series / name, np.zeros((9, 9), dtype), resolution=(per_cm, per_cm), resolutionunit=3
+        )
+
+    save("1.tif", "u1", 10000)
+    for dtype, per_cm, cause in (("u2", 10000, "holds uint16"), ("u1", 20000, "has pixels of 0.5 um")):
+        save("2.tif", dtype, per_cm)
+        with pytest.raises(fbdist.InputError, match=f"2.tif: {cause}"):
+            run_nissl(tmp_path, series)
+
+
 def test_a_blank_slide_ends_with_a_warning_and_no_fibre(tmp_path):
     result = run_nissl(tmp_path, np.full((300, 300), 240, np.uint8), tracking=TRACKING)
     assert np.isnan(result.maps["peak_angle"][...]).all()

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from fbdist.methods import simd
 from fbdist.methods.compiled import kernel, step
 from fbdist.methods.simd import LANES, ROWS, Floats, Offsets, Vec, fma, load, sqrt, store, where
-from fbdist.methods.tensor.eigen import LEAST_TRACE, LEAST_CONFIDENCE, decay
+from fbdist.methods.tensor.eigen import LEAST_CONFIDENCE, LEAST_TRACE, decay
 from fbdist.methods.tensor.passes import emit, extend
 
 

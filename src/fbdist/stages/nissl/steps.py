@@ -3,17 +3,18 @@
 from fbdist.geometry.box import Shape
 from fbdist.job.nissl import Nissl
 from fbdist.methods.nissl.tissue import PATCH_UM
-from fbdist.stages.ingest import plan_volume
 from fbdist.stages.levels import FindLevels
-from fbdist.stages.masking import plan_mask
 from fbdist.stages.nissl.figures import Figures
-from fbdist.stages.nissl.method import MAPS, NisslMethod
+from fbdist.stages.nissl.method import NisslMethod
+from fbdist.stages.nissl.series import plan_sections
 from fbdist.stages.nissl.slide import Slide
 from fbdist.stages.nissl.survey import Cells, Overview, Stains
 from fbdist.stages.nissl.tiles import Tiles, TileTable, WhiteMatter
 from fbdist.stages.nissl.tracking import plan_tile_tracking
 from fbdist.stages.orient import Directions
 from fbdist.stages.plan import Plan
+from fbdist.stages.region.shapes import Combined
+from fbdist.stages.regions import region_parts
 
 _TILE_UM, _LEAST_TILE_PIXELS = 200.0, 4
 #: Filters outside this range are refused, as they are almost surely a slip of units.
@@ -24,7 +25,8 @@ def plan_method(plan: Plan, settings: Nissl) -> NisslMethod:
     slide = _plan_slide(plan, settings)
     levels = plan.add(FindLevels(slide.volume, plan.folder.note("levels"))).note
     stains = plan.add(Stains(plan, slide, plan.add(Overview(plan, slide)).layer, settings.cells))
-    cells = plan.add(Cells(plan, stains, settings.tissue == "auto", plan_mask(plan, MAPS).region))
+    places = list(region_parts(plan, plan.job.mask, "mask").values())
+    cells = plan.add(Cells(plan, stains, settings.tissue == "auto", Combined(places) if places else None))
     method = NisslMethod(slide, cells.layer, levels, settings.sigma.um(plan.grid))
     plan.facts |= {"sigma_vox": (0, *method.scale.sigma_vox[1:]), "rho_vox": (0, *slide.rho_vox)}
     return method
@@ -42,9 +44,8 @@ def plan_products(plan: Plan, settings: Nissl, directions: Directions) -> None:
 
 
 def _plan_slide(plan: Plan, settings: Nissl) -> Slide:
-    volume = plan_volume(plan)
+    volume, sizes, names = plan_sections(plan)
     grid = volume.grid
-    sizes, names = [grid.shape[1:]] * grid.shape[0], [""] * grid.shape[0]
     for key, least in (("sigma", 0), ("rho", _LEAST_RHO_PIXELS)):
         pixels = getattr(settings, key).um(grid) / min(grid.voxel_um[1:])
         if not least <= pixels <= _MOST_SCALE_PIXELS:
