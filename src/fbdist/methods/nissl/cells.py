@@ -83,8 +83,8 @@ def white_matter(cluster_size: NDArray[Any], tissue: Flags, tile_um: float) -> t
     nearest = ndimage.distance_transform_edt(unknown, return_distances=False, return_indices=True)
     sizes = np.log(cluster_size[tuple(nearest)])
     sizes = ndimage.median_filter(sizes, min(15, 2 * int(_MASK_TILE_UM / tile_um / 2 + 0.25) + 1))
-    small = tissue & (sizes < otsu_threshold(sizes[tissue]))
-    glia, neurons = sizes[small], sizes[tissue & ~small]
+    small = tissue & (sizes < otsu_threshold(sizes[~unknown]))
+    glia, neurons = sizes[~unknown & small], sizes[~unknown & ~small]
     if not glia.size:
         return tissue, False
     spread = math.sqrt((glia.var() * glia.size + neurons.var() * neurons.size) / (glia.size + neurons.size))

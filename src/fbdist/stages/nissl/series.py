@@ -13,7 +13,7 @@ from fbdist.stages.scan.placing import placed_grid
 from fbdist.stages.sources import Volume
 
 #: How far downsampling carries the padding into a section, in the new pixels.
-_DOWNSAMPLING_REACH = 3
+_DOWNSAMPLING_REACH = 2
 
 
 def plan_sections(plan: Plan) -> tuple[Volume, list[tuple[int, int]], list[str]]:

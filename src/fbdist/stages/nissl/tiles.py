@@ -65,11 +65,19 @@ class WhiteMatter(BlockStage):
         self.task_bytes = 64 * math.prod(self.tiling.block)
 
     def process_block(self, box: Box) -> Tally:
-        tiles = self.slide.section(box.start[0]).coarsened(self.slide.tile)
-        white = tissue = self.tissue.read(tiles)[0] >= _LEAST_TISSUE
+        section, tile = self.slide.section(box.start[0]), self.slide.tile
+        tiles = section.coarsened(tile)
+        share = self.tissue.read(tiles)[0]
+        white = tissue = share >= _LEAST_TISSUE
         split = True
         if self.automatic:
-            sizes = np.where(tissue, self.cluster_size.read(tiles)[0], np.nan)
+            # A sliver at the image's edge cuts its clusters short, so it takes its neighbour's size.
+            _, down, across = (
+                np.minimum(1, np.arange(n, 0, -side) / side)
+                for n, side in zip(section.shape, tile, strict=True)
+            )
+            is_measured = share * np.outer(down, across) >= _LEAST_TISSUE
+            sizes = np.where(is_measured, self.cluster_size.read(tiles)[0], np.nan)
             white, split = white_matter(sizes, tissue, max(self.slide.tiles.voxel_um[1:]))
         self.layer.write(box, padded(white, box.shape)[None].astype(np.uint8))
         return {"white": int(white.sum()), "tissue": int(tissue.sum()), "unsplit sections": int(not split)}
