@@ -38,7 +38,7 @@ class Stitching(Section):
 
 
 class Rings(Section):
-    width: Size = Length(12, "vox")
+    width: Size = Length(16, "vox")
     """The widest ring to remove."""
 
 

@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
+from scipy import fft, ndimage
 
 #: Radii are binned this many to a voxel. Each of the wedges spans 45° and the 45° opposite.
 BINS_PER_VOXEL, WEDGES = 2, 4
-#: The stretch of radii, in voxels, over which rings are weighed against tissue.
-_EVIDENCE_SIGMA = 8
+#: The stretch of bins over which rings are weighed against tissue.
+_EVIDENCE_SIGMA = 32
+#: The running median spans this many of the widest rings.
+_MEDIAN_WIDTHS = 4
 
 
 def polar_bins(y: NDArray[Any], x: NDArray[Any], bins: int) -> NDArray[np.intp]:
@@ -23,28 +25,36 @@ def radii(y: NDArray[Any], x: NDArray[Any]) -> NDArray[np.float64]:
     return np.sqrt((y * y)[:, None] + x * x) * BINS_PER_VOXEL
 
 
-def ring_profile(sums: NDArray[Any], counts: NDArray[Any], width_vox: float) -> NDArray[np.float64]:
-    """The rings by radial bin, from the sums and counts of a slice's voxels by (wedge, bin).
+def ring_profiles(sums: NDArray[Any], counts: NDArray[Any], width_vox: float) -> NDArray[np.float64]:
+    """The rings by (slice, radial bin), from the sums and counts of voxels by (slice, wedge, bin).
 
-    A running median separates rings from broad shapes and keeps steps, such as the sample's own edge. Tissue
-    that happens to run around the axis differs between wedges and a ring does not, so the estimate is
-    shrunk by the share of it that the wedges' disagreement explains. A clean slice is then left nearly alone.
+    A running median separates rings from broad shapes and keeps steps, such as the sample's own edge. Each
+    frequency along z is then judged apart, as rings and tissue seldom change alike from slice to slice.
     """
-    index, seen = np.arange(sums.shape[1]), counts > 0
-    window, detail = 2 * round(2 * width_vox * BINS_PER_VOXEL / 2) + 1, np.zeros(sums.shape)
-    for wedge in np.flatnonzero(seen.any(axis=1)):
-        at = seen[wedge]
-        mean = np.interp(index, index[at], sums[wedge, at] / counts[wedge, at])
-        detail[wedge] = np.where(at, mean - ndimage.median_filter(mean, window, mode="nearest"), 0)
+    index, seen = np.arange(sums.shape[2]), counts > 0
+    window, detail = 2 * round(_MEDIAN_WIDTHS * width_vox * BINS_PER_VOXEL / 2) + 1, np.zeros(sums.shape)
+    for k, wedge in np.argwhere(seen.any(axis=2)):
+        at = seen[k, wedge]
+        span = slice(index[at][0], index[at][-1] + 1)
+        mean = np.interp(index[span], index[at], sums[k, wedge, at] / counts[k, wedge, at])
+        detail[k, wedge, span] = mean - ndimage.median_filter(mean, window, mode="mirror")
+    detail *= seen
+    rings = fft.idct(_agreed(fft.dct(detail, axis=0), seen.any(axis=0)), axis=0)
+    found = zip(rings, seen.any(axis=1), strict=True)
+    return np.array([np.interp(index, index[at], ring[at]) if at.any() else 0 * ring for ring, at in found])
+
+
+def _agreed(detail: NDArray[Any], seen: NDArray[np.bool_]) -> NDArray[np.float64]:
+    """The mean over wedges, shrunk the more of it their disagreement explains.
+
+    Tissue that happens to run around the axis differs between wedges, and a ring does not. So a clean scan is
+    left nearly alone.
+    """
     wedges = seen.sum(axis=0)
-    usable = wedges > 1
-    if not usable.any():
-        return np.zeros(len(index))
-    common = detail.sum(axis=0) / np.maximum(wedges, 1)
-    chance = (seen * (detail - common) ** 2).sum(axis=0) / np.maximum(wedges * (wedges - 1), 1)
+    common = detail.sum(axis=1) / np.maximum(wedges, 1)
+    chance = (seen * (detail - common[:, None]) ** 2).sum(axis=1) / np.maximum(wedges * (wedges - 1), 1)
     power, chance = (
-        ndimage.gaussian_filter1d(values * usable, _EVIDENCE_SIGMA * BINS_PER_VOXEL)
-        for values in (common**2, chance)
+        ndimage.gaussian_filter1d(values * (wedges > 1), _EVIDENCE_SIGMA) for values in (common**2, chance)
     )
-    share = np.clip(1 - np.divide(chance, power, out=np.ones_like(power), where=power > 0), 0, 1)
-    return np.interp(index, index[usable], (common * share)[usable], right=0)
+    doubt = np.divide(chance, power, out=np.ones_like(power), where=power > 0)
+    return common * np.clip(1 - doubt, 0, 1)

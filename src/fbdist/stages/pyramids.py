@@ -28,7 +28,8 @@ def pyramid_factors(grid: Grid, flat: bool = False) -> list[Shape]:
     With `flat`, slices are separate sections, and stay so.
     """
     factors, grid = [], replace(grid, shape=(1, *grid.shape[1:])) if flat else grid
-    while max(grid.shape) > SMALL_SIDE * (4 if grid.shape[0] == 1 else 1):
+    small = SMALL_SIDE * (4 if grid.shape[0] == 1 else 1)
+    while max(grid.shape) > small:
         finest = min(side for side, n in zip(grid.voxel_um, grid.shape, strict=True) if n > 1)
         axes = zip(grid.voxel_um, grid.shape, strict=True)
         factors.append(three(2 if n > 1 and side < 1.5 * finest else 1 for side, n in axes))

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from fbdist.geometry.box import Box, Shape
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
-from fbdist.methods.rings import WEDGES, polar_bins, radii, ring_profile
+from fbdist.methods.rings import WEDGES, polar_bins, radii, ring_profiles
 from fbdist.stages.plan import Plan
 from fbdist.stages.scan.filters import Filter
 from fbdist.stages.scan.padding import Centre
@@ -32,7 +32,7 @@ class MeasureRings(BlockStage):
         self.reads, self.writes = source.reads, [self.profile]
         self.settings = {"source": source.settings, "centre_um": centre, "width_um": width_um}
         self.tiling = Tiling(grid.shape, (min(_PIECE[0], grid.shape[0]), 1, -(-self.bins // 64) * 64))
-        self.task_bytes = source.task_bytes(_PIECE) + 24 * WEDGES * _PIECE[0] * self.bins
+        self.task_bytes = source.task_bytes(_PIECE) + 64 * WEDGES * _PIECE[0] * self.bins
 
     def from_axis(self, box: Box) -> tuple[NDArray[Any], NDArray[Any]]:
         """The distances of a box's rows and columns from the axis, in voxels."""
@@ -48,11 +48,9 @@ class MeasureRings(BlockStage):
                 valid = np.isfinite(plane)
                 sums[k] += np.bincount(bins[valid], plane[valid], sums.shape[1])
                 counts[k] += np.bincount(bins[valid], None, sums.shape[1])
-        by_wedge = zip(
-            sums.reshape(-1, WEDGES, self.bins), counts.reshape(-1, WEDGES, self.bins), strict=True
-        )
-        profiles = [ring_profile(total, count, self.width_vox) for total, count in by_wedge]
-        self.profile.write(box, np.array(profiles, np.float32)[:, None])
+        by_wedge = (-1, WEDGES, self.bins)
+        profiles = ring_profiles(sums.reshape(by_wedge), counts.reshape(by_wedge), self.width_vox)
+        self.profile.write(box, profiles.astype(np.float32)[:, None])
 
 
 class WithoutRings(Filter):
