@@ -1,5 +1,6 @@
 """The scan's scalar maps and regions on the MRI's grid."""
 
+
 import numpy as np
 
 from fbdist.geometry.box import Box
