@@ -44,7 +44,8 @@ def phantom(folder, layouts):
             bundles = error[support.load(mri / "true_axis.nii.gz").any(-1)]
             (row,) = csv.DictReader((out / "tables/dmri_regions.csv").read_text().splitlines())
             print(
-                f"{name}, {carry}: error in MRI voxels: mean {brain.mean():.2f}, 95% {np.percentile(brain, 95):.2f}, "
+                f"{name}, {carry}: error in MRI voxels: mean {brain.mean():.2f}, "
+                f"95% {np.percentile(brain, 95):.2f}, "
                 f"most {brain.max():.2f}, 95% in bundles {np.percentile(bundles, 95):.2f}; "
                 f"median peak error {float(row['median_peak_angle_deg']):.1f}°",
                 flush=True,

@@ -13,7 +13,7 @@ Points = NDArray[np.float64]
 _INVERSION_STEPS = 40
 
 
-def applied(matrix: NDArray[np.float64], points: Points) -> Points:
+def applied(matrix: NDArray[Any], points: Points) -> Points:
     """Points moved by a homogeneous matrix, in any number of dimensions."""
     return points @ matrix[:-1, :-1].T + matrix[:-1, -1]
 

@@ -38,7 +38,7 @@ class GivenTransform(Section):
     moving: Literal["scan", "mri"] = "scan"
     """Which image the tool moved; the other was its fixed, reference or template image."""
     image: Path | None = None
-    """For `fsl`: the NIfTI file that stood for the scan, if it was not the scan at full resolution."""
+    """For `fsl`: the NIfTI file that stood for the scan, unless it was on the grid that is analysed."""
 
     @field_validator("path", mode="before")
     @classmethod

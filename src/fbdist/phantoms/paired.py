@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from fbdist.files.location import Location
 from fbdist.formats.nifti_writer import write_nifti
-from fbdist.geometry.box import Box, three
+from fbdist.geometry.box import Box, Triple, three
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.transform import centres
 from fbdist.methods.harmonics import hemisphere
@@ -29,13 +29,20 @@ _MRI_VOXELS, _WARP = 28, 0.9
 #: Diffusivities of fixed tissue, in mm²/s.
 AXIAL, RADIAL, GREY = 6e-4, 1e-4, 3e-4
 _SHELLS = ((2000, 16), (4000, 48))
-_BUNDLES = ((straight((1, 0.2, 0.1), 0.11), (0, 0.2, 0.2)), (straight((0.2, 1, -0.3), 0.1), (-0.4, 0, 0)))
-_BUNDLES += ((lambda x, y, z, side: _along_x(helix(y, z, x, 0.6 * side)), (0, -0.12, -0.08)),)
 
 
-def _along_x(sample: Sample) -> Sample:
-    y, z, x = sample.direction
-    return sample._replace(direction=(x, y, z))
+def _helix_along_x(x: Values, y: Values, z: Values, side: float) -> Sample:
+    sample = helix(y, z, x, 0.6 * side)
+    along_y, along_z, along_x = sample.direction
+    return sample._replace(direction=(along_x, along_y, along_z))
+
+
+#: Each with its offset, in the scan's smallest side.
+_BUNDLES: list[tuple[Any, Triple]] = [
+    (straight((1, 0.2, 0.1), 0.11), (0, 0.2, 0.2)),
+    (straight((0.2, 1, -0.3), 0.1), (-0.4, 0, 0)),
+    (_helix_along_x, (0, -0.12, -0.08)),
+]
 
 
 class Brain(NamedTuple):
@@ -82,7 +89,9 @@ def write_paired(out: Location, options: Options) -> None:
         z, y, x = np.ix_(*(((um - middle) / grid.vox_um).astype(np.float32) for um, middle in axes))
         texture, directions = fibres(box)
         grey = (0.3 + 0.14 * brain.nuclei(x, y, z)) * (brain.depth(x, y, z) + 0.5).clip(0, 1)
-        return np.where(directions.any(0), 0.62 + 0.55 * texture, grey).astype(np.float32), directions
+        # A hard edge would be a staircase, whose steps face along the fibres.
+        white = (0.5 + brain.bundles(x, y, z, float(brain.extent.min())).depth / 2).clip(0, 1)
+        return (grey + (0.62 - grey) * white + 0.55 * texture).astype(np.float32), directions
 
     _write_mri(out / "mri", brain, middle_um, grid.vox_um, options)
     write_scene(out, grid, scene, options)

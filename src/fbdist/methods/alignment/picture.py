@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from fbdist.geometry.grid import Grid
 
-Doubles = NDArray[np.float64]
+Doubles = NDArray[np.floating[Any]]
 
 
 @dataclass(frozen=True)

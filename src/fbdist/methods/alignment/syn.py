@@ -15,9 +15,10 @@ from fbdist.methods.alignment.picture import Doubles, Picture
 
 _BINS = 32
 #: Of each update, in voxels of the level.
-_SMOOTHING = 3.0
+_SMOOTHING = 4.5
+_DAMPING = 0.1
 #: At a quarter, a half and the whole of the resolution. A level under `_LEAST_SIDE` voxels is skipped.
-_ITERATIONS, _LEAST_SIDE = (30, 40, 20), 10
+_ITERATIONS, _LEAST_SIDE = (25, 25, 20), 10
 
 
 def register_syn(fixed: Picture, moving: Picture, matrix: Doubles) -> NDArray[np.float32]:
@@ -30,10 +31,15 @@ def register_syn(fixed: Picture, moving: Picture, matrix: Doubles) -> NDArray[np
     syn = SymmetricDiffeomorphicRegistration(
         MutualInformation(moved.ndim), level_iters=list(_ITERATIONS[-levels:]), inv_iter=6, inv_tol=1e-2
     )
-    syn.verbosity = VerbosityLevels.NONE
+    syn.callback, syn.verbosity = _shorten_step, VerbosityLevels.NONE
     affine = np.diag([*fixed.spacing / unit, 1.0])
     mapping = syn.optimize(fixed.values, moved, static_grid2world=affine, moving_grid2world=affine)
     return np.asarray(mapping.get_forward_field() * unit, np.float32)
+
+
+def _shorten_step(syn: SymmetricDiffeomorphicRegistration, stage: int) -> None:
+    """DIPY scales every update to the same length, so it settles only if that shrinks within a level."""
+    syn.step_length = 0.25 * 0.92 ** len(syn.energy_list)
 
 
 class MutualInformation(SimilarityMetric):
@@ -63,6 +69,12 @@ class MutualInformation(SimilarityMetric):
             np.gradient(self._pointwise, axis=axis), pairs, order=1, mode="nearest"
         )
         slopes = np.gradient(image, *self.static_spacing)
-        return np.stack([ndimage.gaussian_filter(-gain * s, _SMOOTHING) for s in slopes], -1).astype(
-            np.float32
-        )
+        force = np.stack([ndimage.gaussian_filter(-gain * slope, _SMOOTHING) for slope in slopes], -1)
+        # Dividing by the local structure tensor makes this a Newton step. Otherwise the sample's outline
+        # sets the pace, and faint structure and motion along an edge are hardly followed.
+        tensor = np.empty((*force.shape, image.ndim), force.dtype)
+        for a, b in zip(*np.tril_indices(image.ndim), strict=True):
+            tensor[..., a, b] = tensor[..., b, a] = ndimage.gaussian_filter(slopes[a] * slopes[b], _SMOOTHING)
+        tensor += (_DAMPING * np.einsum("...ii", tensor).mean() + 1e-12) * np.eye(image.ndim)
+        step = np.linalg.solve(tensor, force[..., None])[..., 0].astype(np.float32)
+        return ndimage.gaussian_filter(step, _SMOOTHING / 2, axes=range(image.ndim))

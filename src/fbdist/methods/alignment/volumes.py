@@ -60,7 +60,8 @@ def register(
 
 def _through_the_plane(field: NDArray[Any], plane: Picture, start: Doubles, mri: Grid) -> Warp:
     """A displacement (2, y, x) within a section's plane as one of the MRI, the same at every depth."""
-    flat = Grid((1, *field.shape[1:]), (1.0, *plane.spacing[::-1]), (0.0, *plane.origin[::-1]))
+    (dx, dy), (x, y) = plane.spacing.tolist(), plane.origin.tolist()
+    flat = Grid(three((1, *field.shape[1:])), (1.0, dy, dx), (0.0, y, x))
     lattice = mri.coarsened(three([int(np.ceil((mri.box.size / SYN_VOXELS / 4) ** (1 / 3)))] * 3))
     moves = (
         sampled(field[:, None], flat, applied(start, centres(lattice))) @ np.linalg.inv(start[:3, :3]).T[:2]

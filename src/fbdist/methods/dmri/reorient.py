@@ -41,7 +41,7 @@ def lobe_factors(lmax: int) -> Doubles:
 class Bins:
     """Sums of the harmonics of directions, each turned by the matrix (3, 3) of the bin that it falls in."""
 
-    def __init__(self, matrices: Doubles, lmax: int) -> None:
+    def __init__(self, matrices: NDArray[Any], lmax: int) -> None:
         self._matrices, self._lmax = np.array(matrices, order="C"), lmax
         self._sums = np.zeros((len(matrices), harmonics.coefficient_count(lmax)))
 

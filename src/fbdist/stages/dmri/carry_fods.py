@@ -88,7 +88,7 @@ class InterpolateFods(CarryFods):
         share = tally.get("strained", 0) / max(1, tally.get("with fibre", 0))
         message = (
             f"The transform stretches {share:.0%} of the voxels with fibre unevenly, by over "
-            f"{_MOST_STRAIN - 1:.0%}. Sharp FODs grow false peaks there. Set dmri.carry to bin, which is exact."
+            f"{_MOST_STRAIN - 1:.0%}. Sharp FODs grow false peaks there. Set dmri.carry to bin."
         )
         return [message] if share > 0.1 else []
 

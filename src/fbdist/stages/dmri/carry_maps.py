@@ -1,5 +1,6 @@
 """The scan's scalar maps and regions on the MRI's grid."""
 
+import re
 
 import numpy as np
 
@@ -56,7 +57,7 @@ class CarryRegion(BlockStage):
 
     def __init__(self, plan: Plan, mri: Grid, transform: StoredTransform, name: str, region: Region) -> None:
         self.name, self.transform, self.region, self.scan = (
-            f"region_{name}_in_mri",
+            name,
             transform,
             region,
             plan.grid,
@@ -97,9 +98,10 @@ def plan_carry_maps(
 
 
 def plan_carry_regions(plan: Plan, mri: Grid, transform: StoredTransform) -> dict[str, Layer]:
-    return {
-        name: plan.add(
-            CarryRegion(plan, mri, transform, name, plan_region(plan, spec, f"regions.{name}"))
-        ).target
-        for name, spec in plan.job.regions.items()
-    }
+    layers = {}
+    for number, (name, spec) in enumerate(plan.job.regions.items()):
+        # A name that is unfit for a file gives way to the region's number.
+        stem = f"_{name}" if re.fullmatch(r"[a-z0-9_-]{1,64}", name) else str(number)
+        region = plan_region(plan, spec, f"regions.{name}")
+        layers[name] = plan.add(CarryRegion(plan, mri, transform, f"region{stem}_in_mri", region)).target
+    return layers

@@ -91,7 +91,7 @@ class Footprint:
             self.counts += self.summed(bins, sizes)
             yield bins
 
-    def summed(self, bins: NDArray[np.intp], values: NDArray[Any]) -> NDArray[np.float64]:
+    def summed(self, bins: NDArray[np.intp], values: NDArray[Any]) -> NDArray[Any]:
         return np.bincount(bins.ravel() + 1, values.ravel(), self.box.size + 1)[1:]
 
     def coverage(self) -> NDArray[np.float64]:

@@ -66,7 +66,7 @@ class Summarise(Stage):
         mask = _whole(self.mask) > 0
         voxels = {name: _whole(layer)[mask] for name, layer in self.maps.items()}
         rows = zip(np.argwhere(mask)[:, ::-1], *voxels.values(), strict=True)
-        header = ["i", "j", "k", *map(_HEADINGS.get, voxels)]
+        header = ["i", "j", "k", *(_HEADINGS[key] for key in voxels)]
         write_table(self.by_voxel, header, ([*index.tolist(), *map(_cell, rest)] for index, *rest in rows))
         regions = list(self._region_rows(mask, voxels))
         write_table(self.by_region, list(regions[0]), (list(row.values()) for row in regions))
