@@ -72,6 +72,9 @@ def test_points_are_read_however_they_were_saved(content, tmp_path):
         ("1,2,3\n4,nan,6\n", ':2: "nan" is not a number'),
         ("1,oops,3\n4,5,6\n", ':1: "oops" is not a number'),
         ("x (vox),y,z\n1,2,3\n", "not a unit of length"),
+        ("x,y,z\n#DIV/0!,2,3\n4,5,6\n", ':2: "#DIV/0!" is not a number'),
+        ("id,x,y,z\na,1,2,3\nTotal,1,2,3\n", ":3: is a row of totals"),
+        ("x,y\n1,2\n", "no column z"),
         ("x,y,z\n", "holds no points"),
     ],
 )

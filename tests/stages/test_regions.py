@@ -94,8 +94,13 @@ def test_blocks_that_a_mask_file_empties_are_not_read(tmp_path, monkeypatch):
     volume, boxes, read = texture((16, 16, 160)), [], ZarrScan._read
     tifffile.imwrite(tmp_path / "mask.tif", (np.indices(volume.shape)[2] < 16).astype(np.uint8))
     monkeypatch.setattr(ZarrScan, "_read", lambda scan, box: boxes.append(box) or read(scan, box))
-    assert not wrong(tmp_path, {"path": "mask.tif"}, np.indices(volume.shape)[2] < 16, volume)
-    assert max(box.stop[2] for box in boxes) <= 128  # Up to there, the intensity's range is sampled.
+    job = write_job(tmp_path, volume, mask={"path": "mask.tif"}, execution={"block": 16}, **FAST)
+    for stage in make_plan(load_job(job)).stages:
+        stage.create()
+        for task in range(stage.tasks):
+            stage.process(task)
+    assert sum(box.size > 16**3 for box in boxes) == 1
+    assert max(box.stop[2] for box in boxes) <= 128  # Up to there, `levels` samples small boxes.
 
 
 @pytest.mark.parametrize(

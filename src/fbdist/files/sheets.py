@@ -50,7 +50,9 @@ class Sheet:
         try:
             for row in reader:
                 cells = [cell.strip() for cell in row]
-                if any(cells) and not (cells[0].startswith("#") and not _is_header_like(cells)):
+                if cells and cells[0].lower().rstrip(":") in ("total", "sum"):
+                    raise self.error(reader.line_num, "is a row of totals. Remove it.")
+                if any(cells) and not _is_comment(cells):
                     yield reader.line_num, cells
         except csv.Error as error:
             raise self.error(reader.line_num, f"is not CSV: {error}. Check its quotes.") from None
@@ -82,9 +84,11 @@ class Sheet:
         return InputError(f"{self.location}:{line}: {message}")
 
 
-def _is_header_like(cells: list[str]) -> bool:
-    """NumPy writes a header as a comment, and spreadsheets name a column "#"."""
-    return {"x", "y"} <= {axis_column(cell)[0] for cell in cells}
+def _is_comment(cells: list[str]) -> bool:
+    """Not all that starts with "#" is: NumPy's headers do, and so do "#DIV/0!" and a row called "#2"."""
+    if not cells[0].startswith("#") or {"x", "y"} <= {axis_column(cell)[0] for cell in cells}:
+        return False
+    return not re.fullmatch(r"#[A-Z/0]+[!?]|#N/A|#\d+|#.*\.[a-z]\w+", cells[0])
 
 
 def axis_column(name: str) -> tuple[str, str]:

@@ -35,7 +35,8 @@ def read_text(location: Location, most_bytes: int) -> str:
     text = _decoded(data)
     if text is None or re.search("[\0-\x08]", text := text.rstrip("\0\x1a")):
         raise InputError(f"{location}: is not text. Save it as plain text or CSV, in UTF-8.")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").translate(_PLAIN)
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").translate(_PLAIN)
+    return re.sub(r"(?m)^```\w*$", "", text) if text.startswith("```") else text  # copied with its fence
 
 
 def _decoded(data: bytes) -> str | None:

@@ -16,7 +16,7 @@ MOST_BYTES = 256 * 2**20
 
 
 def read_points_um(location: Location) -> NDArray[np.float64]:
-    """Points (n, 3) as x, y, z. A header may give the columns another order and unit, and leave out z."""
+    """Points (n, 3) as x, y, z. A header may give the columns another order and unit."""
     sheet = Sheet.read(location, MOST_BYTES)
     header, rows = sheet.table(lambda cells: {"x", "y"} <= {axis_column(cell)[0] for cell in cells})
     columns, width = {axis: (axis, 1.0) for axis in range(3)}, 3
@@ -33,7 +33,7 @@ def read_points_um(location: Location) -> NDArray[np.float64]:
             remedy = ". With decimal commas, separate the cells by semicolons." if len(cells) > width else "."
             raise sheet.error(line, f"has {len(cells)} cells, and {wanted}{remedy}")
         found = {axis: sheet.number(line, cells[column]) * unit for axis, (column, unit) in columns.items()}
-        points.extend(found.get(axis, 0.0) for axis in range(3))
+        points.extend(found[axis] for axis in range(3))
     if not points:
         raise InputError(f"{location}: holds no points. Write one x, y, z per line, in micrometres.")
     return np.array(points).reshape(-1, 3)
@@ -54,4 +54,6 @@ def _columns(sheet: Sheet, line: int, headings: list[str]) -> dict[int, tuple[in
                 problem = f'"{unit}" is not a unit of length' if factor is None else f"{axis} is given twice"
                 raise sheet.error(line, f'{problem}. Name the columns like "x (um)".')
             columns["xyz".index(axis)] = column, factor
+    if 2 not in columns:
+        raise sheet.error(line, "has no column z. Add it; in a single section, z is 0.")
     return columns

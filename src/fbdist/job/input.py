@@ -98,7 +98,7 @@ class Input(FileKeys):
     def _one_for_all(cls, data: Any) -> Any:
         if isinstance(data, dict | list | None):
             return {"y": 1, "x": 1} | data if isinstance(data, dict) else data
-        if type(data) is not int or data < 1:
+        if not str(data).isdecimal() or int(data) < 1:
             raise ValueError(f"{data!r} is not a factor. Write a whole number, such as 2.")
         return dict.fromkeys("zyx", data)
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from fbdist.formats.readers import open_scan
 from fbdist.formats.scan import Scan
+from fbdist.formats.sections import open_sections
 from fbdist.geometry.box import Box, ceil_div, three
 from fbdist.geometry.grid import Grid
 from fbdist.job.regions import Conditions
@@ -70,7 +71,8 @@ def plan_labels(plan: Plan, spec: Conditions, key: str) -> Labels:
     source = f"{spec.path.url} {spec.selection} {spec.voxel_size}"
     known = plan.regions.get(source)
     if not isinstance(known, FileRegion):
-        scan = open_scan(spec.path, **spec.selection)
+        opener = open_sections if plan.job.orientation.method == "nissl" else open_scan
+        scan = opener(spec.path, **spec.selection)
         grid, covers = _place(plan, scan, spec, key)
         known = FileRegion(Labels(chunked_volume(plan, f"work/{stage_name(key)}", scan, grid), covers))
         plan.regions[source] = known
