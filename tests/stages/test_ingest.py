@@ -54,7 +54,7 @@ def test_ingest_in_many_bands_reads_each_byte_about_once(name, tmp_path, monkeyp
     size = sum(
         file.stat().st_size for file in [tmp_path / name, *(tmp_path / name).glob("*")] if file.is_file()
     )
-    assert len(stage.tiling) >= 6 and 0.9 * size < sum(read) < 1.15 * size
+    assert len(stage.bands) >= 6 and 0.9 * size < sum(read) < 1.15 * size
     assert np.array_equal(stored(tmp_path, "copy"), volume)
 
 

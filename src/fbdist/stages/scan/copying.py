@@ -29,18 +29,15 @@ class Ingest(BlockStage):
         self.name, self.source, self.target = name, source, target
         self.reads, self.writes = [source], [target]
         scan, size = source.scan, source.dtype.itemsize
-        self.tiling = Tiling(scan.shape, _band(scan, band_bytes // size))
-        self.stored = _stored_block(self.tiling, band_bytes // size)
-        band, grain = Box.of(self.tiling.block).clipped(source.grid.box).size, math.prod(scan.grain)
+        self.bands = Tiling(scan.shape, _band(scan, band_bytes // size))
+        self.tiling = Tiling(scan.shape, scan.shape) if scan.sequential else self.bands
+        self.stored = _stored_block(self.bands, band_bytes // size)
+        band, grain = Box.of(self.bands.block).clipped(source.grid.box).size, math.prod(scan.grain)
         reading = size * (max(band, grain) * scan.inflation + (band if band < grain else 0))
         self.task_bytes = reading + 3 * size * math.prod(self.stored)
         self.alone = scan.sequential or reading > 8 * band_bytes
         if self.alone:
             self.task_bytes = ceil_div(self.task_bytes, TASKS_PER_WORKER)
-
-    @property
-    def tasks(self) -> int:
-        return 1 if self.source.scan.sequential else len(self.tiling)
 
     @property
     def layout(self) -> Any:
@@ -49,16 +46,13 @@ class Ingest(BlockStage):
     def create(self) -> None:
         self.target.create(self.stored)
 
-    def label(self, index: int) -> str:
-        return self.name if self.source.scan.sequential else super().label(index)
-
     def process(self, payload: int) -> None:
         if not self.alone:
             return self.process_block(self.tiling[payload])
         with waiting():
             _decoding.acquire()
         try:
-            for box in self.tiling if self.source.scan.sequential else [self.tiling[payload]]:
+            for box in self.bands if self.source.scan.sequential else [self.tiling[payload]]:
                 self.process_block(box)
         finally:
             _decoding.release()
