@@ -16,8 +16,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-_FLAGS = """--headless --disable-quic --no-first-run --disable-background-networking --disable-component-update
-    --disable-sync --remote-debugging-pipe --hide-scrollbars"""
+_FLAGS = """--headless --disable-quic --no-first-run --disable-background-networking
+    --disable-component-update --disable-sync --remote-debugging-pipe --hide-scrollbars"""
 _SOFTWARE_WEBGL = ["--use-angle=swiftshader", "--enable-unsafe-swiftshader"]
 
 

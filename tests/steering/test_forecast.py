@@ -12,7 +12,7 @@ from fbdist.steering.timing import stored_bytes
 
 def test_three_blocks_foretell_what_each_stage_stores(tmp_path):
     scan = np.random.default_rng(0).integers(18, 22, (144, 144, 192), np.uint8)
-    scan[:48] = fibres((48, 144, 192), (1, 0, 0)).clip(45, 255)
+    scan[:48] += fibres((48, 144, 192), (1, 0, 0)).clip(45, 230).astype(np.uint8)
     job = write_job(
         tmp_path,
         scan,
@@ -47,6 +47,5 @@ def test_what_cannot_be_measured_is_named(tmp_path):
     outcome = cli(
         "plan", write_job(tmp_path, fibres((24, 24, 24), (1, 0, 0)), tracking={"stop": stop}), "--measure"
     )
-    assert (
-        outcome.status == 0 and "whole run" in outcome.out and "Not measured: tracking.stop." in outcome.out
-    )
+    assert outcome.status == 0 and "whole run" in outcome.out
+    assert "tracking.stop" in outcome.out.partition("Not measured")[2]

@@ -97,8 +97,8 @@ def test_help_and_job_errors_import_nothing_heavy(tmp_path):
     script = """
 import sys
 from fbdist.cli.main import main
-for command in (["--help"], ["init", "--schema"], *([name, "job.yaml"] for name in ("run", "plan", "preview"))):
-    sys.argv[1:] = command
+for command in ("--help", "init --schema", "run job.yaml", "plan job.yaml", "preview job.yaml"):
+    sys.argv[1:] = command.split()
     try:
         main()
     except SystemExit as stop:

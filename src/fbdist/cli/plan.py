@@ -66,9 +66,8 @@ def _forecast_lines(forecast: dict[str, Any], width: int) -> list[str]:
     ]
     lines.append(f"{'stage':<{width}}  {'time':>12}  {'stored':>10}")
     for name, stage in [*forecast["stages"].items(), ("whole run", forecast)]:
-        lines.append(
-            f"{name:<{width}}  {format_seconds(stage['seconds']):>12}  {format_bytes(stage['storage_bytes']):>10}"
-        )
+        took, stored = format_seconds(stage["seconds"]), format_bytes(stage["storage_bytes"])
+        lines.append(f"{name:<{width}}  {took:>12}  {stored:>10}")
     times = (
         f"{count}: {format_seconds(seconds)}" for count, seconds in forecast["seconds_by_workers"].items()
     )

@@ -20,9 +20,7 @@ def view(
         for warning in viewer.scene.warnings:
             print(f"Warning: {warning}", file=sys.stderr)
         print(f"Viewer: {viewer.url}\nReport: {viewer.url}report.html")
-        print(
-            f"From another machine, first run there: ssh -N -L {viewer.port}:127.0.0.1:{viewer.port} THIS_HOST"
-        )
+        print(f"On another machine, first run: ssh -N -L {viewer.port}:127.0.0.1:{viewer.port} THIS_HOST")
         print("Ctrl-C stops it.", flush=True)
         with contextlib.suppress(KeyboardInterrupt):
             viewer.serve_forever()

@@ -118,7 +118,7 @@ def _orientation(plan: Plan) -> Iterator[str]:
             f"orientation of PS-OCT views tilted by {_listed(tilts)} (Liu et al. 2024)."
         )
         if method.registration != "none":
-            yield f"The views were first aligned by {method.registration} registration of their birefringence."
+            yield f"The views were aligned by {method.registration} registration of their birefringence."
 
 
 def _mask(plan: Plan) -> Iterator[str]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.errors import InputError
 from fbdist.files.location import Location
 from fbdist.geometry.box import Box, Shape, Triple, three
 from fbdist.geometry.grid import Grid
@@ -28,6 +29,7 @@ from fbdist.steering.trial import Trial
 
 #: The side of the slice in voxels: at least this, and ten times the widest ρ up to the most.
 _LEAST_SIDE, _MOST_SIDE, _MOST_FLAT_SIDE = 128, 256, 1536
+_MOST_CROP_VOXELS = 2**27
 _SECTIONS = ("input", "orientation", "mask", "execution")
 
 
@@ -69,14 +71,19 @@ def make_preview(
     whole = Box.of(trial.scan.shape).coarsened(trial.factor)
     shown = box_around(_centre(trial, point_um), (1, side, side), whole.shape)
     crop = shown.grown((0 if flat else widest.halo[0], *widest.halo[1:])).clipped(whole)
+    if crop.size > _MOST_CROP_VOXELS:
+        needed = f"need a crop of {crop.size:,} voxels, over the limit of {_MOST_CROP_VOXELS:,}"
+        raise InputError(
+            f"--sigma and --rho: the widest {needed}. Give smaller ones, or set input.downsample."
+        )
     with tempfile.TemporaryDirectory(prefix="fbdist-preview-") as folder:
         source = crop.scaled(trial.factor).clipped(Box.of(trial.scan.shape))
         plans = _plans(trial, itertools.product(rhos, sigmas), source, Location.parse(folder))
         within, cells = shown.relative_to(crop), []
         for sigma, rho, part, stage in plans:
+            if part.volume and not cells:
+                scan = part.volume.read(within)[0]
             cells.append(Cell(sigma, rho, stage.source.compute(within)[0]))
-        assert part.volume
-        scan = part.volume.read(within)[0]
     rows = [cells[n : n + len(sigmas)] for n in range(0, len(cells), len(sigmas))]
     grid = trial.grid.coarsened(trial.factor).cropped(shown)
     return Preview(grid, scan, flat, rows, trial.left_out)

@@ -30,7 +30,7 @@ class Probe:
         return float(self._within(low, high).mean())
 
     def promise(self, low: float | None, high: float | None) -> float:
-        """High where much is tissue and the tissue has texture. A single edge, such as a rim, counts little."""
+        """High where much is tissue that has texture. A single edge, such as a rim, counts little."""
         inside = self._within(low, high)[0]
         pairs = inside[2:] & inside[:-2]
         if not pairs.any():

@@ -72,7 +72,7 @@ def from_survey(found: Survey, grid: Grid, is_integer: bool, source: str, output
     return "".join(
         [
             _HEAD,
-            "# The scales and the mask are suggested from samples of the scan. Check them with: fbdist preview\n",
+            "# Scales and mask are suggested from samples of the scan. Check them with: fbdist preview\n",
             source,
             f"output: {quoted(output)}\n",
             "orientation:\n",

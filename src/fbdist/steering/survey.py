@@ -77,7 +77,7 @@ def _otsu(values: NDArray[np.float64]) -> tuple[float, float]:
 
 
 def gradient_scale(samples: list[NDArray[Any]], grid: Grid, allowance: float) -> tuple[float, bool]:
-    """The finest σ, in voxels, at which gradients come from structure, and whether none was clear of noise."""
+    """The finest σ, in voxels, whose gradients come from structure, and whether none is clear of noise."""
     energy, dimensions = np.zeros(len(_SIGMAS)), 3
     for sample in samples:
         known = sample[np.isfinite(sample)].astype(np.float64)
