@@ -102,3 +102,23 @@ def test_a_bad_flag_is_refused(stored, tmp_path, flags, words):
 def test_it_says_when_the_mask_leaves_nothing(stored, tmp_path):
     outcome = cli("preview", write_job(tmp_path, stored, **SCALES), "--at", "9 um, 9 um, 9 um")
     assert outcome.status == 0 and "leaves nothing" in outcome.err
+
+
+def test_a_nissl_slide_is_previewed_and_measured_from_its_preset(tmp_path):
+    slide, job = tmp_path / "slide.ome.zarr", tmp_path / "out.yaml"
+    assert cli("phantom", "nissl", slide, "--shape", "1,700,700").status == 0
+    assert cli("init", slide, "--preset", "schurr", "--job", job).status == 0
+    assert cli("preview", job, "--sigma", "0 um", "--rho", "8 um, 15 um")[::2] == (0, "")
+    colours = sheet(tmp_path)[:, :PANEL].astype(int)
+    assert (np.ptp(colours, axis=-1) > 150).sum() > 0.5 * PANEL**2
+    outcome = cli("plan", job, "--measure")
+    assert outcome.status == 0 and "whole run" in outcome.out and "Not measured" not in outcome.out
+
+
+def test_a_downsampled_scan_and_a_mosaic_are_previewed_in_their_own_coordinates(stored, tmp_path):
+    tiles = [{"path": str(stored), "offset": {"x": f"{x} um"}} for x in (0, 400)]
+    for given, x_um in (({"path": str(stored), "downsample": 2}, 360), ({"tiles": tiles}, 760)):
+        job = write_job(tmp_path, None, input=given, **SCALES)
+        found = make_preview(make_plan(load_job(job)), [Length(1, "um")], [Length(4, "um")], (84, 50, x_um))
+        i, j, k = np.rint(found.grid.index_xyz((x_um, 50, 84))).astype(int)
+        assert angles(found.cells[0][0].field.directions[:, k, j, i], (0, 1, 0)) < 5

@@ -58,6 +58,7 @@ def init(
     """Look at a scan, and write a job for it that runs as it is."""
     from fbdist.files.location import Location
     from fbdist.formats.readers import open_scan
+    from fbdist.formats.sections import open_sections
     from fbdist.steering import starter
     from fbdist.steering.survey import survey
 
@@ -66,7 +67,8 @@ def init(
     if target.exists():
         raise InputError(f"{target}: already exists, and is left alone. Give another name with --job.")
     options = {key: v for key, v in (("dataset", dataset), ("channel", channel)) if v is not None}
-    scan = open_scan(Location.parse(source), **options)
+    is_nissl = protocol and "method: nissl" in protocol.read_text("utf-8")
+    scan = (open_sections if is_nissl else open_scan)(Location.parse(source), **options)
     grid = _grid_of(scan, voxel_um)
     found = survey(scan, grid)
     print(f"{scan.location}: {scan.format}")

@@ -9,6 +9,7 @@ from fbdist.files.location import Location
 from fbdist.formats.cropped import CroppedScan
 from fbdist.formats.readers import open_scan
 from fbdist.formats.scan import Scan
+from fbdist.formats.sections import open_sections
 from fbdist.geometry.box import Box, Shape, Triple, three
 from fbdist.job.document import Document
 from fbdist.job.load import check
@@ -35,12 +36,13 @@ class Trial:
         #: Keys of the job that trials go without, for the user to be told.
         self.left_out: list[str] = []
         self._data = plan.job.model_dump(mode="json", exclude_unset=True)
+        opener = open_sections if plan.job.orientation.method == "nissl" else open_scan
         if given.path:
-            scan = open_scan(given.path, **given.selection)
+            scan = opener(given.path, **given.selection)
             whole = placed_grid(plan, scan, given.voxel_size)
             self._window = given.crop.voxels(whole) if given.crop else whole.box
         else:
-            tiles = open_tiles(plan, open_scan)
+            tiles = open_tiles(plan, opener)
             middles = np.array([np.add(g.origin_um, np.divide(g.extent_um, 2)) for g in tiles.grids])
             nearest = int(np.linalg.norm(middles - (near_um or middles.mean(0)), axis=1).argmin())
             scan, whole = tiles.scans[nearest], tiles.grids[nearest]
