@@ -20,7 +20,7 @@ export RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/
 # Nodes may be shared. So the token, the ports and the folders are this job's own, and Ray is told only of
 # the cores and memory that Slurm granted.
 RAY_AUTH_TOKEN=$(od -An -N32 -tx1 /dev/urandom | tr -d ' \n')
-export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_memory_monitor_refresh_ms=0
+export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_memory_monitor_refresh_ms=0 RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S=0
 own_address() { getent ahostsv4 "$(hostname)" | awk '$1 !~ /^127\./ {print $1; n++; exit} END {if (!n) print "127.0.0.1"}'; }
 free_port() {
   while port=$(shuf -n1 -i 15000-32000) && grep -qs "$(printf ':%04X ' "$port")" /proc/net/tcp{,6}; do :; done
@@ -44,18 +44,23 @@ start_workers() {
   megabytes=${SLURM_MEM_PER_NODE:-$((${SLURM_MEM_PER_CPU:-0} * SLURM_CPUS_ON_NODE))}
   memory=()
   ((megabytes == 0)) || memory=(--memory=$(((megabytes - 1536) << 20)))  # the rest is for Ray and the coordinator
-  start_ray --address="$1" --num-cpus="$SLURM_CPUS_ON_NODE" "${memory[@]}" >/dev/null
+  for _ in 1 2 3; do  # on a busy node, Ray may miss its own time limits while it starts
+    (start_ray --address="$1" --num-cpus="$SLURM_CPUS_ON_NODE" "${memory[@]}" >/dev/null) && break
+  done
 }
 export -f own_address free_port start_ray start_workers
 
 log=$(mktemp)
 trap 'kill $(jobs -p) 2>/dev/null || true; wait; rm -f "$log"' EXIT
-address=$(own_address):$(free_port)
-start_ray --head --port="${address#*:}" --ray-client-server-port="$(free_port)" --num-cpus=0 --include-dashboard=false >"$log" 2>&1 &
-until grep -q "runtime started" "$log"; do
-  kill -0 $! || { cat "$log"; exit 1; }
-  sleep 1
+for _ in 1 2 3; do
+  address=$(own_address):$(free_port)
+  start_ray --head --port="${address#*:}" --ray-client-server-port="$(free_port)" --num-cpus=0 --include-dashboard=false >"$log" 2>&1 &
+  while kill -0 $! 2>/dev/null; do
+    grep -q "runtime started" "$log" && break 2
+    sleep 1
+  done
 done
+kill -0 $! 2>/dev/null || { cat "$log"; exit 1; }
 srun --ntasks="$SLURM_JOB_NUM_NODES" --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --export=ALL --no-kill \
   --kill-on-bad-exit=0 --wait=0 --quiet bash -c "start_workers $address" &
 workers=$!

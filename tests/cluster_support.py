@@ -25,15 +25,29 @@ _QUICK = {
     "RAY_enable_worker_prestart": "0",
     "RAY_prestart_worker_first_driver": "0",
     "RAY_worker_niceness": "0",
-    "RAY_raylet_start_wait_time_s": "120",
     "RAY_health_check_initial_delay_ms": "0",
     "RAY_health_check_period_ms": "500",
 }
 # As `ray.cluster_utils` starts a node. `ray start` adds none while Ray is confined to loopback.
+# A node's agents serve the dashboard and runtime environments, which fbdist does not use. They are left out,
+# as they take most of its time to start, and a raylet gives up on them when the machine is busy.
 _NODE = """
 import json, signal, sys
 from ray._private.node import Node
 from ray._private.parameter import RayParams
+from ray._private import services
+from ray._raylet import persist_port
+
+def start_without_agents(command, *arguments, start=services.start_ray_process, **options):
+    flags = dict(word.partition("=")[::2] for word in command)
+    if "--dashboard_agent_command" in flags:
+        persist_port(flags["--session_dir"], flags["--node_id"], "dashboard_agent_listen_port", 9)
+        command = [word for word in command if "agent_command=" not in word]
+        idle = sys.executable + ' -S -c "import signal; signal.pause()"'
+        command += [f"--{agent}_agent_command={idle}" for agent in ("dashboard", "runtime_env")]
+    return start(command, *arguments, **options)
+
+services.start_ray_process, Node.start_api_server = start_without_agents, lambda *a, **k: None
 given = json.loads(sys.argv[1])
 sizes = dict(num_gpus=0, memory=2**33, object_store_memory=80 * 2**20)
 ports = dict(min_worker_port=0, max_worker_port=0)
@@ -89,9 +103,9 @@ class Cluster:
     def _start(self, arguments, environment):
         home = Path(tempfile.mkdtemp(dir=self.folder))
         (home / "ray_bootstrap_config.yaml").write_text("{}")  # or Ray would probe cloud metadata addresses
-        # Given these, a node does not wait for its agents, which on a busy machine can outlast its patience.
         agents = ("dashboard_agent_listen", "metrics_agent", "metrics_export", "runtime_env_agent")
-        arguments = arguments | {f"{agent}_port": free_port() for agent in agents}
+        sockets = {f"{name}_socket_name": str(home / name) for name in ("raylet", "plasma_store")}
+        arguments = arguments | sockets | {f"{agent}_port": free_port() for agent in agents}
         command = [sys.executable, "-c", _NODE, json.dumps(arguments)]
         own = {"HOME": str(home), "PYTHONUNBUFFERED": "1"}
         environment = os.environ | _QUICK | self.environment | own | environment
@@ -101,7 +115,6 @@ class Cluster:
         return node
 
     def add_node(self, cores=1, **environment):
-        self.wait()  # nodes that start together on a busy machine miss Ray's time limits
         self.nodes.append(self._start({"gcs_address": self.address, "num_cpus": cores}, environment))
         return self.nodes[-1]
 

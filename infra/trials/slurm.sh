@@ -9,7 +9,7 @@ isolate unshare --uts --mount
 trap 'tail -n 30 ./*.log' ERR
 
 # `ray start` adds no node while Ray is confined to loopback. The link between the nodes is all that is in reach.
-export RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=1 RAY_raylet_start_wait_time_s=120
+export RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=1
 hostname one
 printf '%s\n' '127.0.0.1 localhost' '10.77.0.1 one' '10.77.0.2 two' >hosts
 mount --bind hosts /etc/hosts
@@ -56,10 +56,13 @@ submit() {
     "$repository/cluster/slurm.sbatch" run job.yaml --output "$1"
 }
 first=$(submit requeued)
-submit neighbour >/dev/null
-until grep -q "orientation: 0/" requeued.log 2>/dev/null; do [ -n "$(squeue -h -j "$first")" ]; sleep 0.2; done
-squeue
+until grep -q "orientation: 0/" requeued.log 2>/dev/null; do [ -n "$(squeue -h -j "$first")" ]; sleep 0.5; done
 scancel --batch --signal=USR1 "$first"  # as Slurm does before the time limit
+until [ "$(squeue -h -j "$first" -o %t)" = PD ]; do [ -n "$(squeue -h -j "$first")" ]; sleep 1; done
+scontrol update JobId="$first" StartTime=now
+submit neighbour >/dev/null
+until [ "$(squeue -h -t R | wc -l)" = 2 ]; do [ -n "$(squeue -h)" ]; sleep 1; done
+squeue
 while [ -n "$(squeue -h)" ]; do sleep 2; done
 grep -v '^[0-9:]\{8\} ' requeued.log
 scontrol show job "$first" | grep -q 'Restarts=1 .*ExitCode=0:0'
