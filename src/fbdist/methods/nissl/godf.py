@@ -85,12 +85,12 @@ def angle_between(a: Any, b: Any) -> Any:
 @step
 def _count(
     xs: NDArray[np.int16], ys: NDArray[np.int16], arcsine: NDArray[np.int32], counts: Any, shared: Any
-) -> tuple[int, int]:
+) -> tuple[Any, Any]:
     """Add a run of pixels to their nearest bins in `counts`, and to the two bins around them in `shared`.
 
     Sharing keeps the mean angle, so peaks are not drawn to the bins. Returns the sum of doubled angles.
     """
-    cosines = sines = 0
+    cosines = sines = np.int64(0)
     for n in range(len(xs)):
         x, y = np.int64(xs[n]), -np.int64(ys[n])
         if x | y:
