@@ -2,6 +2,7 @@
 
 import functools
 import math
+from unittest import mock
 
 import numpy as np
 import tifffile
@@ -82,6 +83,9 @@ def views_of(folder, axis, **options):
     return [view(folder, tilt, measure(axis, tilt, **options)) for tilt in (0, 15)]
 
 
+# Drawing takes longer than these small jobs do, and the phantom's jobs test it.
+@mock.patch("fbdist.api.running.write_report", new=lambda *_: None)
+@mock.patch("fbdist.stages.psoct.histograms._draw", new=lambda _: b"")
 def run_views(folder, views, registration="none", orientation=None, voxel_size=VOXEL, **sections):
     orientation = {"method": "psoct", "registration": registration, **(orientation or {})}
     sections = {"pyramids": False} | sections
