@@ -5,7 +5,7 @@ input:
 output: ../results/dmri
 orientation:
   sigma: 1 vox
-  rho: 3 vox
+  rho: 2 vox
 mask:
   min_intensity: 135
 fod:
