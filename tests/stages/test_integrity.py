@@ -2,7 +2,7 @@ import json
 import shutil
 
 import pytest
-from run_support import assert_same_files, files_of, small_job
+from run_support import assert_same_files, files_of, small_job, small_scan
 from support import cli, computed
 
 import fbdist
@@ -12,7 +12,7 @@ from fbdist.stages import integrity
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     folder = tmp_path_factory.mktemp("finished")
-    fbdist.run(job := small_job(folder, pyramids=True), workers=0)
+    fbdist.run(job := small_job(folder, small_scan(shape=(16, 32, 80)), pyramids=True), workers=0)
     return job, folder / "out"
 
 
@@ -47,8 +47,11 @@ def test_a_sound_result_passes_and_is_left_alone(out):
         ("directions.ome.zarr/0/c/0/0/1/2", flip, {"orientation": 1}),
         ("fa.ome.zarr/0/c/0/1/0", remove, {"orientation": 1}),
         ("fod.ome.zarr/0/c/0/0/1/1", truncate, {"fod": 1}),
+        ("fa.ome.zarr/1/c/0/0/1", flip, {}),
+        ("fa.ome.zarr/zarr.json", truncate, {}),
+        ("fa.ome.zarr/0/zarr.json", remove, {"orientation": 10}),
         ("fod.ome.zarr/zarr.json", truncate, {}),
-        ("fod.ome.zarr/0/zarr.json", remove, {"fod": 6}),
+        ("fod.ome.zarr/0/zarr.json", remove, {"fod": 10}),
         ("streamlines.zarr/points/c/1/0/0", flip, {"tracking": 1}),
         ("exports/streamlines.tck", flip, {"export_tck": 1}),
     ],

@@ -47,7 +47,7 @@ def joined(address: str) -> Iterator[None]:
         outcome.result(JOIN_SECONDS)
     except Exception as error:
         cause = scrubbed(str(error).strip().partition("\n")[0]) or f"no answer in {JOIN_SECONDS} s"
-        if "authenticat" in f"{type(error).__name__} {error}".lower():
+        if isinstance(error, ray.exceptions.AuthenticationError):
             raise InputError(f"{address}: the Ray cluster refuses the token. {_TOKEN_REMEDY}") from None
         raise RunError(
             f"{address}: cannot join the Ray cluster: {cause:.300}\n"

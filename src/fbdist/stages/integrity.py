@@ -114,8 +114,8 @@ def schedule_repair(stage: Stage, record: Record, folder: ResultFolder) -> bool:
         return False
     indices = np.array(tasks, int)
     record.states[indices[record.states[indices] == DONE]] = TO_REDO
-    for path in shards:
-        (folder / path).delete()  # or a write of part of the shard would first try to read it
+    for path in record.damaged:
+        (folder / path).delete()  # or whatever writes it might first try to read it
     record.damaged = []
     folder.save(record)
     return True
