@@ -39,7 +39,7 @@ def read_rows(
 
 def read_into(file: Any, offset: int, array: NDArray[Any]) -> None:
     file.seek(offset)
-    left = memoryview(array.reshape(-1).view(np.uint8))
+    left = array.reshape(-1).view(np.uint8).data
     while len(left):
         # In pieces, as a decompressing or remote file makes a copy of what is asked for.
         count = file.readinto(left[: 2**24])

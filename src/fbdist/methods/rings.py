@@ -39,8 +39,8 @@ def ring_profiles(sums: NDArray[Any], counts: NDArray[Any], width_vox: float) ->
         mean = np.interp(index[span], index[at], sums[k, wedge, at] / counts[k, wedge, at])
         detail[k, wedge, span] = mean - ndimage.median_filter(mean, window, mode="mirror")
     detail *= seen
-    rings = fft.idct(_agreed(fft.dct(detail, axis=0), seen.any(axis=0)), axis=0)
-    found = zip(rings, seen.any(axis=1), strict=True)
+    rings = fft.idct(_agreed(fft.dct(detail, axis=0), np.asarray(seen.any(axis=0))), axis=0)
+    found = zip(rings, np.asarray(seen.any(axis=1)), strict=True)
     return np.array([np.interp(index, index[at], ring[at]) if at.any() else 0 * ring for ring, at in found])
 
 

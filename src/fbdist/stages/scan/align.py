@@ -111,7 +111,7 @@ class Align(Stage):
             (positions - self.nominal) * grid.voxel_um,
         )
         header = ["tile", *_by_axis("{}_um"), *_by_axis("shift_{}_um"), "gain", "intensity_offset"]
-        rows = zip(self.names, at_um, moved_um, gains, offsets, strict=True)
+        rows = zip(self.names, at_um, moved_um.round(5), gains, offsets, strict=True)
         write_table(self.tables[0], header, ([n, *_rounded([*p, *m, g, o])] for n, p, m, g, o in rows))
         header = ["tile_a", "tile_b", "status", *_by_axis("shift_{}_vox"), "correlation", "residual_vox"]
         write_table(self.tables[1], header, self._overlap_rows(positions, matches, set(kept)))
