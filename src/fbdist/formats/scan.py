@@ -87,6 +87,10 @@ class Scan(Reopens, ABC):
         with blaming(self.location, self.format):
             return np.ascontiguousarray(self._read(box), self.dtype)
 
+    def fill(self, box: Box, out: NDArray[Any]) -> None:
+        """`read` into a contiguous array. A reader that can save the copy does."""
+        out[...] = self.read(box)
+
     def identity(self) -> str:
         """Changes whenever the voxels may have."""
         return f"{self._version()} {self.selection}"

@@ -72,8 +72,8 @@ class SliceFolder(Scan):
         if len(names) == 1:
             return self._slice(names[0]).read(part)
         out = np.empty(box.shape, self.dtype)
-        for plane, name in zip(out, names, strict=True):
-            plane[:] = self._slice(name).read(part)[0]
+        for k, name in enumerate(names):
+            self._slice(name).fill(part, out[k : k + 1])
         return out
 
     def _version(self) -> str:

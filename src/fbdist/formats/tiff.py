@@ -13,8 +13,8 @@ from fbdist.errors import InputError
 from fbdist.files.location import Location
 from fbdist.files.overlap import waiting
 from fbdist.formats.axes import Axes
-from fbdist.formats.rows import read_rows
-from fbdist.formats.scan import Scan, Selection, checked_shape, truncated, voxel_type
+from fbdist.formats.rows import read_into, read_rows
+from fbdist.formats.scan import Scan, Selection, blaming, checked_shape, truncated, voxel_type
 from fbdist.formats.tiff_size import stated_size
 from fbdist.geometry.box import Box, ceil_div
 
@@ -118,6 +118,15 @@ class TiffScan(Scan):
                     self.warnings = (f"{self.location}: its {count} {what} are read as slices.",)
                 letters = letters.replace(letter, "Z")
         return letters.lower() if set(letters) <= set("TCZYXS") else None
+
+    def fill(self, box: Box, out: NDArray[Any]) -> None:
+        is_as_stored = (
+            self.axes.letters == "yx" and self.stored == out.dtype and box.shape[2] == self.shape[2]
+        )
+        if self.offset is None or not is_as_stored:
+            return super().fill(box, out)
+        with blaming(self.location, self.format), self.location.open() as file, waiting():
+            return read_into(file, self.offset + box.start[1] * out.shape[2] * out.itemsize, out)
 
     def _read(self, box: Box) -> NDArray[Any]:
         index = self.axes.index(box)
