@@ -1,7 +1,7 @@
 """Kjer's eight scales on one core, beside `stss` (pip install --no-deps stss).
 
-Ours is a whole run but for the report, with both passes and the store. `stss` runs in memory, and makes one pass, as it
-chooses a scale by the tensor's trace.
+Ours is a whole run but for the report, with both passes and the store. `stss` runs in memory, and makes one
+pass, as it chooses a scale by the tensor's trace.
 """
 
 import argparse

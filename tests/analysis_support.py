@@ -1,5 +1,6 @@
 """Running the later stages on a field of directions that is known exactly, with no scan in between."""
 
+import csv
 from unittest import mock
 
 import nibabel
@@ -27,11 +28,11 @@ class GivenField:
 
 
 def run_field(folder, directions, fa=0.5, **options):
-    """A job whose orientation stage gives `directions` (z, y, x, 3), of any length."""
+    """A job whose orientation stage gives `directions` (z, y, x, 3), of any length. It has no report."""
     stored = stored_directions(np.moveaxis(unit(directions), -1, 0))
     fa = np.rint(np.broadcast_to(fa, stored.shape[1:]) * FRACTION.unit).astype(np.uint16)
     planners = {"structure_tensor": lambda plan: GivenField(plan_volume(plan).grid, stored, fa)}
-    with mock.patch.dict(pipeline.MODALITIES, planners):
+    with mock.patch.dict(pipeline.MODALITIES, planners), mock.patch("fbdist.api.running.write_report", None):
         return run_job(folder, np.zeros(fa.shape, np.uint8), **{"pyramids": False} | options)
 
 
@@ -76,7 +77,5 @@ def read_streamlines_um(path):
 
 
 def read_table(path):
-    import csv
-
     with open(path, newline="") as file:
         return list(csv.DictReader(file))

@@ -74,12 +74,12 @@ def _search(
     count = len(neighbours)
     values = np.empty(count, np.float32)
     for cell in range(len(series)):
-        terms, peaks, highest = series[cell], found[cell], 0.0
+        terms, peaks, highest = series[cell], found[cell], np.float64(0)
         for at in range(0, count, LANES):
             xs, ys, zs = load(axes, at), load(axes, count + at), load(axes, 2 * count + at)
             store(values, at, amplitude(terms, climber.lmax, xs, ys, zs))
-        for value in values:
-            highest = max(highest, value)
+        for n in range(count):
+            highest = max(highest, np.float64(values[n]))
         for n in range(count):
             # The mesh passes beside a peak, so a start may be somewhat lower than a peak must be.
             is_start = values[n] > 0.8 * LEAST_RELATIVE_AMPLITUDE * highest

@@ -97,7 +97,7 @@ def _follow(
         used = lay(p, rules, points, used)
         if p.end:
             break
-        h = np.float64(p.hx), np.float64(p.hy), np.float64(p.hz)
+        h: _Vector = np.float64(p.hx), np.float64(p.hy), np.float64(p.hz)
         if p.points == 1:
             h = _unit(-dx, -dy, -dz, h) if p.id & 1 else _unit(dx, dy, dz, h)
         dx, dy, dz = _next_heading(field, corner, rules, p, h)

@@ -1,6 +1,9 @@
 """The peaks and the dispersion of each cell's FOD."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from fbdist.geometry.box import Box, Shape
 from fbdist.geometry.tiling import Tiling, rounded_block
@@ -40,7 +43,10 @@ class CellProducts(BlockStage):
         values = dict(zip(("odi", "da"), dispersion(fod, self.flat), strict=True))
         values |= {f"peak{n + 1}_amplitude": amplitude for n, amplitude in enumerate(amplitudes)}
         several = amplitudes[1] > 0
-        stored = {"fod_peaks": stored_directions(directions.reshape(-1, *box.shape)), **values}
+        stored: dict[str, NDArray[Any]] = {
+            "fod_peaks": stored_directions(directions.reshape(-1, *box.shape)),
+            **values,
+        }
         stored["multiple_pathways"] = several.view(np.uint8)
         write_together(box, [(layer, stored[layer.name]) for layer in self.layers])
         return {"cells": int(np.count_nonzero(fod[0])), "with several": int(np.count_nonzero(several))}

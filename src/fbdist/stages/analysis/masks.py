@@ -45,6 +45,6 @@ def _place(scan: Scan, stored: Grid) -> Grid:
     if scan.stated and scan.anchored and np.allclose(scan.stated.rotation, stored.rotation, atol=1e-4):
         return scan.stated
     raise InputError(
-        f"{scan.location}: has shape {scan.shape}, not the result's {stored.shape}, and states no place along "
-        "the same axes. Name it under regions in the job, run that again, and choose by the name."
+        f"{scan.location}: has shape {scan.shape}, not the result's {stored.shape}, and states no place "
+        "along the same axes. Name it under regions in the job, run that again, and choose by the name."
     )

@@ -15,7 +15,7 @@ from fbdist.methods.peaks import find_peaks
 from fbdist.methods.spherical_histogram import Bins
 from fbdist.methods.statistics import SUMMARY, Sample
 from fbdist.stages.analysis import figures
-from fbdist.stages.analysis.samples import FA_NOTE, WHOLE, fa_samples
+from fbdist.stages.analysis.samples import FA_NOTE, WHOLE, fa_samples, rounded
 from fbdist.stages.orient import Directions
 from fbdist.stages.plan import Plan
 from fbdist.stages.sources import Region
@@ -124,10 +124,6 @@ class RegionStatistics(BlockStage):
         return [
             f"regions.{name} holds no fibre. Check it against the mask." for name in empty if name != WHOLE
         ]
-
-
-def rounded(values: list[Any]) -> list[Any]:
-    return [v if v is None or isinstance(v, int) else float(f"{v:.7g}") for v in values]
 
 
 def _long_rows(columns: dict[str, tuple[Any, ...]]) -> Iterator[list[Any]]:

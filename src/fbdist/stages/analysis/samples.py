@@ -24,6 +24,11 @@ FA_NOTE = "fa_by_region"
 _MOST_EXACT = 2**21
 
 
+def rounded(values: list[Any]) -> list[Any]:
+    """For a table: floats to the seven digits that they have."""
+    return [v if v is None or isinstance(v, int) else float(f"{v:.7g}") for v in values]
+
+
 def fa_samples(counts: Mapping[str, list[int]]) -> dict[str, Sample]:
     return {
         name: Sample.tallied(np.arange(len(c)) / FRACTION_UNIT, np.array(c)) for name, c in counts.items()
@@ -90,5 +95,6 @@ def _comparisons(results: Mapping[str, Samples]) -> Iterable[list[Any]]:
         }
         for (first, a), (second, b) in itertools.combinations(groups.items(), 2):
             if len(results) == 1 or first[1] == second[1]:
-                shared = [*kind, *first, *second, a.size, b.size, a.quantile(0.5), b.quantile(0.5)]
+                medians = rounded([a.quantile(0.5), b.quantile(0.5)])
+                shared = [*kind, *first, *second, a.size, b.size, *medians]
                 yield from ([*shared, *test] for test in compare(a, b))

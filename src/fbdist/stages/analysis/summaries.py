@@ -3,8 +3,7 @@
 from fbdist.files.tables import write_table
 from fbdist.methods.statistics import SUMMARY, Sample
 from fbdist.stages.analysis import figures
-from fbdist.stages.analysis.regions import rounded
-from fbdist.stages.analysis.samples import WHOLE, Samples, write_comparison
+from fbdist.stages.analysis.samples import WHOLE, Samples, rounded, write_comparison
 from fbdist.stages.plan import Plan
 from fbdist.stages.stage import Stage
 from fbdist.storage.tally import Tally

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 from fbdist.geometry.box import Shape, three
 from fbdist.geometry.grid import Grid
@@ -75,8 +76,8 @@ def fod_choice(tracking: Tracking, fod: Layer, fibre: Layer, flat: bool = False)
     It is probabilistic if `tracking.algorithm` says so, and otherwise deterministic.
     """
     seed = tracking.random_seed if tracking.algorithm == "fod_probabilistic" else None
-    options = {"cutoff": tracking.cutoff, "random_seed": seed, "flat": flat}
-    tracker = functools.partial(FodTracker, lmax=lmax_of(fod.encoding.channels or 1), **options)  # type: ignore[arg-type]
+    options: dict[str, Any] = {"cutoff": tracking.cutoff, "random_seed": seed, "flat": flat}
+    tracker = functools.partial(FodTracker, lmax=lmax_of(fod.encoding.channels or 1), **options)
     return TrackerChoice(fod, fibre, tracker, options)
 
 
