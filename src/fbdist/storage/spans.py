@@ -18,7 +18,7 @@ def span_counts(point_counts: NDArray[np.int64]) -> NDArray[np.int64]:
 
 def span_boxes(points: NDArray[np.int32], counts: NDArray[np.int64]) -> NDArray[np.int32]:
     boxes = np.empty((span_counts(counts).sum(), 6), np.int32)
-    _bound(points, counts, boxes)
+    _bound(np.ascontiguousarray(points), counts, boxes)
     return boxes
 
 
@@ -35,20 +35,15 @@ def meeting(
 
 @numba.njit(cache=True, nogil=True)
 def _bound(points: NDArray[np.int32], counts: NDArray[np.int64], boxes: NDArray[np.int32]) -> None:
-    first = span = 0
+    flat, first, span = points.reshape(-1), 0, 0
     for count in counts:
         for start in range(first, first + max(1, count - 1), SPAN_STEPS):
             x0, y0, z0 = x1, y1, z1 = points[start, 0], points[start, 1], points[start, 2]
-            for n in range(np.uint64(start), np.uint64(min(start + SPAN_STEPS + 1, first + count))):
-                x, y, z = points[n, 0], points[n, 1], points[n, 2]
-                x0, y0, z0, x1, y1, z1 = (
-                    min(x0, x),
-                    min(y0, y),
-                    min(z0, z),
-                    max(x1, x),
-                    max(y1, y),
-                    max(z1, z),
-                )
+            rest = flat[3 * start + 3 :]  # flat, and a whole span a power of two long, so that it vectorises
+            for n in range(min(SPAN_STEPS, first + count - start - 1)):
+                x, y, z = rest[3 * n], rest[3 * n + 1], rest[3 * n + 2]
+                x0, y0, z0 = min(x0, x), min(y0, y), min(z0, z)
+                x1, y1, z1 = max(x1, x), max(y1, y), max(z1, z)
             box, span = boxes[span], span + 1
             box[0], box[1], box[2], box[3], box[4], box[5] = x0, y0, z0, x1, y1, z1
         first += count
