@@ -16,7 +16,7 @@ from fbdist.files.failures import CONNECT_SECONDS, scrubbed
 from fbdist.job.units import format_bytes
 from fbdist.runtime.fitness import Requirements
 
-JOIN_SECONDS = 20
+JOIN_SECONDS = 18
 #: A node that is slower than this is checked when its workers start.
 _CHECK_SECONDS = 25
 _TOKEN_REMEDY = "Set RAY_AUTH_TOKEN or RAY_AUTH_TOKEN_PATH to the cluster's token."
@@ -48,7 +48,10 @@ def joined(address: str) -> Iterator[None]:
     except Exception as error:
         cause = scrubbed(str(error).strip().partition("\n")[0]) or f"no answer in {JOIN_SECONDS} s"
         if isinstance(error, ray.exceptions.AuthenticationError):
-            raise InputError(f"{address}: the Ray cluster refuses the token. {_TOKEN_REMEDY}") from None
+            raise InputError(
+                f"{address}: the token for the Ray cluster is missing or refused. {_TOKEN_REMEDY} "
+                "For a cluster without one, set RAY_AUTH_MODE=disabled."
+            ) from None
         raise RunError(
             f"{address}: cannot join the Ray cluster: {cause:.300}\n"
             f"Run fbdist on one of its nodes, with the same Ray and Python.\n"
