@@ -65,7 +65,7 @@ def draw(
         canvas[at[:, None] + np.array([0, 1, width + 1, width + 2], np.int32)] = packed.view(np.uint32)[
             piece[seen]
         ]
-    image = Image.frombuffer("RGBa", (width + 1, height + 1), canvas.data, "raw", "RGBa", 0, 1)
+    image = Image.frombuffer("RGBa", (width + 1, height + 1), canvas, "raw", "RGBa", 0, 1)
     return image.reduce(_FINE, (0, 0, width, height)).convert("RGBA")
 
 

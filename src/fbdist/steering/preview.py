@@ -27,8 +27,9 @@ from fbdist.stages.runner import run_plan
 from fbdist.steering.probes import box_around, by_promise, probe
 from fbdist.steering.trial import Trial
 
-#: The side of the slice in voxels: at least this, and ten times the widest ρ up to the most.
-_LEAST_SIDE, _MOST_SIDE, _MOST_FLAT_SIDE = 128, 256, 1536
+#: The side of the slice is this many of the widest ρ, up to this many voxels.
+_SIDE, _FLAT_SIDE = (10, 256), (24, 1536)
+_LEAST_SIDE = 128
 _MOST_CROP_VOXELS = 2**27
 _SECTIONS = ("input", "orientation", "mask", "execution")
 
@@ -66,7 +67,8 @@ def make_preview(
     widest = Scale(
         *(max(size.um(plan.grid) for size in sizes) for sizes in (sigmas, rhos)), plan.grid.voxel_um
     )
-    side = int(np.clip(10 * max(widest.rho_vox[1:]), _LEAST_SIDE, _MOST_FLAT_SIDE if flat else _MOST_SIDE))
+    rhos_across, most = _FLAT_SIDE if flat else _SIDE
+    side = int(np.clip(rhos_across * max(widest.rho_vox[1:]), _LEAST_SIDE, most))
 
     whole = Box.of(trial.scan.shape).coarsened(trial.factor)
     shown = box_around(_centre(trial, point_um), (1, side, side), whole.shape)
