@@ -23,7 +23,7 @@ class Worker:
         """Its node, and what makes that unfit, if anything."""
         import ray
 
-        return ray.get_runtime_context().get_node_id(), requirements and requirements.problem()
+        return ray.get_runtime_context().get_node_id(), requirements.problem() if requirements else None
 
     def outlive(self) -> None:
         """Never returns, so that the caller hears of this worker's death even while it has no task."""
