@@ -57,7 +57,7 @@ class Contents:
         stores = [p for p in top if p.endswith(".zarr") and not p.endswith(SUFFIX)]
         stores.sort(key=lambda path: not path.startswith("streamlines"))
         return cls(
-            volume and Pyramid("scan", _levels(volume), Encoding(volume.dtype.name)),
+            Pyramid("scan", _levels(volume), Encoding(volume.dtype.name)) if volume else None,
             {layer.name: Pyramid(layer.name, layer.levels(), layer.encoding) for layer in layers},
             {path.removesuffix(".zarr"): StreamlineStore.open(folder / path) for path in stores},
             _files(folder, paths, "figures", ".png"),

@@ -92,7 +92,8 @@ def _preparation(plan: Plan) -> Iterator[str]:
 def _orientation(plan: Plan) -> Iterator[str]:
     method = plan.job.orientation
     if isinstance(method, StructureTensor):
-        scales = "; ".join(_scales(plan, pair) for pair in method.scales or [method])
+        pairs: Any = method.scales or [method]
+        scales = "; ".join(_scales(plan, pair) for pair in pairs)
         yield f"Fibre directions were taken from the structure tensor ({scales})."
         if method.scales:
             yield "Each voxel took the scale at which its FA, relative to that scale's maximum, was highest."

@@ -107,7 +107,11 @@ def _header(plan: Plan, summary: dict[str, Any]) -> Html:
     if "tracking" in counts:
         facts["Streamlines"] = f"{counts['tracking'].get('streamlines', 0):,}"
     source = plan.job.input.path
-    line = [source and source.name, plan.job.orientation.method.replace("_", " "), summary["started"][:10]]
+    line = [
+        source.name if source else "",
+        plan.job.orientation.method.replace("_", " "),
+        summary["started"][:10],
+    ]
     return tag(
         "header",
         tag("h1", plan.folder.location.name),

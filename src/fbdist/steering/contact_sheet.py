@@ -65,7 +65,7 @@ def _quality(cell: Cell) -> str | None:
 
 def _panels(cell: Cell, scan: Pixels, flat: bool) -> Iterator[Pixels]:
     if cell.field is None:
-        yield scan >> 1
+        yield (scan // 2).astype(np.uint8)
         return
     yield colours.over(colours.direction_colour(cell.field.directions[:, 0], flat), scan)
     if name := _quality(cell):

@@ -5,7 +5,7 @@ import re
 import resource
 import sys
 import tempfile
-from collections import Counter
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
@@ -103,8 +103,8 @@ def _measure(trial: Trial, scratch: Location) -> tuple[list[StageForecast], int]
     run(small)
     base = run(small)
 
-    busy: Counter[str] = Counter()
-    stored: Counter[str] = Counter()
+    busy: defaultdict[str, float] = defaultdict(float)
+    stored: defaultdict[str, float] = defaultdict(float)
     tracked = _made_from_streamlines(plan)
     for box, weight in blocks:
         cost, times = run(box), weight * voxels / box.size
@@ -124,7 +124,7 @@ def _measure(trial: Trial, scratch: Location) -> tuple[list[StageForecast], int]
         elsewhere
     ).stages:  # a crop of a file that is stored by rows costs out of proportion
         if stage.name.startswith("ingest") and stage.tasks > 1:
-            busy[stage.name], stored[stage.name] = cost_of_copying(stage)  # type: ignore[assignment]
+            busy[stage.name], stored[stage.name] = cost_of_copying(stage)
     fixed = {name: entry["seconds"] for name, entry in base.stages.items()}
     measured = (stage for stage in plan.stages if stage.name in busy)
     return [
@@ -151,7 +151,8 @@ def _trial_job(trial: Trial, box: Box, fraction: float) -> dict[str, Any]:
 
 
 def _made_from_streamlines(plan: Plan) -> set[str]:
-    names, written = set(), set()
+    names: set[str] = set()
+    written: set[Location] = set()
     for stage in plan.stages:
         if stage.name == "tracking" or written.intersection(map(location_of, stage.reads)):
             names.add(stage.name)

@@ -68,7 +68,7 @@ def _within_file(plan: Plan, spec: RegionSpec, key: str) -> Triple | None:
     ):
         plane = file.read(Box((k, 0, 0), (k + 1, rows, columns)))[0]
         inside = np.isin(plane, spec.label) if spec.label else plane != 0
-        if (size := np.count_nonzero(inside)) > most:
+        if (size := int(np.count_nonzero(inside))) > most:
             step = 1 + int((size / 10**5) ** 0.5)
             places = np.argwhere(inside[::step, ::step]) * step
             most, index = size, (k, *places[((places - places.mean(0)) ** 2).sum(1).argmin()].tolist())

@@ -64,9 +64,8 @@ def make_preview(
         )
     sigmas, rhos = sigmas or _around(method.sigma), rhos or _around(method.rho)
     trial, flat = Trial(plan, point_um), isinstance(method, Nissl) or plan.grid.shape[0] == 1
-    widest = Scale(
-        *(max(size.um(plan.grid) for size in sizes) for sizes in (sigmas, rhos)), plan.grid.voxel_um
-    )
+    sigma_um, rho_um = (max(size.um(plan.grid) for size in sizes) for sizes in (sigmas, rhos))
+    widest = Scale(sigma_um, rho_um, plan.grid.voxel_um)
     rhos_across, most = _FLAT_SIDE if flat else _SIDE
     side = int(np.clip(rhos_across * max(widest.rho_vox[1:]), _LEAST_SIDE, most))
 
@@ -81,7 +80,8 @@ def make_preview(
     with tempfile.TemporaryDirectory(prefix="fbdist-preview-") as folder:
         source = crop.scaled(trial.factor).clipped(Box.of(trial.scan.shape))
         plans = _plans(trial, itertools.product(rhos, sigmas), source, Location.parse(folder))
-        within, cells = shown.relative_to(crop), []
+        within = shown.relative_to(crop)
+        cells: list[Cell] = []
         for sigma, rho, part, stage in plans:
             if part.volume and not cells:
                 scan = part.volume.read(within)[0]

@@ -1,7 +1,7 @@
 """Choosing a few typical blocks of a scan, and timing a job's stages on them."""
 
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -27,7 +27,7 @@ class Cost:
     """By stage."""
 
     #: The seconds for which its tasks keep a worker busy.
-    busy: Counter[str] = field(default_factory=Counter)
+    busy: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
     stored_bytes: Counter[str] = field(default_factory=Counter)
     #: Its entry in `run.json`.
     stages: dict[str, Any] = field(default_factory=dict)
@@ -50,7 +50,7 @@ class _TimingPool(InlinePool):
     def run(self, work: Work, schedule: Schedule, remaining: Remaining | None = None) -> None:
         began = clocks()
         super().run(work, schedule, remaining)
-        self._cost.busy[getattr(work, "name", "")] += busy_seconds(began)  # type: ignore[assignment]
+        self._cost.busy[getattr(work, "name", "")] += busy_seconds(began)
 
 
 def stored_bytes(location: Location) -> int:

@@ -70,10 +70,10 @@ class LineSource:
         return np.concatenate(parts)[np.argsort(np.concatenate(keys), kind="stable")[:_CELL_SEGMENTS]]
 
     def _within(self, sample: Sample, low: NDArray[np.float64], size: NDArray[np.float64]) -> Segments:
-        points = sample.points + np.array(self.store.grid.voxel_um[::-1], np.float32) / 2
+        points = np.add(sample.points, np.divide(self.store.grid.voxel_um[::-1], 2), dtype=np.float32)
         segments = Segments.of(points, sample.counts, sample.points_per(size.max() / _SEGMENTS_ACROSS))
         middles = (segments.starts + segments.ends) / 2
-        return segments.selected(((middles >= low) & (middles < low + size)).all(1))
+        return segments.selected(np.asarray(((middles >= low) & (middles < low + size)).all(1)))
 
     def _lines(self, segments: Segments) -> NDArray[Any]:
         lines = np.zeros(len(segments.owners), LINE)
