@@ -27,6 +27,9 @@ class Fods(BlockStage):
         self.reads, self.writes = directions.reads, [self.fod, self.density]
         self.settings = {"cell": cell, "lmax": lmax, "directions": directions.settings}
         block = plan.tiling(directions.grid.shape, self._task_bytes, cell, directions.flat).block
+        written = plan.facts["block_vox"]
+        if all(side % n == 0 and side <= most for side, n, most in zip(written, cell, block, strict=True)):
+            block = written
         self.tiling = Tiling(grid.shape, Box.of(block).coarsened(cell).shape)
         self.task_bytes = self._task_bytes(block)
         self.voxels_per_task = directions.grid.box.size / self.tasks
@@ -35,6 +38,10 @@ class Fods(BlockStage):
         read = three(map(min, block, self.directions.grid.shape))
         cells = Box.of(block).coarsened(self.cell).size
         return self.directions.task_bytes(read) + 3 * cells * self.fod.encoding.voxel_bytes
+
+    def rides(self, host: BlockStage) -> bool:
+        block = Box.of(self.tiling.block).scaled(self.cell).shape
+        return len(self.reads) == 1 and host.writes_in_blocks(self.reads[0], block)
 
     def process_block(self, box: Box) -> Tally:
         field, tally = self.directions.field(box.scaled(self.cell).clipped(self.directions.grid.box))

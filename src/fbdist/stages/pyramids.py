@@ -65,6 +65,9 @@ class Reduce(BlockStage):
             block = block.coarsened(factor)
             target.create(block.shape)
 
+    def rides(self, host: BlockStage) -> bool:
+        return host.writes_in_blocks(self.source, self.tiling.block)
+
     def process_block(self, box: Box) -> None:
         from fbdist.methods.halving import halve
 

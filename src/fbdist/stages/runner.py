@@ -4,8 +4,9 @@ import contextlib
 import datetime
 import platform
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.metadata import version
 from typing import Any
 
@@ -16,16 +17,17 @@ from fbdist.files.failures import FULL_DISK, NoRoom, scrubbed
 from fbdist.files.location import Location
 from fbdist.job.load import LoadedJob
 from fbdist.runtime.progress import Progress
-from fbdist.runtime.protocol import Pool
+from fbdist.runtime.protocol import Pool, Work
 from fbdist.stages import integrity
+from fbdist.stages.convoy import Convoy
 from fbdist.stages.pipeline import make_plan
 from fbdist.stages.plan import Plan
 from fbdist.stages.reuse import keep_current
-from fbdist.stages.stage import Stage, location_of
+from fbdist.stages.stage import BlockStage, Stage, location_of
 from fbdist.storage import tally as tallies
 from fbdist.storage.claim import Claim
 from fbdist.storage.folder import ResultFolder
-from fbdist.storage.record import Record, Recorder
+from fbdist.storage.record import DONE, Record, Recorder
 from fbdist.storage.tally import Tally
 
 _LIBRARIES = ("fbdist", "numpy", "scipy", "numba", "tensorstore", "ray", "dipy")
@@ -61,7 +63,7 @@ def run_plan(
             pool.require([claim.location, *_inputs(plan)[:_CHECKED_INPUTS]])
             run = _Run(folder, keep_current(folder, wanted), claim, pool, progress)
             while stage := next((s for s in plan.stages if s.name not in summary["stages"]), None):
-                summary["stages"][stage.name] = run.stage(stage)
+                summary["stages"][stage.name] = run.stage(stage, plan.stages)
                 summary["warnings"] += stage.warnings(run.records[stage.name].tally)
                 if getattr(stage, "replans", False):  # it has found out what the later stages depend on
                     plan = make_plan(LoadedJob(plan.job, plan.document))
@@ -121,17 +123,19 @@ class _Run:
     claim: Claim
     pool: Pool
     progress: Progress
+    #: By stage, the tasks that this run did before the stage's own turn.
+    ridden: Counter[str] = field(default_factory=Counter)
 
-    def stage(self, stage: Stage) -> Summary:
+    def stage(self, stage: Stage, stages: list[Stage]) -> Summary:
         record, began = self.records[stage.name], time.monotonic()
         reused = record.done
         if not record.complete:
             self.claim.check()
             stage.prepare()
             self._ready(stage, record)
-            reused = record.done
-            if reused < stage.tasks:
-                self._run_tasks(stage, record)
+            reused = record.done - self.ridden[stage.name]
+            if record.done < stage.tasks:
+                self._run_tasks(stage, record, self._riders(stage, stages))
             self.claim.check()
             stage.finish(record.tally)
             integrity.note_contents(self.folder, record, self.records.values(), self.pool)
@@ -173,18 +177,36 @@ class _Run:
         record.layout = stage.layout
         self.folder.save(record)
 
-    def _run_tasks(self, stage: Stage, record: Record) -> None:
-        recorder = Recorder(record, self.folder.record_location(stage.name))
+    def _riders(self, host: Stage, stages: list[Stage]) -> list[Stage]:
+        unfinished = [stage for stage in stages if not self.records[stage.name].complete]
+        riders = [stage for stage in unfinished if isinstance(host, BlockStage) and stage.rides(host)]
+        for rider in riders:
+            rider.prepare()
+            self._ready(rider, self.records[rider.name])
+        return riders
+
+    def _run_tasks(self, stage: Stage, record: Record, riders: list[Stage]) -> None:
+        recorders = {
+            each.name: Recorder(self.records[each.name], self.folder.record_location(each.name))
+            for each in (stage, *riders)
+        }
 
         def mark_done(index: int, tally: Tally) -> None:
             self.claim.check()
-            recorder.mark_done(index, tally)
+            recorders[stage.name].mark_done(index, tally)
+            for rider in riders:
+                for task in rider.riding_tasks(index):
+                    self.ridden[rider.name] += int(self.records[rider.name].states[task] != DONE)
+                    recorders[rider.name].mark_done(task, {})
             self.progress.advance()
 
         self.progress.start(stage.name, record.done, stage.tasks, stage.voxels_per_task)
         try:
-            with recorder.saving():
+            with contextlib.ExitStack() as saving:
+                for recorder in recorders.values():
+                    saving.enter_context(recorder.saving())
+                work: Work = Convoy(stage, riders) if riders else stage
                 schedule = stage.schedule(record.missing(), mark_done)
-                self.pool.run(stage, schedule, lambda: len(record.states) - record.done)
+                self.pool.run(work, schedule, lambda: len(record.states) - record.done)
         finally:
             self.progress.stop()

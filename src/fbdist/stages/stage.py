@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from fbdist.files.handles import Reopens
 from fbdist.files.location import Location
-from fbdist.geometry.box import Box
+from fbdist.geometry.box import Box, Shape
 from fbdist.geometry.tiling import Tiling
 from fbdist.runtime.protocol import Schedule, Task
 from fbdist.storage.layer import Layer
@@ -68,6 +68,17 @@ class Stage(Reopens, ABC):
     def schedule(self, missing: Iterable[int], mark_done: MarkDone) -> Schedule:
         return InOrder(self, missing, mark_done)
 
+    def rides(self, host: "BlockStage") -> bool:
+        """Whether it can be done block by block with an earlier stage (see `convoy`).
+
+        Its tasks must then read just one of the host's blocks each, count nothing, and make zeros of zeros.
+        """
+        return False
+
+    def riding_tasks(self, block: int) -> list[int]:
+        """Its tasks that read a block of the host."""
+        return [block]
+
     @abstractmethod
     def process(self, payload: Any) -> Any:
         """Do one task. Under the default schedule it gets the task's number and returns a tally or None."""
@@ -123,6 +134,14 @@ class BlockStage(Stage):
 
     def label(self, index: int) -> str:
         return f"{self.name} block {self.tiling[index]}"
+
+    def writes_in_blocks(self, layer: Item, block: Shape) -> bool:
+        """Whether it writes the layer, cut as a tiling with this block would cut it."""
+        same_cut = all(
+            a == b or min(a, b) >= n
+            for a, b, n in zip(block, self.tiling.block, self.tiling.shape, strict=True)
+        )
+        return same_cut and any(item is layer for item in self.writes)
 
     def process(self, payload: int) -> Tally | None:
         return self.process_block(self.tiling[payload])

@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
-from fbdist.stages.stage import Stage
+from fbdist.stages.stage import BlockStage, Stage
 
 
 class Together(Stage):
@@ -38,6 +38,12 @@ class Together(Stage):
     def label(self, index: int) -> str:
         part, own = self._find(index)
         return part.label(own)
+
+    def rides(self, host: BlockStage) -> bool:
+        return all(part.rides(host) for part in self.parts)
+
+    def riding_tasks(self, block: int) -> list[int]:
+        return [start + block for start in self._starts[:-1]]
 
     def process(self, payload: int) -> None:
         part, own = self._find(payload)

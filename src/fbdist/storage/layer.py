@@ -14,6 +14,7 @@ from fbdist.files.handles import Reopens, handle
 from fbdist.files.location import Location
 from fbdist.geometry.box import Box, Shape, three
 from fbdist.geometry.grid import Grid
+from fbdist.storage import fresh
 from fbdist.storage.version import FORMAT_VERSION, check_version
 
 SUFFIX = ".ome.zarr"
@@ -141,6 +142,9 @@ class Layer(Reopens):
 
     def read(self, box: Box) -> NDArray[Any]:
         """The stored numbers."""
+        recent = fresh.recall((self.array_location, box))
+        if recent is not None:
+            return np.ascontiguousarray(recent, self.dtype)
         return chunked.wait(self.start_read(box))
 
     def values(self, box: Box) -> NDArray[Any]:
@@ -153,6 +157,7 @@ class Layer(Reopens):
 
     def start_write(self, box: Box, stored: NDArray[Any]) -> Any:
         """Begin a `write`. Leave `stored` unchanged, and finish with `chunked.wait`."""
+        fresh.note((self.array_location, box), stored)
         return self.array[(..., *box.slices)].write(stored, can_reference_source_data_indefinitely=True)
 
     def write(self, box: Box, stored: NDArray[Any]) -> None:

@@ -1,0 +1,26 @@
+"""Doing later stages' work on a block while it is still in memory.
+
+FODs and pyramids are stages with records of their own, so that a change to one redoes only it. But reading
+the directions back costs more than their arithmetic. So when their host runs, they ride along.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from fbdist.stages.stage import Stage
+from fbdist.storage import fresh
+from fbdist.storage.tally import Tally
+
+
+@dataclass
+class Convoy:
+    host: Stage
+    riders: Sequence[Stage]
+
+    def process(self, payload: int) -> Tally | None:
+        with fresh.remembering() as written:
+            tally = self.host.process(payload)
+            for rider in self.riders if written else []:  # of an empty block they would write only zeros
+                for task in rider.riding_tasks(payload):
+                    rider.process(task)
+        return tally
