@@ -12,7 +12,7 @@ test: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	scripts/isolated $(BIN)/python -m pytest -q $(ARGS)
+	scripts/isolated $(BIN)/python -m pytest -q -n 2 --dist loadfile $(ARGS)
 
 # fiberorient comes without its dependencies, as they include a 3D renderer.
 bench: .venv/installed-dev

@@ -1,6 +1,6 @@
 """The `fbdist` command. Commands import what they need when they run, so that help comes at once."""
 
-import importlib.util
+import importlib
 import os
 import sys
 from typing import Annotated
@@ -31,8 +31,7 @@ COMMANDS = (
     "phantom",
 )
 for name in COMMANDS:
-    if importlib.util.find_spec(f"fbdist.cli.{name}"):
-        app.command()(getattr(importlib.import_module(f"fbdist.cli.{name}"), name))
+    app.command()(getattr(importlib.import_module(f"fbdist.cli.{name}"), name))
 
 
 def _show_version(asked: bool) -> None:

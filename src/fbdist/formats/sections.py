@@ -13,7 +13,7 @@ from fbdist.errors import InputError
 from fbdist.files.location import Location, is_stray
 from fbdist.formats.readers import open_scan
 from fbdist.formats.scan import Scan, Selection
-from fbdist.formats.slice_names import _IMAGE, natural_order
+from fbdist.formats.slice_names import IMAGE_NAME, natural_order
 from fbdist.geometry.box import Box, three
 
 #: Scanners state the same objective's pixel size to slightly different digits.
@@ -28,7 +28,7 @@ def open_sections(location: Location, **options: Any) -> Scan:
     files = {
         file.name: (file.size, file.version)
         for file in (location.entries() if entry and entry.is_dir else [])
-        if _IMAGE.fullmatch(file.name) and not (file.is_dir or is_stray(file.name))
+        if IMAGE_NAME.fullmatch(file.name) and not (file.is_dir or is_stray(file.name))
         if fnmatch.fnmatchcase(file.name.lower(), pattern)
     }
     if not files:

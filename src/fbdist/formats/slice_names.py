@@ -11,7 +11,7 @@ from fbdist.errors import InputError
 from fbdist.files.location import Location, is_stray
 
 _KINDS = {"tiff": "tif", "btf": "tif", "jpeg": "jpg", "j2k": "jp2", "jpx": "jp2", "hdf5": "h5"}
-_IMAGE = re.compile(r"(?is)(.*?)\.(tiff?|btf|svs|ndpi|png|jpe?g|jp2|j2k|jpx|nii|nii\.gz|mat|h5|hdf5)")
+IMAGE_NAME = re.compile(r"(?is)(.*?)\.(tiff?|btf|svs|ndpi|png|jpe?g|jp2|j2k|jpx|nii|nii\.gz|mat|h5|hdf5)")
 _PICK = 'Move one away, or pick one with a pattern, as in "dataset: {}".'
 
 
@@ -25,7 +25,7 @@ def ordered_slices(
     """The names of the one series in the folder, in order, and warnings about it."""
     series, numbers = defaultdict(list), {}
     for name in sorted(names, key=natural_order):
-        found = _IMAGE.fullmatch(name)
+        found = IMAGE_NAME.fullmatch(name)
         if not found or is_stray(name) or name.startswith("."):
             continue
         if pattern is None or fnmatch.fnmatchcase(name.lower(), pattern.lower()):

@@ -102,8 +102,8 @@ class Dmri(Section):
     """A registration from another tool. With `registration` too, it is the start."""
     plane: Plane | None = None
     """Where a 2D section lies in the MRI. Registration then moves it within that plane."""
-    carry: Literal["interpolate", "bin"] | None = None
-    """Interpolate the FOD cells, or bin the voxels' directions. Default: interpolate a volume's cells."""
+    carry: Literal["bin", "interpolate"] = "bin"
+    """Bin the voxels' directions, which is the more exact, or interpolate the FOD cells, which is quicker."""
     maps: list[str] | None = None
     """The scalar maps to carry into the MRI, by name. Default: `fa`, if the method gives it."""
     min_density: float = Field(default=0.1, ge=0, le=1)

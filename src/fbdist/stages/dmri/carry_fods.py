@@ -143,7 +143,7 @@ def plan_carry_fods(
     if job.carry == "interpolate" and not (cells and thick):
         lack = "a volume two MRI voxels thick" if cells else "a fod section"
         raise plan.error("dmri.carry", f'interpolate needs {lack}. Write "bin".')
-    if job.carry == "bin" or cells is None or not thick:
+    if job.carry == "bin" or cells is None:
         plan.add(
             BinDirections(plan, mri, transform, directions, plan.job.fod.lmax if plan.job.fod else _LMAX)
         )
