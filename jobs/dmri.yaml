@@ -19,7 +19,6 @@ dmri:
   bvals: ../scans/paired.ome.zarr/mri/dwi.bval
   bvecs: ../scans/paired.ome.zarr/mri/dwi.bvec
   registration: syn
-  carry: bin
   tracking:
     cutoff: 0.6
     min_length: 0.5 mm

@@ -46,7 +46,8 @@ class Matlab5Scan(Scan):
             flags = self._complex_flags(file)
             file.seek(0)
             variables = {
-                name: (*rest, flag) for (name, *rest), flag in zip(whosmat(file), flags, strict=True)
+                name: (shape, kind, flag)
+                for (name, shape, kind), flag in zip(whosmat(file), flags, strict=True)
             }
         shapes = {name: shape for name, (shape, kind, _) in variables.items() if kind in _TYPES}
         self.name = choose_dataset(location, shapes, selection.dataset)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from fbdist.geometry.box import Box
 from fbdist.geometry.grid import Grid
 
-Points = NDArray[np.float64]
+Points = NDArray[np.floating[Any]]
 _INVERSION_STEPS = 40
 
 
@@ -73,7 +73,7 @@ class Warp:
 class Transform:
     """An MRI point p lies in the scan at `matrix @ (p + displacement(p))`."""
 
-    matrix: NDArray[np.float64]
+    matrix: NDArray[np.floating[Any]]
     warp: Warp | None = None
 
     @classmethod

@@ -1,5 +1,7 @@
 """The scan's FODs on the MRI's grid, reoriented, and modulated so that no fibre is lost or made."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -36,7 +38,7 @@ class CarryFods(BlockStage):
         self.coverage = plan.folder.layer("coverage_in_mri", mri, SCALAR)
         self.writes = [self.fod, self.density, self.coverage]
 
-    def store(self, box: Box, fods: NDArray[np.float64], coverage: NDArray[np.float64]) -> Tally:
+    def store(self, box: Box, fods: NDArray[np.floating[Any]], coverage: NDArray[np.float64]) -> Tally:
         values = fods, fods[:, 0] * np.sqrt(4 * np.pi), coverage
         write_voxels(
             box,
@@ -93,8 +95,8 @@ class InterpolateFods(CarryFods):
         return [message] if share > 0.1 else []
 
     def _summed(
-        self, samples: NDArray[np.float64], voxels: NDArray[np.intp], count: int
-    ) -> NDArray[np.float64]:
+        self, samples: NDArray[np.floating[Any]], voxels: NDArray[np.intp], count: int
+    ) -> NDArray[np.floating[Any]]:
         """For each voxel, the sum of the FODs at its samples, interpolated linearly."""
         from scipy import sparse
 

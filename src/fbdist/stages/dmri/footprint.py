@@ -32,12 +32,12 @@ def binning_blocks(mri: Grid, scan: Grid) -> Tiling:
     return blocks_of(mri, side)
 
 
-def corner_lattice(mri: Grid, box: Box) -> NDArray[np.float64]:
+def corner_lattice(mri: Grid, box: Box) -> NDArray[np.floating[Any]]:
     """The corners (z + 1, y + 1, x + 1, 3) of the voxels of a box."""
     return centres(mri, Box(box.start, three(n + 1 for n in box.stop))) - np.array(mri.voxel_um[::-1]) / 2
 
 
-def covering(grid: Grid, points: NDArray[np.float64], margin: float) -> Box:
+def covering(grid: Grid, points: NDArray[np.floating[Any]], margin: float) -> Box:
     """The voxels of a grid whose centres are within `margin` voxels of the points' bounding box."""
     index = grid.index_xyz(points.reshape(-1, 3))[:, ::-1].clip(-margin - 1, np.array(grid.shape) + margin)
     start, stop = np.ceil(index.min(0) - margin), np.floor(index.max(0) + margin) + 1
@@ -94,7 +94,7 @@ class Footprint:
     def summed(self, bins: NDArray[np.intp], values: NDArray[Any]) -> NDArray[Any]:
         return np.bincount(bins.ravel() + 1, values.ravel(), self.box.size + 1)[1:]
 
-    def coverage(self) -> NDArray[np.float64]:
+    def coverage(self) -> NDArray[np.floating[Any]]:
         """The volume of scan in each bin over the bin's own. Ask after going through `pieces`."""
         counted = self.counts * np.prod(self.scan.voxel_um) / self._parts.prod() / np.prod(self.mri.voxel_um)
         inside, (depth, rows, columns) = holds(self.scan, self._corners), self.box.shape

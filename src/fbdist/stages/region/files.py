@@ -123,7 +123,7 @@ def _is_turned(stated: Grid, alike: Grid) -> bool:
     """Whether it has the scan's voxels and place, along axes that run another way."""
     same_voxels = np.allclose(sorted(stated.voxel_um), sorted(alike.voxel_um), rtol=1e-3, atol=0)
     middles = [grid.affine_mm @ [*((n - 1) / 2 for n in grid.shape[::-1]), 1] for grid in (stated, alike)]
-    same_place = np.allclose(*middles, rtol=0, atol=max(alike.voxel_um) / 1000)
+    same_place = np.allclose(middles[0], middles[1], rtol=0, atol=max(alike.voxel_um) / 1000)
     return same_voxels and same_place and not np.allclose(stated.rotation, alike.rotation, atol=1e-3)
 
 

@@ -34,7 +34,9 @@ class Mosaic(Filter):
         positions = np.array(placed["positions"])
         fractions, starts = positions - np.rint(positions), (np.rint(positions) + self.first).astype(int)
         mean, total = np.zeros(box.shape, self.dtype), np.zeros(box.shape, np.float32)
-        for n in np.flatnonzero(((starts < box.stop) & (starts + self.shapes > box.start)).all(axis=1)):
+        for n in np.flatnonzero(
+            ((starts < box.stop) & (starts + self.shapes > box.start)).all(axis=1)
+        ).tolist():
             tile = Box(three(starts[n].tolist()), three((starts[n] + self.shapes[n]).tolist()))
             common = tile.clipped(box)
             voxels, weights = self._weighted(self.tiles[n], common.relative_to(tile), three(fractions[n]))
