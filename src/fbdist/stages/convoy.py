@@ -17,6 +17,10 @@ class Convoy:
     host: Stage
     riders: Sequence[Stage]
 
+    @property
+    def name(self) -> str:
+        return self.host.name
+
     def process(self, payload: int) -> Tally | None:
         with fresh.remembering() as written:
             tally = self.host.process(payload)

@@ -38,7 +38,7 @@ class CarryFods(BlockStage):
         self.coverage = plan.folder.layer("coverage_in_mri", mri, SCALAR)
         self.writes = [self.fod, self.density, self.coverage]
 
-    def store(self, box: Box, fods: NDArray[np.floating[Any]], coverage: NDArray[np.float64]) -> Tally:
+    def store(self, box: Box, fods: NDArray[np.floating[Any]], coverage: NDArray[np.floating[Any]]) -> Tally:
         values = fods, fods[:, 0] * np.sqrt(4 * np.pi), coverage
         write_voxels(
             box,
