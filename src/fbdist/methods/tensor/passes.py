@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.methods import simd
+from fbdist.methods import fir, simd
 from fbdist.methods.compiled import kernel, step
 from fbdist.methods.simd import LANES, ROWS, WIDE, Floats, Offsets, fma, load, load_wide, store
 from fbdist.methods.tensor.eigen import solve
@@ -105,9 +105,9 @@ def _products(y: Axis, x: Axis, b: Buffers, plane: int) -> None:
     width, group = x.products + 2 * (len(x.derive) - 1), ROWS * b.pitch
     for j in range(0, y.products, ROWS):
         centre = j + len(y.derive) - 1
-        simd.smooth_rows(smoothed, y.voxel_at, centre, width, y.smooth, b.along_y, 0, b.pitch)
-        simd.derive_rows(smoothed, y.voxel_at, centre, width, y.derive, b.along_y, group, b.pitch)
-        simd.smooth_rows(derived, y.voxel_at, centre, width, y.smooth, b.along_y, 2 * group, b.pitch)
+        fir.smooth_rows(smoothed, y.voxel_at, centre, width, y.smooth, b.along_y, 0, b.pitch)
+        fir.derive_rows(smoothed, y.voxel_at, centre, width, y.derive, b.along_y, group, b.pitch)
+        fir.smooth_rows(derived, y.voxel_at, centre, width, y.smooth, b.along_y, 2 * group, b.pitch)
         for row in range(min(ROWS, y.products - j)):
             _multiply(x, b, row, (j + row) * b.pitch)
 
@@ -119,11 +119,11 @@ def _window_rows(
     """Average across rows or planes, for up to ROWS outputs from output `first` on."""
     centre = first * axis.stride + len(axis.window) - 1
     if axis.stride == 1:
-        simd.smooth_rows(source, axis.product_at, centre, width, axis.window, target, at, pitch)
+        fir.smooth_rows(source, axis.product_at, centre, width, axis.window, target, at, pitch)
     else:
         for m in range(min(ROWS, axis.outputs - first)):
             row = centre + m * axis.stride
-            simd.smooth_row(source, axis.product_at, row, width, axis.window, target, at + m * pitch)
+            fir.smooth_row(source, axis.product_at, row, width, axis.window, target, at + m * pitch)
 
 
 @step
@@ -141,9 +141,9 @@ def _window_plane(y: Axis, x: Axis, b: Buffers, slot: int) -> None:
                 centre, spare = row * b.pitch + reach, (ROWS + 1) * b.pitch
                 at = (((j + row) * 6 + component) * b.ring_planes + slot) * b.ring_pitch
                 if x.stride == 1:
-                    simd.smooth_along(b.lines, centre, span, x.window, b.ring, at)
+                    fir.smooth_along(b.lines, centre, span, x.window, b.ring, at)
                 else:
-                    simd.smooth_along(b.lines, centre, span, x.window, b.lines, spare)
+                    fir.smooth_along(b.lines, centre, span, x.window, b.lines, spare)
                     for i in range(x.outputs):
                         b.ring[np.uint64(at + i)] = b.lines[np.uint64(spare + i * x.stride)]
 
@@ -154,8 +154,8 @@ def gather(first: int, z: Axis, y: Axis, x: Axis, b: Buffers) -> None:
     centre, size = first + len(z.derive) - 1, y.voxels * b.pitch
     for at in range(0, size, b.pitch):
         row = b.voxels[at:]
-        simd.smooth_rows(row, z.voxel_at, centre, b.pitch, z.smooth, b.along_z, at, b.plane)
-        simd.derive_rows(row, z.voxel_at, centre, b.pitch, z.derive, b.along_z, ROWS * b.plane + at, b.plane)
+        fir.smooth_rows(row, z.voxel_at, centre, b.pitch, z.smooth, b.along_z, at, b.plane)
+        fir.derive_rows(row, z.voxel_at, centre, b.pitch, z.derive, b.along_z, ROWS * b.plane + at, b.plane)
     for plane in range(min(ROWS, z.products - first)):
         _products(y, x, b, plane)
         _window_plane(y, x, b, (first + plane) % b.ring_planes)

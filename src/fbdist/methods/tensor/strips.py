@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.methods import simd
+from fbdist.methods import fir, simd
 from fbdist.methods.compiled import kernel, step
 from fbdist.methods.simd import LANES, ROWS, Floats, Offsets, Vec, fma, load, sqrt, store, where
 from fbdist.methods.tensor.eigen import LEAST_CONFIDENCE, LEAST_TRACE, decay
@@ -67,7 +67,7 @@ def _gather_row(x: Span, b: Buffers, row: int, slot: int) -> None:
         start, at = component * b.pitch, (component * b.ring_rows + slot) * b.ring_pitch
         extend(b.products, start, lead, x.products, span + 2 * far)
         target, target_at = (b.ring, at) if x.stride == 1 else (b.products, 3 * b.pitch)
-        simd.smooth_along(b.products, start + far, span, x.window, target, target_at)
+        fir.smooth_along(b.products, start + far, span, x.window, target, target_at)
         if x.stride > 1:
             for i in range(x.outputs):
                 b.ring[at + i] = b.products[target_at + i * x.stride]
@@ -98,11 +98,11 @@ def _average_rows(first: int, y: Span, x: Span, product_at: Offsets, b: Buffers)
     for component in range(3):
         ring, at = b.ring[component * b.ring_rows * pitch :], component * ROWS * pitch
         if y.stride == 1:
-            simd.smooth_rows(ring, product_at, centre, x.outputs, y.window, b.lines, at, pitch)
+            fir.smooth_rows(ring, product_at, centre, x.outputs, y.window, b.lines, at, pitch)
         else:
             for m in range(min(ROWS, y.outputs - first)):
                 row = centre + m * y.stride
-                simd.smooth_row(ring, product_at, row, x.outputs, y.window, b.lines, at + m * pitch)
+                fir.smooth_row(ring, product_at, row, x.outputs, y.window, b.lines, at + m * pitch)
 
 
 @step
@@ -146,8 +146,8 @@ def sweep(
                 _convert(image[converted], offset, gain, x, b.pixels[converted % pixel_rows * b.pitch :])
                 converted += 1
             centre, derived = gathered + near, ROWS * b.pitch
-            simd.smooth_rows(b.pixels, pixel_at, centre, width, y.smooth, b.along_y, 0, b.pitch)
-            simd.derive_rows(b.pixels, pixel_at, centre, width, y.derive, b.along_y, derived, b.pitch)
+            fir.smooth_rows(b.pixels, pixel_at, centre, width, y.smooth, b.along_y, 0, b.pitch)
+            fir.derive_rows(b.pixels, pixel_at, centre, width, y.derive, b.along_y, derived, b.pitch)
             for row in range(min(ROWS, y.products - gathered)):
                 _gather_row(x, b, row, (gathered + row) % b.ring_rows)
             gathered += ROWS
