@@ -25,7 +25,7 @@ vectors.flush()
 
 
 def run_ours(folder, scan, workers, **sections):
-    """The whole process, and each stage's seconds."""
+    """The whole process, and the seconds of the stages after the first, in which Ray starts."""
     shutil.rmtree(folder / "job", ignore_errors=True)
     os.sync()
     job = write_job(folder / "job.yaml", input=scan, fod={"cell": "32 vox"}, **sections)
@@ -40,7 +40,7 @@ def run_ours(folder, scan, workers, **sections):
         flush=True,
     )
     shutil.rmtree(folder / "job")
-    return usage, {name: stage["seconds"] for name, stage in stages.items()}
+    return usage, sum(stage["seconds"] for stage in list(stages.values())[1:])
 
 
 def run_peer(folder, cube, side, block):
@@ -63,8 +63,7 @@ if __name__ == "__main__":
         run_ours(folder, write_scan(folder / "warm-up.zarr", (300,) * 3, cube), 2)
         scan = write_scan(folder / "scan.zarr", (given.side,) * 3, cube)
         (two, two_stages), (one, one_stages) = run_ours(folder, scan, 2), run_ours(folder, scan, 1)
-        after_start = [sum(stages.values()) - stages["levels"] for stages in (one_stages, two_stages)]
-        detail = f"{after_start[0] / after_start[1]:.2f}× without the start of Python and Ray"
+        detail = f"{one_stages / two_stages:.2f}× without the start of Python and Ray"
         report("two workers on two cores against one on one", one.seconds / two.seconds, 1.8, detail)
         if given.peer_block:
             theirs = run_peer(folder, cube, given.side, given.peer_block)

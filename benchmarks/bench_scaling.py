@@ -12,7 +12,7 @@ def grow(folder, cube, shapes, **sections):
     for shape in shapes:
         print(" × ".join(map(str, shape)), sections, flush=True)
         usage, stages = run_ours(folder, write_scan(folder / "scan.zarr", shape, cube), 2, **sections)
-        runs.append((shape[0] * shape[1] * shape[2], usage, sum(stages.values()) - stages["levels"]))
+        runs.append((shape[0] * shape[1] * shape[2], usage, stages))
     (few, small, brief), (many, large, long) = runs[0], runs[-1]
     report(
         f"time per voxel after the start, at {many / few:.0f} times the volume", long / many / (brief / few)

@@ -1,5 +1,6 @@
 """The local file system, as a backend of `Location`."""
 
+import contextlib
 import os
 import shutil
 import uuid
@@ -77,6 +78,13 @@ def writing(url: str, durable: bool) -> Iterator[IO[bytes]]:
         if isinstance(error, OSError) and error.errno in FULL_DISK:
             raise NoRoom.at(url, error.strerror) from None
         raise
+
+
+def uncache(url: str) -> None:
+    """Give a written file's pages back to the system, for the next file to reuse."""
+    if hasattr(os, "posix_fadvise"):
+        with contextlib.suppress(OSError), open(url, "rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def delete(url: str) -> None:

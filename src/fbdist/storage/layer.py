@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.files import chunked
+from fbdist.files import chunked, local
 from fbdist.files.handles import Reopens, handle
 from fbdist.files.location import Location
 from fbdist.geometry.box import Box, Shape, three
@@ -19,6 +19,7 @@ from fbdist.storage.version import FORMAT_VERSION, check_version
 
 SUFFIX = ".ome.zarr"
 _CHUNK_VOXELS = 64**3
+_CACHED_BYTES = 2**30
 
 
 @dataclass(frozen=True)
@@ -160,6 +161,13 @@ class Layer(Reopens):
         fresh.note((self.array_location, box), stored)
         return self.array[(..., *box.slices)].write(stored, can_reference_source_data_indefinitely=True)
 
+    def uncache(self, box: Box) -> None:
+        """Keep a large layer's block out of the page cache. Filling fresh pages triples a write's cost."""
+        if self.location.is_local and self.nbytes >= _CACHED_BYTES:
+            lead = () if self.encoding.channels is None else (0,)
+            position = "/".join(map(str, lead + box.coarsened(self.stored_block).start))
+            local.uncache((self.array_location / f"c/{position}").url)
+
     def write(self, box: Box, stored: NDArray[Any]) -> None:
         """Write whole blocks."""
         chunked.wait(self.start_write(box, stored))
@@ -169,6 +177,8 @@ def write_together(box: Box, writes: list[tuple[Layer, NDArray[Any]]]) -> None:
     """Write one block of several layers, with all the requests under way at once."""
     for future in [layer.start_write(box, stored) for layer, stored in writes]:
         chunked.wait(future)
+    for layer, _ in writes:
+        layer.uncache(box)
 
 
 def _chunk_of(block: Shape, channels: int) -> Shape:
