@@ -1,6 +1,7 @@
-"""Chunked arrays through tensorstore. Every chunk that fbdist reads or writes passes through here."""
+"""Chunked arrays through tensorstore. Every chunk that fbdist reads passes through here."""
 
 import functools
+import json
 import os
 import re
 from collections.abc import Sequence
@@ -65,7 +66,12 @@ def open_array(location: Location, driver: str = "zarr3", **options: Any) -> Any
 
 def open_keys(location: Location) -> Any:
     """A folder as a key-value store, for many byte ranges at once."""
-    return wait(ts.KvStore.open(location.kvstore(), context=context()))
+    return _keys_of(json.dumps(location.kvstore()))
+
+
+@functools.lru_cache(maxsize=256)
+def _keys_of(spec: str) -> Any:
+    return wait(ts.KvStore.open(json.loads(spec), context=context()))
 
 
 def create_array(
@@ -77,7 +83,10 @@ def create_array(
     names: Sequence[str],
     compress: bool = True,
 ) -> None:
-    """An empty Zarr v3 array. A shard is one object with one writer; a chunk is a unit of reading."""
+    """An empty Zarr v3 array. A shard is one object with one writer; a chunk is a unit of reading.
+
+    `storage/shards.py` writes these codecs too.
+    """
     codecs = [_BYTES, _LZ4, _CHECKSUM] if compress else [_BYTES, _CHECKSUM]
     sharding = {"chunk_shape": list(chunk), "codecs": codecs, "index_codecs": [_BYTES, _CHECKSUM]}
     metadata = {

@@ -1,6 +1,5 @@
 """The local file system, as a backend of `Location`."""
 
-import contextlib
 import os
 import shutil
 import uuid
@@ -9,11 +8,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
+from fbdist.files.direct import DirectWriter
 from fbdist.files.failures import FULL_DISK, NoRoom
 from fbdist.files.streams import sink
 
 #: Ends the name of a file that is still being written.
 PARTIAL = ".partial"
+_CACHED_BYTES = 2**26
 
 
 class Entry(NamedTuple):
@@ -61,17 +62,20 @@ def open_for_reading(url: str) -> IO[bytes]:
 
 
 @contextmanager
-def writing(url: str, durable: bool) -> Iterator[IO[bytes]]:
+def writing(url: str, durable: bool, bulk: bool) -> Iterator[IO[bytes]]:
     path = Path(url)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
-            yield sink(file.write)
+        with partial.open("wb", buffering=0) as file:
+            writer = DirectWriter(file, 0 if bulk else _CACHED_BYTES)
+            yield sink(writer.accept)
+            writer.finish()
             if durable:
-                file.flush()
                 os.fsync(file.fileno())
         partial.replace(path)
+        if durable:
+            _sync_folder(path.parent)
     except BaseException as error:
         with suppress(OSError):
             partial.unlink()
@@ -80,11 +84,14 @@ def writing(url: str, durable: bool) -> Iterator[IO[bytes]]:
         raise
 
 
-def uncache(url: str) -> None:
-    """Give a written file's pages back to the system, for the next file to reuse."""
-    if hasattr(os, "posix_fadvise"):
-        with contextlib.suppress(OSError), open(url, "rb") as file:
-            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+def _sync_folder(path: Path) -> None:
+    """Make a new name last through a power cut, where the file system can."""
+    with suppress(OSError):
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def delete(url: str) -> None:

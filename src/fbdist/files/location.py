@@ -111,10 +111,13 @@ class Location:
     def read_json(self) -> Any:
         return json.loads(self.read_bytes())
 
-    def writing(self, durable: bool = True) -> AbstractContextManager[IO[bytes]]:
-        """A file to stream into, without seeking. It appears whole, or not at all."""
+    def writing(self, durable: bool = True, bulk: bool = False) -> AbstractContextManager[IO[bytes]]:
+        """A file to stream into, without seeking. It appears whole, or not at all.
+
+        `bulk` tells that it is one of many, which together are too large to be worth caching.
+        """
         self.check_writable()
-        return self._backend.writing(self.url, durable)
+        return self._backend.writing(self.url, durable, bulk)
 
     def write_bytes(self, data: bytes) -> None:
         with waiting(), self.writing() as file:

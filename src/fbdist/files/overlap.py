@@ -6,9 +6,15 @@ and state that tasks share can change only at a wait.
 """
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, wait
 from contextlib import contextmanager
+from functools import partial
+from typing import TypeVar
 
+S = TypeVar("S")
+T = TypeVar("T")
+_AT_ONCE = 32
 _turn = threading.Lock()
 _mine = threading.local()
 
@@ -36,3 +42,30 @@ def waiting() -> Iterator[None]:
     finally:
         _turn.acquire()
         _mine.held = True
+
+
+def in_background(function: Callable[[], T]) -> Future[T]:
+    """For a function that mostly waits. Its thread does not keep an interrupted process alive."""
+    future: Future[T] = Future()
+
+    def call() -> None:
+        try:
+            future.set_result(function())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=call, daemon=True).start()
+    return future
+
+
+def side_by_side(function: Callable[[S], T], items: Iterable[S]) -> list[T]:
+    """`map`, with the requests to a store under way at once. None is still under way if one raises."""
+    listed, results = list(items), []
+    if len(listed) < 2:
+        return [function(item) for item in listed]
+    with waiting():
+        for first in range(0, len(listed), _AT_ONCE):
+            futures = [in_background(partial(function, item)) for item in listed[first : first + _AT_ONCE]]
+            wait(futures)
+            results += [future.result() for future in futures]
+    return results

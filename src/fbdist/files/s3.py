@@ -10,8 +10,8 @@ from fbdist.files.failures import StoreError
 from fbdist.files.local import Entry
 from fbdist.files.streams import RangeReader, sink
 
-#: An upload may have 10,000 parts, so parts grow by this much after every 500.
-_PART_BYTES = 8 * 2**20
+#: An upload may have 10,000 parts, so parts grow by their first size after every 500.
+_PART_BYTES, _MOST_PART_BYTES = 8 * 2**20, 32 * 2**20
 _PAGE = 1000
 
 
@@ -75,7 +75,7 @@ class _Upload:
 
     def __init__(self, url: str, bucket: Bucket, key: str) -> None:
         self._url, self._bucket, self._key = url, bucket, key
-        self._held = bytearray()
+        self._held, self._unit = bytearray(), 0
         self._parts: list[dict[str, Any]] = []
         self._id: str | None = None
 
@@ -83,7 +83,9 @@ class _Upload:
         return self._bucket.call(self._url, method, Key=self._key, **arguments)
 
     def accept(self, data: memoryview) -> None:
-        while len(data) >= (room := _PART_BYTES * (1 + len(self._parts) // 500) - len(self._held)):
+        # A writer of large pieces gets large parts, and so waits for fewer answers.
+        self._unit = self._unit or min(max(_PART_BYTES, len(data)), _MOST_PART_BYTES)
+        while len(data) >= (room := self._unit * (1 + len(self._parts) // 500) - len(self._held)):
             self._held += data[:room]
             data = data[room:]
             self._send_part()
@@ -121,7 +123,7 @@ def _content_type(key: str) -> dict[str, str]:
 
 
 @contextlib.contextmanager
-def writing(url: str, durable: bool) -> Iterator[IO[bytes]]:
+def writing(url: str, durable: bool, bulk: bool) -> Iterator[IO[bytes]]:
     upload = _Upload(url, *bucket_of(url))
     file = sink(upload.accept)
     try:

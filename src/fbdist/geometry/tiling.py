@@ -1,5 +1,6 @@
 """Cutting a volume into numbered blocks."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -31,6 +32,30 @@ class Tiling:
 
     def __iter__(self) -> Iterator[Box]:
         return (self[index] for index in range(len(self)))
+
+    def grouped(self, group: Shape) -> "Tiling":
+        """The tiling whose blocks are `group` of these."""
+        return Tiling(self.shape, Box.of(self.block).scaled(group).shape)
+
+    def within(self, box: Box) -> list[int]:
+        """The numbers of the blocks that meet a box."""
+        places = box.coarsened(self.block)
+        ranges = map(range, places.start, places.stop)
+        _, rows, columns = self.counts
+        return [(k * rows + j) * columns + i for k, j, i in itertools.product(*ranges)]
+
+    def group_for(self, most_groups: int, most_blocks: int) -> Shape:
+        """Blocks along each side of a group: enough to make at most `most_groups`, if `most_blocks` allow.
+
+        It depends on the counts of blocks alone, so tilings of cells and of their voxels agree.
+        """
+        group = [1, 1, 1]
+        while math.prod(map(ceil_div, self.counts, group)) > most_groups:
+            axis = min((n for n in (2, 1, 0) if group[n] < self.counts[n]), key=group.__getitem__)
+            if math.prod(group) // group[axis] * (group[axis] + 1) > most_blocks:
+                break
+            group[axis] += 1
+        return three(group)
 
     def voxels_read(self, halo: Shape) -> int:
         """The voxels in all blocks together, each grown by the halo as far as the volume reaches."""

@@ -7,24 +7,26 @@ the directions back costs more than their arithmetic. So when their host runs, t
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from fbdist.stages.stage import Stage
-from fbdist.storage import fresh
-from fbdist.storage.tally import Tally
+from fbdist.stages.stage import BlockStage, Stage
+from fbdist.storage import fresh, outbox
+from fbdist.storage.tally import Tally, merge
 
 
 @dataclass
 class Convoy:
-    host: Stage
+    host: BlockStage
     riders: Sequence[Stage]
 
     @property
     def name(self) -> str:
         return self.host.name
 
-    def process(self, payload: int) -> Tally | None:
-        with fresh.remembering() as written:
-            tally = self.host.process(payload)
-            for rider in self.riders if written else []:  # of an empty block they would write only zeros
-                for task in rider.riding_tasks(payload):
-                    rider.process(task)
-        return tally
+    def process(self, payload: int) -> Tally:
+        host, total = self.host, Tally()
+        with outbox.sending(gathers=host.group != (1, 1, 1)):
+            for block in host.blocks_of(payload):
+                with fresh.remembering() as written:
+                    merge(total, host.process_block(host.tiling[block]) or {})
+                    for rider in self.riders if written else []:  # of an empty block they would write zeros
+                        rider.ride(block)
+        return total

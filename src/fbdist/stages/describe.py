@@ -4,7 +4,6 @@ from typing import Any
 
 from fbdist.stages.plan import Plan, worker_bytes
 from fbdist.stages.stage import BlockStage
-from fbdist.storage.layer import Layer
 
 
 def describe(plan: Plan) -> dict[str, Any]:
@@ -12,9 +11,10 @@ def describe(plan: Plan) -> dict[str, Any]:
     stages: list[dict[str, Any]] = [
         {
             "name": stage.name,
-            "blocks": stage.tasks if isinstance(stage, BlockStage) else None,
+            "blocks": len(stage.tiling) if isinstance(stage, BlockStage) else None,
+            "tasks": stage.tasks if isinstance(stage, BlockStage) else None,
             "memory_bytes": worker_bytes(stage.task_bytes),
-            "output_bytes": sum(item.nbytes for item in stage.writes if isinstance(item, Layer)),
+            "output_bytes": sum(layer.nbytes for layer in stage.layers_written),
         }
         for stage in plan.stages
     ]

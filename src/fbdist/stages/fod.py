@@ -4,7 +4,8 @@ from fbdist.geometry.box import Box, Shape, three
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.fod import cell_fods
 from fbdist.methods.harmonics import coefficient_count
-from fbdist.stages.orient import Directions, fibre_findings, fibre_warnings, in_plane
+from fbdist.stages.directions import Directions
+from fbdist.stages.orient import fibre_findings, fibre_warnings, in_plane
 from fbdist.stages.plan import Plan
 from fbdist.stages.stage import BlockStage
 from fbdist.storage.layer import Encoding, write_together
@@ -27,12 +28,12 @@ class Fods(BlockStage):
         self.reads, self.writes = directions.reads, [self.fod, self.density]
         self.settings = {"cell": cell, "lmax": lmax, "directions": directions.settings}
         block = plan.tiling(directions.grid.shape, self._task_bytes, cell, directions.flat).block
-        written = plan.facts["block_vox"]
+        written = directions.block
         if all(side % n == 0 and side <= most for side, n, most in zip(written, cell, block, strict=True)):
             block = written
         self.tiling = Tiling(grid.shape, Box.of(block).coarsened(cell).shape)
         self.task_bytes = self._task_bytes(block)
-        self.voxels_per_task = directions.grid.box.size / self.tasks
+        self.voxels = directions.grid.box.size
 
     def _task_bytes(self, block: Shape) -> int:
         read = three(map(min, block, self.directions.grid.shape))
@@ -41,7 +42,7 @@ class Fods(BlockStage):
 
     def rides(self, host: BlockStage) -> bool:
         block = Box.of(self.tiling.block).scaled(self.cell).shape
-        return len(self.reads) == 1 and host.writes_in_blocks(self.reads[0], block)
+        return len(self.reads) == 1 and host.writes_in_blocks(self.reads[0], block, self.group)
 
     def process_block(self, box: Box) -> Tally:
         field, tally = self.directions.field(box.scaled(self.cell).clipped(self.directions.grid.box))

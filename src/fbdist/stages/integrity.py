@@ -57,8 +57,9 @@ class _Checking(Reopens):
 
 
 def note_contents(folder: ResultFolder, record: Record, records: Iterable[Record], pool: Pool) -> None:
-    """List what a stage has just stored."""
-    found = contents.listed(folder.location, record.outputs, [path for r in records for path in r.outputs])
+    """List what a stage has just stored, and delete what its killed workers left half written."""
+    others = [path for other in records for path in other.outputs]
+    found = contents.listed(folder.location, record.outputs, others, tidy=True)
     plain = {p: s for p, s in found.items() if not contents.shard_of(p) and not contents.is_metadata(p)}
     large, work = {p: s for p, s in plain.items() if s.size > _SMALL_BYTES}, _Summing(folder.location)
     found |= {path: work.process((path, stored)) for path, stored in plain.items() if path not in large}
@@ -127,7 +128,7 @@ def _writer(stage: Stage, folder: ResultFolder, path: str) -> int | None:
         if not location_of(item).holds(folder / array):
             continue
         if isinstance(item, Layer) and isinstance(stage, BlockStage):
-            stored, tiling = chunked.open_array(folder / array), stage.tiling
+            stored, tiling = chunked.open_array(folder / array), stage.task_tiling
             if (stored.shape[-3:], stored.chunk_layout.write_chunk.shape[-3:]) == (
                 tiling.shape,
                 tiling.block,

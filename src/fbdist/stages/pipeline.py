@@ -7,8 +7,9 @@ from fbdist.stages.analysis.planner import plan_analysis
 from fbdist.stages.dmri.planner import plan_dmri
 from fbdist.stages.export import plan_exports
 from fbdist.stages.fod import plan_fod
+from fbdist.stages.method import Method
 from fbdist.stages.nissl.planner import plan_nissl, plan_nissl_products
-from fbdist.stages.orient import Method, plan_orientation
+from fbdist.stages.orient import plan_orientation
 from fbdist.stages.plan import Plan
 from fbdist.stages.psoct.planner import plan_psoct, plan_psoct_products
 from fbdist.stages.pyramids import plan_pyramids

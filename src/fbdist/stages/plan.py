@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from fbdist.errors import InputError
 from fbdist.files.location import Location
-from fbdist.geometry.box import Box, Shape
+from fbdist.geometry.box import Shape
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling, rounded_block
 from fbdist.job.document import Document
@@ -23,9 +23,8 @@ from fbdist.storage.record import Record
 from fbdist.storage.streamlines import StreamlineStore
 
 S = TypeVar("S", bound=Stage)
-_USUAL_SIDE, _LARGEST_SIDE = 256, 1024
-#: Past this many blocks the default block grows, to keep down the number of stored objects.
-_MANY_BLOCKS = 4096
+_USUAL_SIDE, _FLAT_SIDE = 256, 2048
+_USUAL_OBJECTS, _UNGROUPED_VOXELS = 2000, 2048**3
 
 
 @dataclass
@@ -60,8 +59,9 @@ class Plan:
                 f"{format_bytes(self.job.execution.memory_per_worker)} is too little: {stage.name} needs "
                 f"{needed} even with its smallest block. Raise it, or use smaller scales or cells.",
             )
+        stage.most_tasks = self.most_tasks
         self.stages.append(stage)
-        self.layers |= {item.name: item for item in stage.writes if isinstance(item, Layer)}
+        self.layers |= {layer.name: layer for layer in stage.layers_written}
         return stage
 
     def error(self, key: str, message: str) -> InputError:
@@ -78,20 +78,16 @@ class Plan:
 
         With `flat`, blocks are one unit thick and correspondingly wider by default.
         """
-        side = self.job.execution.block or self._default_side(shape, flat or shape[0] == 1)
+        side = self.job.execution.block or (_FLAT_SIDE if flat or shape[0] == 1 else _USUAL_SIDE)
         side = min(side, max(shape))
         while side > 8 and not self._fits(task_bytes(rounded_block(shape, side, unit, flat))):
             side = side * 7 // 8 if side <= 32 else (side * 15 // 16) // 16 * 16
         return Tiling(shape, rounded_block(shape, side, unit, flat))
 
-    @staticmethod
-    def _default_side(shape: Shape, flat: bool) -> int:
-        if flat:
-            return 8 * _USUAL_SIDE
-        side = _USUAL_SIDE
-        while side < _LARGEST_SIDE and Box.of(shape).size > _MANY_BLOCKS * side**3:
-            side += 64
-        return side
+    @property
+    def most_tasks(self) -> int | None:
+        is_large = hasattr(self, "grid") and self.grid.box.size > _UNGROUPED_VOXELS
+        return self.job.execution.objects or (_USUAL_OBJECTS if is_large else None)
 
     def records(self) -> dict[str, Record]:
         """A blank record for each stage, with its fingerprint. Lists the input files, and reads none."""

@@ -5,13 +5,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from fbdist.files import chunked
+from fbdist.files.overlap import side_by_side
 from fbdist.geometry.box import Box, Shape, ceil_div, three
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
 from fbdist.stages.plan import Plan
 from fbdist.stages.stage import BlockStage, Stage
 from fbdist.stages.together import Together
+from fbdist.storage import outbox
 from fbdist.storage.layer import Layer
 from fbdist.storage.tally import Tally
 
@@ -51,7 +52,7 @@ class Reduce(BlockStage):
         if first or block is None or math.prod(block) > 2 * _SIDE**3:
             block = plan.tiling(shape, self._task_bytes, unit, unit[0] == 1).block
         self.tiling = Tiling(shape, three(ceil_div(n, u) * u for n, u in zip(block, unit, strict=True)))
-        self.task_bytes = self._task_bytes(self.tiling.block)
+        self.task_bytes, self.most_tasks = self._task_bytes(self.tiling.block), plan.most_tasks
 
     def _task_bytes(self, block: Shape) -> int:
         extra = 16 if self.layer.encoding.kind == "angle" else 0
@@ -60,23 +61,20 @@ class Reduce(BlockStage):
         )
 
     def create(self) -> None:
-        block = Box.of(self.tiling.block)
-        for target, factor in zip(self.targets, self.factors, strict=True):
-            block = block.coarsened(factor)
-            target.create(block.shape)
+        _, *blocks = itertools.accumulate(self.factors, Box.coarsened, initial=Box.of(self.tiling.block))
+        side_by_side(lambda n: self.targets[n].create(blocks[n].shape, self.group), range(len(blocks)))
 
     def rides(self, host: BlockStage) -> bool:
-        return host.writes_in_blocks(self.source, self.tiling.block)
+        return host.writes_in_blocks(self.source, self.tiling.block, self.group)
 
     def process_block(self, box: Box) -> None:
         from fbdist.methods.halving import halve
 
-        stored, encoding, writes = self.source.read(box), self.layer.encoding, []
-        for target, factor in zip(self.targets, self.factors, strict=True):
-            stored, box = halve(stored, factor, encoding.kind, encoding.unit), box.coarsened(factor)
-            writes.append(target.start_write(box, stored))
-        for write in writes:
-            chunked.wait(write)
+        stored, encoding = self.source.read(box), self.layer.encoding
+        with outbox.sending():
+            for target, factor in zip(self.targets, self.factors, strict=True):
+                stored, box = halve(stored, factor, encoding.kind, encoding.unit), box.coarsened(factor)
+                target.write(box, stored)
 
     def finish(self, tally: Tally) -> None:
         # A later pass may have added levels, if this one is finished again after a repair.

@@ -200,12 +200,12 @@ class _Run:
                     recorders[rider.name].mark_done(task, {})
             self.progress.advance()
 
-        self.progress.start(stage.name, record.done, stage.tasks, stage.voxels_per_task)
+        self.progress.start(stage.name, record.done, stage.tasks, stage.voxels and stage.voxels / stage.tasks)
         try:
             with contextlib.ExitStack() as saving:
                 for recorder in recorders.values():
                     saving.enter_context(recorder.saving())
-                work: Work = Convoy(stage, riders) if riders else stage
+                work: Work = Convoy(stage, riders) if riders and isinstance(stage, BlockStage) else stage
                 schedule = stage.schedule(record.missing(), mark_done)
                 self.pool.run(work, schedule, lambda: len(record.states) - record.done)
         finally:

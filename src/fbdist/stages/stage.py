@@ -6,11 +6,16 @@ from typing import Any, Protocol
 
 from fbdist.files.handles import Reopens
 from fbdist.files.location import Location
+from fbdist.files.overlap import side_by_side
 from fbdist.geometry.box import Box, Shape
 from fbdist.geometry.tiling import Tiling
 from fbdist.runtime.protocol import Schedule, Task
+from fbdist.storage import outbox
 from fbdist.storage.layer import Layer
-from fbdist.storage.tally import Tally
+from fbdist.storage.tally import Tally, merge
+
+#: The most blocks in one task. Of the usual size they take about a minute, and make objects of 6 GB.
+MOST_GROUPED = 64
 
 
 class Located(Protocol):
@@ -44,8 +49,14 @@ class Stage(Reopens, ABC):
     settings: Any = None
     #: The most memory that one task takes.
     task_bytes = 0
-    #: For showing a rate.
-    voxels_per_task: float | None = None
+    #: That all its tasks work through, for showing a rate.
+    voxels: int | None = None
+    #: The plan's wish, which keeps down the number of stored objects.
+    most_tasks: int | None = None
+
+    @property
+    def layers_written(self) -> list[Layer]:
+        return [item for item in self.writes if isinstance(item, Layer)]
 
     def prepare(self) -> None:
         """Called when the stages before it are complete, and before the methods below."""
@@ -75,9 +86,13 @@ class Stage(Reopens, ABC):
         """
         return False
 
-    def riding_tasks(self, block: int) -> list[int]:
-        """Its tasks that read a block of the host."""
-        return [block]
+    def riding_tasks(self, task: int) -> list[int]:
+        """Its tasks that are done with a task of the host."""
+        return [task]
+
+    def ride(self, block: int) -> None:
+        """Do its work on the host's block of this number."""
+        raise NotImplementedError
 
     @abstractmethod
     def process(self, payload: Any) -> Any:
@@ -85,9 +100,7 @@ class Stage(Reopens, ABC):
 
     def finish(self, tally: Tally) -> None:
         """Called when all tasks are done, with their merged tally. It may be called again after a crash."""
-        for item in self.writes:
-            if isinstance(item, Layer):
-                item.publish()
+        side_by_side(Layer.publish, self.layers_written)
 
     def findings(self, tally: Tally) -> list[str]:
         """Lines for the closing summary."""
@@ -112,39 +125,65 @@ class InOrder:
 
 
 class BlockStage(Stage):
-    """One task per block. Each layer that it writes has the tiling's shape, and one object per block."""
+    """One task per block, or in a very large scan per group of blocks, which it takes one by one.
+
+    Each layer that it writes has the tiling's shape, and one object per task.
+    """
 
     tiling: Tiling
+    #: False for a stage that must have a task for each block.
+    may_group = True
+
+    @property
+    def group(self) -> Shape:
+        """The blocks along each side of a task."""
+        most = self.most_tasks if self.may_group else None
+        return self.tiling.group_for(most, MOST_GROUPED) if most else (1, 1, 1)
+
+    @property
+    def task_tiling(self) -> Tiling:
+        return self.tiling.grouped(self.group)
 
     @property
     def tasks(self) -> int:
-        return len(self.tiling)
+        return len(self.task_tiling)
 
     @property
     def layout(self) -> Any:
-        return list(self.tiling.block)
+        return [*self.tiling.block, *(self.group if self.group != (1, 1, 1) else ())]
 
     def prepare(self) -> None:
-        self.voxels_per_task = self.voxels_per_task or Box.of(self.tiling.shape).size / self.tasks
+        self.voxels = self.voxels or Box.of(self.tiling.shape).size
 
     def create(self) -> None:
-        for item in self.writes:
-            if isinstance(item, Layer):
-                item.create(self.tiling.block)
+        side_by_side(lambda layer: layer.create(self.tiling.block, self.group), self.layers_written)
 
     def label(self, index: int) -> str:
-        return f"{self.name} block {self.tiling[index]}"
+        return f"{self.name} block {self.task_tiling[index]}"
 
-    def writes_in_blocks(self, layer: Item, block: Shape) -> bool:
-        """Whether it writes the layer, cut as a tiling with this block would cut it."""
+    def blocks_of(self, task: int) -> list[int]:
+        return self.tiling.within(self.task_tiling[task])
+
+    def writes_in_blocks(self, layer: Item, block: Shape, group: Shape) -> bool:
+        """Whether it writes the layer, cut as a tiling with this block and group would cut it."""
         same_cut = all(
             a == b or min(a, b) >= n
             for a, b, n in zip(block, self.tiling.block, self.tiling.shape, strict=True)
         )
-        return same_cut and any(item is layer for item in self.writes)
+        ours = (item for item in self.layers_written if item.grid.shape == self.tiling.shape)
+        return same_cut and group == self.group and any(item is layer for item in ours)
 
     def process(self, payload: int) -> Tally | None:
-        return self.process_block(self.tiling[payload])
+        if self.group == (1, 1, 1):
+            return self.process_block(self.tiling[payload])
+        total: Tally = {}
+        with outbox.sending(gathers=True):
+            for block in self.blocks_of(payload):
+                merge(total, self.process_block(self.tiling[block]) or {})
+        return total
+
+    def ride(self, block: int) -> None:
+        self.process_block(self.tiling[block])
 
     @abstractmethod
     def process_block(self, box: Box) -> Tally | None: ...

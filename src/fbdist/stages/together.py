@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
+from fbdist.files.overlap import side_by_side
 from fbdist.stages.stage import BlockStage, Stage
 
 
@@ -32,8 +33,7 @@ class Together(Stage):
         return self.parts[at], index - self._starts[at]
 
     def create(self) -> None:
-        for part in self.parts:
-            part.create()
+        side_by_side(lambda part: part.create(), self.parts)
 
     def label(self, index: int) -> str:
         part, own = self._find(index)
@@ -42,13 +42,16 @@ class Together(Stage):
     def rides(self, host: BlockStage) -> bool:
         return all(part.rides(host) for part in self.parts)
 
-    def riding_tasks(self, block: int) -> list[int]:
-        return [start + block for start in self._starts[:-1]]
+    def riding_tasks(self, task: int) -> list[int]:
+        return [start + task for start in self._starts[:-1]]
+
+    def ride(self, block: int) -> None:
+        for part in self.parts:
+            part.ride(block)
 
     def process(self, payload: int) -> None:
         part, own = self._find(payload)
         part.process(own)
 
     def finish(self, tally: Any) -> None:
-        for part in self.parts:
-            part.finish(tally)
+        side_by_side(lambda part: part.finish(tally), self.parts)

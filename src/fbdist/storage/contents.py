@@ -5,14 +5,16 @@ Chunks carry their own checksums, so only their objects' sizes are listed. Other
 
 import json
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fbdist.files import chunked
 from fbdist.files.failures import StoreError
+from fbdist.files.local import PARTIAL
 from fbdist.files.location import Location, is_stray
+from fbdist.files.overlap import side_by_side
 
 METADATA = "zarr.json"
 _PIECE_BYTES = 2**24
@@ -27,18 +29,29 @@ class Stored(NamedTuple):
 Contents = dict[str, Stored]
 
 
-def listed(root: Location, outputs: Iterable[str], others: Iterable[str] = ()) -> Contents:
-    """What lies under the outputs now, less what `others` have put inside them."""
-    found = {}
-    for output in outputs:
+def listed(
+    root: Location, outputs: Iterable[str], others: Sequence[str] = (), tidy: bool = False
+) -> Contents:
+    """What lies under the outputs now, less what `others` have put inside them.
+
+    With `tidy`, half-written files are deleted.
+    """
+
+    def under(output: str) -> Contents:
         inner = tuple(f"{other}/" for other in others if other.startswith(f"{output}/"))
         files = {f"{output}/{entry.name}": entry for entry in (root / output).walk()}
         if not files and (entry := (root / output).stat()) and not entry.is_dir:
             files = {output: entry}
-        for path, entry in files.items():
-            if not is_stray(path.rpartition("/")[2]) and not f"{path}/".startswith(inner):
-                found[path] = Stored(entry.size)
-    return found
+        for path in files if tidy else ():
+            if path.endswith(PARTIAL):
+                (root / path).delete()
+        return {
+            path: Stored(entry.size)
+            for path, entry in files.items()
+            if not is_stray(path.rpartition("/")[2]) and not f"{path}/".startswith(inner)
+        }
+
+    return {path: stored for found in side_by_side(under, outputs) for path, stored in found.items()}
 
 
 def is_metadata(path: str) -> bool:

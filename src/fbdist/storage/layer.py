@@ -3,23 +3,25 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.files import chunked, local
+from fbdist.files import chunked
 from fbdist.files.handles import Reopens, handle
 from fbdist.files.location import Location
 from fbdist.geometry.box import Box, Shape, three
 from fbdist.geometry.grid import Grid
-from fbdist.storage import fresh
+from fbdist.storage import fresh, outbox
+from fbdist.storage.shards import ShardedArray
 from fbdist.storage.version import FORMAT_VERSION, check_version
 
 SUFFIX = ".ome.zarr"
 _CHUNK_VOXELS = 64**3
-_CACHED_BYTES = 2**30
+#: A shard of more voxels than this holds several blocks.
+_BLOCK_VOXELS = 2**25
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,8 @@ class Layer(Reopens):
     encoding: Encoding
     #: Which array of the group: 0, or a coarser level of its pyramid.
     level: int = 0
+    #: The shapes of a shard and of a chunk, once known. It spares each worker a request.
+    _cut: tuple[Shape, Shape] | None = field(default=None, init=False, repr=False)
 
     @classmethod
     def open(cls, location: Location) -> "Layer":
@@ -87,13 +91,15 @@ class Layer(Reopens):
         """Before compression."""
         return self.grid.box.size * self.encoding.voxel_bytes
 
-    def create(self, block: Shape) -> None:
-        """Make the empty array, with one object per block."""
-        lead = () if self.encoding.channels is None else (self.encoding.channels,)
-        shape, chunk = lead + self.grid.shape, lead + _chunk_of(block, self.encoding.channels or 1)
-        chunked.create_array(
-            self.array_location, shape, self.dtype, lead + block, chunk, "czyx"[-len(shape) :]
-        )
+    @property
+    def _lead(self) -> tuple[int, ...]:
+        return () if self.encoding.channels is None else (self.encoding.channels,)
+
+    def create(self, block: Shape, group: Shape = (1, 1, 1)) -> None:
+        """Make the empty array, with one object per `group` of blocks."""
+        self._cut = Box.of(block).scaled(group).shape, _chunk_of(block, self.encoding.channels or 1)
+        shape, shard, chunk = (self._lead + sides for sides in (self.grid.shape, *self._cut))
+        chunked.create_array(self.array_location, shape, self.dtype, shard, chunk, "czyx"[-len(shape) :])
 
     def publish(self, pyramid: Sequence[Shape] | None = None) -> None:
         """Write the group's metadata. Until then, no other tool takes the half-written array for an image.
@@ -130,8 +136,16 @@ class Layer(Reopens):
 
     @property
     def stored_block(self) -> Shape:
-        """The shape of one object. It is that of the run that wrote the layer, which may not be this one."""
-        return three(self.array.chunk_layout.write_chunk.shape[-3:])
+        """Whole chunks of one object, and all of them unless it is very large.
+
+        It follows the run that wrote the layer, which may not be this one.
+        """
+        shard, chunk = self._sharded.shard, self._sharded.chunk
+        block = list(shard)
+        while math.prod(block) > max(_BLOCK_VOXELS, math.prod(chunk)):
+            axis = max((n for n in range(3) if block[n] > chunk[n]), key=block.__getitem__)
+            block[axis] = max(n for n in range(chunk[axis], block[axis], chunk[axis]) if shard[axis] % n == 0)
+        return three(block)
 
     @property
     def stored_chunk(self) -> Shape:
@@ -156,29 +170,27 @@ class Layer(Reopens):
         unit = self.encoding.unit
         return stored if unit == 1 else np.divide(stored, np.float32(unit), dtype=np.float32)
 
-    def start_write(self, box: Box, stored: NDArray[Any]) -> Any:
-        """Begin a `write`. Leave `stored` unchanged, and finish with `chunked.wait`."""
-        fresh.note((self.array_location, box), stored)
-        return self.array[(..., *box.slices)].write(stored, can_reference_source_data_indefinitely=True)
-
-    def uncache(self, box: Box) -> None:
-        """Keep a large layer's block out of the page cache. Filling fresh pages triples a write's cost."""
-        if self.location.is_local and self.nbytes >= _CACHED_BYTES:
-            lead = () if self.encoding.channels is None else (0,)
-            position = "/".join(map(str, lead + box.coarsened(self.stored_block).start))
-            local.uncache((self.array_location / f"c/{position}").url)
-
     def write(self, box: Box, stored: NDArray[Any]) -> None:
-        """Write whole blocks."""
-        chunked.wait(self.start_write(box, stored))
+        """Write whole blocks. Inside `outbox.sending`, they are stored when that ends."""
+        fresh.note((self.array_location, box), stored)
+        with outbox.sending() as out:
+            if out.takes(self._sharded, box):
+                out.put(self._sharded, box, stored, self.nbytes >= outbox.BULK_BYTES)
+            else:
+                chunked.wait(self.array[(..., *box.slices)].write(stored))
+
+    @property
+    def _sharded(self) -> ShardedArray:
+        if self._cut is None:
+            self._cut = three(self.array.chunk_layout.write_chunk.shape[-3:]), self.stored_chunk
+        return ShardedArray(self.array_location, self.grid.shape, self._lead, self.dtype, *self._cut)
 
 
 def write_together(box: Box, writes: list[tuple[Layer, NDArray[Any]]]) -> None:
     """Write one block of several layers, with all the requests under way at once."""
-    for future in [layer.start_write(box, stored) for layer, stored in writes]:
-        chunked.wait(future)
-    for layer, _ in writes:
-        layer.uncache(box)
+    with outbox.sending():
+        for layer, stored in writes:
+            layer.write(box, stored)
 
 
 def _chunk_of(block: Shape, channels: int) -> Shape:

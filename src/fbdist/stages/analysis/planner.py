@@ -12,8 +12,9 @@ from fbdist.stages.analysis.measures import Measure, MeetRegions
 from fbdist.stages.analysis.regions import RegionStatistics
 from fbdist.stages.analysis.samples import Samples
 from fbdist.stages.analysis.summaries import CompareRegions, SummariseBundles
+from fbdist.stages.directions import Directions
 from fbdist.stages.export import ExportStreamlines, planned_values
-from fbdist.stages.orient import Directions, in_plane
+from fbdist.stages.orient import in_plane
 from fbdist.stages.plan import Plan
 from fbdist.stages.regions import plan_labels, plan_region
 from fbdist.stages.sources import Region

@@ -16,7 +16,7 @@ from fbdist.methods.spherical_histogram import Bins
 from fbdist.methods.statistics import SUMMARY, Sample
 from fbdist.stages.analysis import figures
 from fbdist.stages.analysis.samples import FA_NOTE, WHOLE, fa_samples, rounded
-from fbdist.stages.orient import Directions
+from fbdist.stages.directions import Directions
 from fbdist.stages.plan import Plan
 from fbdist.stages.sources import Region
 from fbdist.stages.stage import BlockStage

@@ -11,10 +11,10 @@ from fbdist.geometry.transform import centres, holds
 from fbdist.job.dmri import Dmri
 from fbdist.methods.dmri.reorient import Bins, reoriented
 from fbdist.methods.harmonics import coefficient_count
+from fbdist.stages.directions import Directions
 from fbdist.stages.dmri.blocks import LIBRARY_BYTES, SCALAR, blocks_of, harmonics_of, write_voxels
 from fbdist.stages.dmri.coarse import Coarsen, cube_of
 from fbdist.stages.dmri.footprint import FOOTPRINT_BYTES, PIECE_VOXELS, Footprint, binning_blocks, covering
-from fbdist.stages.orient import Directions
 from fbdist.stages.plan import Plan
 from fbdist.stages.stage import BlockStage
 from fbdist.storage.layer import Layer

@@ -54,7 +54,7 @@ class Coarsen(BlockStage):
         self.piece = cube_of(_PIECE // channels, shape)
         sides = zip(cube_of(_TASK // channels, shape), cell, self.piece, shape, strict=True)
         self.tiling = Tiling(shape, three(min(ceil_div(task, c), most, n) for task, c, most, n in sides))
-        self.voxels_per_task = source.grid.box.size / self.tasks
+        self.voxels = source.grid.box.size
 
     def process_block(self, box: Box) -> None:
         channels = self.target.encoding.channels

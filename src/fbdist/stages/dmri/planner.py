@@ -1,6 +1,6 @@
 """The stages of diffusion MRI. Only a job with a `dmri` section pays for importing them."""
 
-from fbdist.stages.orient import Directions
+from fbdist.stages.directions import Directions
 from fbdist.stages.plan import Plan
 
 #: Exported whether or not the job lists `nifti`.

@@ -42,7 +42,7 @@ class IngestMri(ByVolume):
 
 
 class Denoise(BlockStage):
-    name = "dmri_denoise"
+    name, may_group = "dmri_denoise", False
 
     def __init__(self, plan: Plan, source: Series) -> None:
         self.source, self.series = (

@@ -1,7 +1,8 @@
 """From a job whose method is nissl to stages. They are imported only for such a job."""
 
 from fbdist.job.nissl import Nissl
-from fbdist.stages.orient import Directions, Method
+from fbdist.stages.directions import Directions
+from fbdist.stages.method import Method
 from fbdist.stages.plan import Plan
 
 

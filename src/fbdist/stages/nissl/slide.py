@@ -98,7 +98,7 @@ class SectionBlocks(BlockStage):
 
     def create(self) -> None:
         for layer in self.writes:
-            layer.create(self._box_in(layer, Box.of(self.tiling.block)).shape)
+            layer.create(self._box_in(layer, Box.of(self.tiling.block)).shape, self.group)
 
     def process_block(self, box: Box) -> Tally:
         inside = self.slide.inside(box)

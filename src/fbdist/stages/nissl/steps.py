@@ -3,6 +3,7 @@
 from fbdist.geometry.box import Shape
 from fbdist.job.nissl import Nissl
 from fbdist.methods.nissl.tissue import PATCH_UM
+from fbdist.stages.directions import Directions
 from fbdist.stages.levels import FindLevels
 from fbdist.stages.nissl.figures import Figures
 from fbdist.stages.nissl.method import NisslMethod
@@ -11,7 +12,6 @@ from fbdist.stages.nissl.slide import Slide
 from fbdist.stages.nissl.survey import Cells, Overview, Stains
 from fbdist.stages.nissl.tiles import Tiles, TileTable, WhiteMatter
 from fbdist.stages.nissl.tracking import plan_tile_tracking
-from fbdist.stages.orient import Directions
 from fbdist.stages.plan import Plan
 from fbdist.stages.region.shapes import Combined
 from fbdist.stages.regions import region_parts

@@ -12,8 +12,8 @@ from fbdist.geometry.box import Box
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.nissl.cells import white_matter
 from fbdist.methods.nissl.godf import BIN_DEGREES, BINS, TileMeasures, measure_tiles
+from fbdist.stages.directions import Directions
 from fbdist.stages.nissl.slide import SectionBlocks, Slide, padded
-from fbdist.stages.orient import Directions
 from fbdist.stages.plan import Plan
 from fbdist.stages.stage import BlockStage, Stage
 from fbdist.storage.layer import Encoding

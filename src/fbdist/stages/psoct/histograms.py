@@ -16,7 +16,7 @@ from fbdist.methods.psoct.histograms import (
     peak_and_width,
     rise_histograms,
 )
-from fbdist.stages.orient import Directions
+from fbdist.stages.directions import Directions
 from fbdist.stages.plan import Plan
 from fbdist.stages.stage import BlockStage
 from fbdist.storage.layer import Encoding, Layer, write_together
@@ -59,7 +59,7 @@ class AngleHistograms(BlockStage):
         ]
         block = plan.tiling(directions.grid.shape, self._task_bytes, cell, flat=True).block
         self.tiling = Tiling(grid.shape, Box.of(block).coarsened(cell).shape)
-        self.task_bytes, self.voxels_per_task = self._task_bytes(block), directions.grid.box.size / self.tasks
+        self.task_bytes, self.voxels = self._task_bytes(block), directions.grid.box.size
 
     def _task_bytes(self, block: Shape) -> int:
         return 12 * Box.of(block).size + 120 * BINS * Box.of(block).coarsened(self.cell).size

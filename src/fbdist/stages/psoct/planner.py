@@ -1,7 +1,8 @@
 """The stages of psoct. Their modules are imported only for a job that needs them."""
 
 from fbdist.job.psoct import Psoct
-from fbdist.stages.orient import Directions, Method
+from fbdist.stages.directions import Directions
+from fbdist.stages.method import Method
 from fbdist.stages.plan import Plan
 
 #: The paper's cell, for a job without FODs.

@@ -74,7 +74,7 @@ class RegisterSections(BlockStage):
         nodes = self.warp.layer.grid.shape
         self.tiling = Tiling(nodes, (1, *nodes[1:]))
         self.task_bytes = pictures.registration_bytes(fixed.shape)
-        self.voxels_per_task = fixed.shape[1] * fixed.shape[2]
+        self.voxels = len(self.tiling) * fixed.shape[1] * fixed.shape[2]
 
     def process_block(self, box: Box) -> Tally:
         section = box.start[0]
@@ -159,7 +159,8 @@ class RefineWarp(BlockStage):
             coarse.settings,
         )
         self.tiling = Tiling(self.warp.layer.grid.shape, (1, _TILE // NODE_SPACING, _TILE // NODE_SPACING))
-        self.task_bytes, self.voxels_per_task = 200 * (_TILE + 2 * pictures.MARGIN) ** 2, _TILE**2
+        self.task_bytes = 200 * (_TILE + 2 * pictures.MARGIN) ** 2
+        self.voxels = len(self.tiling) * _TILE**2
 
     def process_block(self, box: Box) -> None:
         section, factor = box.start[0], (1, NODE_SPACING, NODE_SPACING)

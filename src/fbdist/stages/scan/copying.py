@@ -12,7 +12,7 @@ from fbdist.geometry.tiling import Tiling
 from fbdist.runtime.protocol import IDLE_WORKER_BYTES, TASKS_PER_WORKER
 from fbdist.stages.plan import Plan
 from fbdist.stages.sources import PlacedScan, Volume
-from fbdist.stages.stage import BlockStage
+from fbdist.stages.stage import BlockStage, Item
 from fbdist.storage.layer import Encoding, Layer
 
 #: A task reads about this much, from at most this many slices.
@@ -36,19 +36,21 @@ class Ingest(BlockStage):
         reading = size * (max(band, grain) * scan.inflation + (band if band < grain else 0))
         self.task_bytes = reading + 3 * size * math.prod(self.stored)
         self.alone = scan.sequential or reading > 8 * band_bytes
+        self.may_group = self.stored == self.tiling.block and not self.alone
         if self.alone:
             self.task_bytes = ceil_div(self.task_bytes, TASKS_PER_WORKER)
 
     @property
     def layout(self) -> Any:
-        return [list(self.tiling.block), list(self.stored)]
+        return [super().layout, list(self.stored)]
 
     def create(self) -> None:
-        self.target.create(self.stored)
+        self.target.create(self.stored, self.group)
 
     def process(self, payload: int) -> None:
         if not self.alone:
-            return self.process_block(self.tiling[payload])
+            super().process(payload)
+            return
         with waiting():
             _decoding.acquire()
         try:
@@ -56,6 +58,9 @@ class Ingest(BlockStage):
                 self.process_block(box)
         finally:
             _decoding.release()
+
+    def writes_in_blocks(self, layer: Item, block: Shape, group: Shape) -> bool:
+        return self.may_group and super().writes_in_blocks(layer, block, group)
 
     def process_block(self, box: Box) -> None:
         voxels = self.source.read(box)

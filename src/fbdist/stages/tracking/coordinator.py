@@ -110,7 +110,7 @@ class Coordinator:
             batch = self._open[number]
             batch.moving += news.change
             merge(batch.tally, news.tally)
-            for share in news.shares or ():
+            for share in news.shares:
                 batch.shares.append(share)
                 self._readers[share.file] += 1
             if not batch.moving:
