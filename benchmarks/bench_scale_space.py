@@ -1,7 +1,7 @@
 """Kjer's eight scales on one core, beside `stss` (pip install --no-deps stss).
 
-Ours is a whole run but for the report, with both passes and the store. `stss` runs in memory, and makes one
-pass, as it chooses a scale by the tensor's trace.
+Both run in memory. A run is timed too, but for its report. It cannot hold every scale's field until it knows
+the whole volume's maxima, and so computes each twice.
 """
 
 import argparse
@@ -11,6 +11,7 @@ import time
 import numpy as np
 from stss.st import scale_space
 
+import fbdist
 from benchmarks.measure import cores, report, scratch, write_job
 from benchmarks.scans import periodic_fibres, write_scan
 from fbdist.job.load import load_job
@@ -31,20 +32,28 @@ def cpu_seconds(function):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=256, help="at most 256")
-    side = parser.parse_args().side
+    parser.add_argument("--rounds", type=int, default=3)
+    given = parser.parse_args()
+    side = given.side
     cube, (sigmas, rhos) = periodic_fibres()[:side, :side, :side], zip(*KJER_SCALES, strict=True)
     keep_freed_memory()  # as in a worker; the peer gains by it too
     with scratch() as folder, cores(1):
         scan, names = write_scan(folder / "scan.zarr", cube.shape, cube), itertools.count()
         job = write_job(folder / "job.yaml", input=scan, orientation={"scales": "kjer"}, pyramids=False)
 
-        def ours():
+        def run():
             run_plan(make_plan(load_job(job, None, folder / f"run{next(names)}")), InlinePool(), Progress())
 
         def peer():
             with np.errstate(all="ignore"):
                 scale_space(cube.astype(np.float32), sigmas, False, ring_filter=False, rho_list=rhos)
 
-        mine, theirs = min(cpu_seconds(ours) for _ in range(3)), cpu_seconds(peer)
+        def ours():
+            fbdist.orientation(cube.astype(np.float32), scales="kjer")
+
+        ours(), run()
+        times = [[*map(cpu_seconds, (ours, run, peer))] for _ in range(given.rounds)]
+    mine, stored, theirs = np.median(times, axis=0)
     detail = f"{cube.size / mine / 1e6:.2f} against {cube.size / theirs / 1e6:.3f} Mvox per CPU second"
     report("eight scales", theirs / mine, 15, detail)
+    report("eight scales in a run, with both passes and the store", theirs / stored)

@@ -73,3 +73,24 @@ def test_a_job_with_scales_reruns_from_its_own_copy_and_refuses_a_single_scale_t
     assert set(np.unique(again.maps["scale"][...])) == {0, 1}
     with pytest.raises(fbdist.InputError, match=r"orientation\.rho: cannot go with scales"):
         run_job(tmp_path, texture((8, 8, 8)), orientation={"scales": "kjer", "rho": "2 vox"})
+
+
+def test_in_memory_it_gives_the_values_of_a_run(tmp_path):
+    volume, pairs = texture((12, 20, 37)), [(1.5, 2.5), (0.5, 1)]
+    scales = [{"sigma": f"{sigma} vox", "rho": f"{rho} vox"} for sigma, rho in pairs]
+    result, field = (
+        run_job(tmp_path, volume, orientation={"scales": scales}),
+        fbdist.orientation(volume, scales=pairs),
+    )
+    assert np.array_equal(field.scale, result.maps["scale"][...]) and 0 < field.scale.mean() < 1
+    assert np.array_equal(field.fa, result.maps["fa"][...])
+    assert field.directions == pytest.approx(result.directions[...], abs=5e-5)
+    assert fbdist.orientation(volume[0], scales="kjer").scale.shape == (20, 37)
+
+
+@pytest.mark.parametrize(
+    "wrong", [{"scales": "all"}, {"scales": []}, {"scales": [(1, 2), (1,)]}, {"scales": "kjer", "rho": 2}]
+)
+def test_in_memory_scales_that_make_no_sense_are_refused(wrong):
+    with pytest.raises(fbdist.InputError, match="scales: "):
+        fbdist.orientation(texture((4, 8, 8)), **wrong)

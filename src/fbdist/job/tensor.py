@@ -9,6 +9,7 @@ from fbdist.job.units import Distance, Length, Size
 
 #: The σ and ρ, in voxels, of Table 2 of Kjer et al. 2025.
 KJER_SCALES = ((3, 5.5), (2.75, 4.5), (2.5, 3.5), (1.5, 3.5), (1.5, 2.5), (1, 2.5), (1, 1.5), (0.5, 1))
+MOST_SCALES = 32
 
 
 class ScalePair(Section):
@@ -25,7 +26,7 @@ class StructureTensor(Section):
     """The scale of the gradient: about the radius of the finest fibres to be seen."""
     rho: Size = Length(4, "vox")
     """The scale over which gradients are averaged."""
-    scales: list[ScalePair] | None = Field(default=None, min_length=1, max_length=32)
+    scales: list[ScalePair] | None = Field(default=None, min_length=1, max_length=MOST_SCALES)
     """In place of `sigma` and `rho`: each voxel takes the one of these at which its FA is relatively
     highest. `kjer` stands for the eight scales of Kjer et al. 2025."""
     gamma: float = Field(default=0.3, ge=0.05, le=10)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -11,9 +12,9 @@ from fbdist.methods.compiled import step
 from fbdist.methods.simd import (
     IR_FLOATS,
     IR_INDEX,
-    IR_LANE,
     LANES,
     ROWS,
+    WIDE,
     Floats,
     Offsets,
     Vec,
@@ -21,17 +22,12 @@ from fbdist.methods.simd import (
     ir_address,
     ir_broadcast,
     ir_call,
+    ir_prefetch,
     load,
+    load_wide,
     splat,
     store,
 )
-
-
-def _prefetch(builder: Any, address: Any) -> None:
-    pointer = builder.bitcast(address, cgutils.voidptr_t)
-    kind = ir.FunctionType(ir.VoidType(), [pointer.type, IR_LANE, IR_LANE, IR_LANE])
-    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    builder.call(function, [pointer, IR_LANE(0), IR_LANE(3), IR_LANE(1)])
 
 
 def _sliding_filter(odd: bool) -> Any:
@@ -55,7 +51,7 @@ def _sliding_filter(odd: bool) -> Any:
             def row(index: Any) -> Any:
                 offset = builder.load(builder.gep(table, [index]))
                 # The hardware cannot follow this many rows at once.
-                _prefetch(builder, builder.gep(column, [builder.add(offset, IR_INDEX(32))]))
+                ir_prefetch(builder, builder.gep(column, [builder.add(offset, IR_INDEX(32))]))
                 return builder.load(ir_address(builder, column, offset), align=4)
 
             def tap(index: Any) -> Any:
@@ -127,12 +123,21 @@ def smooth_row(
     source: Floats, rows: Offsets, centre: int, width: int, taps: Floats, target: Floats, at: int
 ) -> None:
     """One output row of `smooth_rows`, equal bit for bit."""
-    for x in range(0, width, LANES):
+    x = 0
+    while x + WIDE - LANES < width:
+        wide = load_wide(source, rows[centre] + x) * taps[0]
+        for k in range(1, len(taps)):
+            above, below = rows[np.uint64(centre + k)] + x, rows[np.uint64(centre - k)] + x
+            wide = fma(taps[k], load_wide(source, above) + load_wide(source, below), wide)
+        store(target, at + x, wide)
+        x += WIDE
+    while x < width:
         total = load(source, rows[centre] + x) * taps[0]
         for k in range(1, len(taps)):
             pair = load(source, rows[centre + k] + x) + load(source, rows[centre - k] + x)
             total = fma(taps[k], pair, total)
         store(target, at + x, total)
+        x += LANES
 
 
 @step

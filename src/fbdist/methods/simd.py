@@ -66,6 +66,13 @@ def ir_address(builder: Any, data: Any, offset: Any, lanes: Any = IR_FLOATS) -> 
     return builder.bitcast(builder.gep(data, [offset]), lanes.as_pointer())
 
 
+def ir_prefetch(builder: Any, address: Any) -> None:
+    pointer = builder.bitcast(address, cgutils.voidptr_t)
+    kind = ir.FunctionType(ir.VoidType(), [pointer.type, IR_LANE, IR_LANE, IR_LANE])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [pointer, IR_LANE(0), IR_LANE(3), IR_LANE(1)])
+
+
 def _lanewise(emit: Callable[..., Any], *kinds: Any, flags: bool = False) -> Any:
     """The signature and code of an operation in which a number stands for a vector of it."""
     count = max((kind.count for kind in kinds if isinstance(kind, _Lanes)), default=LANES)
@@ -176,6 +183,17 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
         builder.store(lanes, ir_address(builder, data, values[1], lanes.type), align=1)
 
     return types.void(array, types.int64, value), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Ask for an element to be brought into cache. One outside the array does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        ir_prefetch(builder, builder.gep(data, [values[1]]))
+
+    return types.void(array, types.int64), generate
 
 
 def padded(width: int) -> int:

@@ -62,9 +62,12 @@ class TensorMethod:
         with_halo = wanted.grown(self._reach).clipped(whole)
         return self.volume.read(with_halo), wanted.relative_to(with_halo)
 
-    def at_each_scale(self, voxels: NDArray[Any], keep: Box) -> Iterator[NDArray[np.int16]]:
+    def at_each_scale(
+        self, voxels: NDArray[Any], keep: Box, only_fa: bool = False
+    ) -> Iterator[NDArray[np.int16]]:
         levels = Levels(*self.levels.value)
-        return (orient(voxels, s, levels, self.gamma, keep, self.stride, stored=True) for s in self.scales)
+        for scale in self.scales:
+            yield orient(voxels, scale, levels, self.gamma, keep, self.stride, stored=True, only_fa=only_fa)
 
     def compute(self, box: Box, rule: MaskRule, mask: BlockMask) -> Field | None:
         voxels, keep = self.read(box)
@@ -91,11 +94,11 @@ class FindMaxima(BlockStage):
         self.task_bytes = self._task_bytes(self.tiling.block)
 
     def _task_bytes(self, block: Shape) -> int:
-        return self.method.task_bytes(block) + 20 * Box.of(block).size
+        return self.method.task_bytes(block) + 4 * Box.of(block).size
 
     def process_block(self, box: Box) -> Tally:
-        fields = self.method.at_each_scale(*self.method.read(box))
-        return {"max fa": np.array([field[scale_space.FA].max() for field in fields])}
+        fields = self.method.at_each_scale(*self.method.read(box), only_fa=True)
+        return {"max fa": np.array([fa.max() for fa in fields])}
 
     def finish(self, tally: Tally) -> None:
         self.note.write(tally["max fa"].tolist())

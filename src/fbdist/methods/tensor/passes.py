@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from fbdist.methods import fir, simd
 from fbdist.methods.compiled import kernel, step
-from fbdist.methods.simd import LANES, ROWS, WIDE, Floats, Offsets, fma, load, load_wide, store
+from fbdist.methods.simd import LANES, ROWS, WIDE, Floats, Offsets, Vec, fma, load, load_wide, store
 from fbdist.methods.tensor.eigen import solve
 
 
@@ -162,16 +162,24 @@ def gather(first: int, z: Axis, y: Axis, x: Axis, b: Buffers) -> None:
 
 
 @step
+def _solved(lines: Floats, i: int, apart: int, per_gamma: float) -> tuple[Vec, Vec, Vec, Vec, Vec]:
+    xx, yy, zz = load_wide(lines, i), load_wide(lines, i + apart), load_wide(lines, i + 2 * apart)
+    xy, xz = load_wide(lines, i + 3 * apart), load_wide(lines, i + 4 * apart)
+    return solve(xx, yy, zz, xy, xz, load_wide(lines, i + 5 * apart), per_gamma)
+
+
+@step
+def _fa_row(lines: Floats, at: int, apart: int, width: int, per_gamma: float) -> None:
+    """Replace the first component of a row of tensors by FA. The compiler drops the rest of the solve."""
+    for i in range(at, at + width, WIDE):
+        store(lines, i, _solved(lines, i, apart, per_gamma)[3])
+
+
+@step
 def _solve_row(lines: Floats, at: int, apart: int, width: int, per_gamma: float) -> None:
     """Replace the first five components of a row of tensors by direction, FA and confidence."""
     for i in range(at, at + width, WIDE):
-        xx, yy, zz = load_wide(lines, i), load_wide(lines, i + apart), load_wide(lines, i + 2 * apart)
-        xy, xz, yz = (
-            load_wide(lines, i + 3 * apart),
-            load_wide(lines, i + 4 * apart),
-            load_wide(lines, i + 5 * apart),
-        )
-        x, y, z, fa, confidence = solve(xx, yy, zz, xy, xz, yz, per_gamma)
+        x, y, z, fa, confidence = _solved(lines, i, apart, per_gamma)
         store(lines, i, x)
         store(lines, i + apart, y)
         store(lines, i + 2 * apart, z)
@@ -203,7 +211,10 @@ def finish(
     out: NDArray[Any],
     corner: tuple[int, int],
 ) -> None:
-    """Average along z and solve output planes `first` to `stop`, a y row at a time, while it is in cache."""
+    """Average along z and solve output planes `first` to `stop`, a y row at a time, while it is in cache.
+
+    An `out` of one channel gets FA alone.
+    """
     apart, spare = ROWS * b.pitch, np.empty(LANES, out.dtype)
     for j in range(y.outputs):
         for k in range(first, stop, ROWS):
@@ -211,7 +222,10 @@ def finish(
                 column = b.ring[(j * 6 + component) * b.ring_planes * b.ring_pitch :]
                 _window_rows(column, z, k, x.outputs, b.lines, component * apart, b.pitch)
             for m in range(min(ROWS, stop - k)):
-                _solve_row(b.lines, m * b.pitch, apart, x.outputs, per_gamma)
-                for channel in range(5):
+                if len(out) == 1:
+                    _fa_row(b.lines, m * b.pitch, apart, x.outputs, per_gamma)
+                else:
+                    _solve_row(b.lines, m * b.pitch, apart, x.outputs, per_gamma)
+                for channel in range(len(out)):
                     row = out[channel, k + m, corner[0] + j][corner[1] :]
                     emit(b.lines, channel * apart + m * b.pitch, x.outputs, units[channel], row, spare)

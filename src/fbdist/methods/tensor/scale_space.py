@@ -7,10 +7,9 @@ from numpy.typing import NDArray
 
 from fbdist.methods.compiled import kernel, step
 from fbdist.methods.simd import LANES, Floats, load, splat, store, where
+from fbdist.methods.tensor.volume import FA
 
 Stored = NDArray[np.int16]
-#: The channel of FA in what `volume.orient` returns.
-FA = 3
 
 
 def dominant(fields: Iterable[Stored], largest_fa: Sequence[int]) -> tuple[Stored, NDArray[np.uint8]]:

@@ -22,6 +22,8 @@ from fbdist.methods.tensor.plane import orient_plane, plane_working_bytes
 #: A tile's greatest extent in y and x, and the planes solved together. They change speed, never a value.
 TILE = (64, 256)
 BATCH = 32
+#: The channel of FA in what `orient` returns.
+FA = 3
 
 
 def orient(
@@ -32,20 +34,22 @@ def orient(
     keep: Box | None = None,
     stride: Shape = (1, 1, 1),
     stored: bool = False,
+    only_fa: bool = False,
 ) -> NDArray[Any]:
     """Direction x, y, z, FA and confidence as an array (5, z, y, x), at every `stride`-th voxel of `keep`.
 
     The array's faces count as the volume's, with nearest-value edges. So the values equal those of a larger
     volume wherever `keep` is at least `scale.halo` from a cut. They are float32, or with `stored` int16
-    in the units of `methods.field`.
+    in the units of `methods.field`. With `only_fa` that is the one channel.
     """
     keep = keep or Box.of(volume.shape)
     volume = _for_kernel(volume)
+    channels = slice(FA, FA + 1) if only_fa else slice(None)
     if len(volume) == 1:
-        return orient_plane(volume, scale, levels, gamma, keep, stride, stored)
+        return orient_plane(volume, scale, levels, gamma, keep, stride, stored)[channels]
     shape = Box.of(keep.shape).coarsened(stride).shape
-    out = np.empty((5, *shape), np.int16 if stored else np.float32)
-    units = np.array([DIRECTION_UNIT] * 3 + [FRACTION_UNIT] * 2 if stored else [1] * 5, np.float32)
+    units = np.array([DIRECTION_UNIT] * 3 + [FRACTION_UNIT] * 2 if stored else [1] * 5, np.float32)[channels]
+    out = np.empty((len(units), *shape), np.int16 if stored else np.float32)
     tile = _tile_shape(shape, stride)
     buffers = _allocate(tile, scale, stride)
     for box in Tiling(shape, tile):

@@ -14,10 +14,14 @@ from numpy.typing import NDArray
 from fbdist.geometry.box import Box, Shape
 from fbdist.methods.compiled import kernel, step
 from fbdist.methods.field import DIRECTION_UNIT
+from fbdist.methods.simd import prefetch
 from fbdist.methods.tracking.particles import End, Particles, Rules, Segments
+from fbdist.methods.tracking.stepping import describe, store_point
 
 # A particle has either just arrived, and looks whether there is fibre under it, or is about to step.
 _ARRIVED, _STEPPING = 0, 1
+#: Steps.
+_AHEAD = 8
 _PER_UNIT = np.float32(1 / DIRECTION_UNIT)
 
 
@@ -48,6 +52,15 @@ def _nearest(position: float) -> int:
 
 
 @step
+def _fetch_ahead(field: NDArray[np.int16], corner: Shape, x: float, y: float, z: float) -> None:
+    """Each step waits for the one before, so memory's delay would otherwise be most of its time."""
+    _, depth, rows, columns = field.shape
+    at = ((_nearest(z) - corner[0]) * rows + _nearest(y) - corner[1]) * columns + _nearest(x) - corner[2]
+    for component in range(3):
+        prefetch(field, at + component * depth * rows * columns)
+
+
+@step
 def _follow(
     p: Any, field: NDArray[np.int16], corner: Shape, rules: Rules, points: NDArray[np.int32], used: int
 ) -> int:
@@ -66,10 +79,7 @@ def _follow(
             break
         dx, dy, dz = np.float32(u) * _PER_UNIT, np.float32(v) * _PER_UNIT, np.float32(w) * _PER_UNIT
         if phase == _ARRIVED:
-            n = np.uint64(used)
-            points[n, 0] = np.rint(x * rules.scale[0] + rules.shift[0])
-            points[n, 1] = np.rint(y * rules.scale[1] + rules.shift[1])
-            points[n, 2] = np.rint(z * rules.scale[2] + rules.shift[2])
+            store_point(x, y, z, rules, points, used)
             used, laid, phase = used + 1, laid + 1, _STEPPING
             if laid >= rules.most_points:
                 end = End.MAX_LENGTH
@@ -88,6 +98,7 @@ def _follow(
             hx, hy, hz = (-dx, -dy, -dz) if cosine < 0 else (dx, dy, dz)
             x, y, z, phase = x + hx * sx, y + hy * sy, z + hz * sz, _ARRIVED
             i, j, k = _nearest(x), _nearest(y), _nearest(z)
+            _fetch_ahead(field, corner, x + _AHEAD * hx * sx, y + _AHEAD * hy * sy, z + _AHEAD * hz * sz)
     p.x, p.y, p.z, p.hx, p.hy, p.hz = x, y, z, hx, hy, hz
     p.k, p.j, p.i, p.points, p.phase, p.end = k, j, i, laid, phase, end.value
     return used
@@ -104,8 +115,6 @@ def _advance(
     segments: Segments,
 ) -> int:
     for n in range(len(particles)):
-        particle, segment = particles[n], segments[n]
-        segment["id"], segment["start"], segment["first"] = particle.id, used, particle.points
-        used = _follow(particle, field, corner, rules, points, used)
-        segment["count"] = used - segment["start"]
+        stop = _follow(particles[n], field, corner, rules, points, used)
+        used = describe(segments[n], particles[n], used, stop)
     return used

@@ -19,7 +19,7 @@ from fbdist.methods.simd import LANES, Floats, Vec, fma, load, store
 from fbdist.methods.tracking import cones
 from fbdist.methods.tracking.cones import Cone
 from fbdist.methods.tracking.particles import End, Particles, Rules, Segments
-from fbdist.methods.tracking.stepping import between, lay, moved_out
+from fbdist.methods.tracking.stepping import between, describe, lay, moved_out, take_step
 
 _DETERMINISTIC = -1
 
@@ -130,12 +130,7 @@ def _follow(
         ):
             p.end = End.MAX_ANGLE.value
             break
-        p.hx, p.hy, p.hz = dx, dy, dz
-        p.x, p.y, p.z = (
-            p.x + dx * rules.step_vox[0],
-            p.y + dy * rules.step_vox[1],
-            p.z + dz * rules.step_vox[2],
-        )
+        take_step(p, dx, dy, dz, rules)
     return used
 
 
@@ -152,8 +147,6 @@ def _advance(
 ) -> int:
     series = np.empty(field.shape[3], np.float32)
     for n in range(len(particles)):
-        particle, segment = particles[n], segments[n]
-        segment["id"], segment["start"], segment["first"] = particle.id, used, particle.points
-        used = _follow(particle, bounds, field, series, chooser, rules, points, used)
-        segment["count"] = used - segment["start"]
+        stop = _follow(particles[n], bounds, field, series, chooser, rules, points, used)
+        used = describe(segments[n], particles[n], used, stop)
     return used

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from fbdist.geometry.box import Box, Shape
 from fbdist.methods.compiled import kernel, step
 from fbdist.methods.tracking.particles import End, Particles, Rules, Segments
-from fbdist.methods.tracking.stepping import between, lay, moved_out
+from fbdist.methods.tracking.stepping import between, describe, lay, moved_out, take_step
 
 _Vector = tuple[float, float, float]
 
@@ -104,12 +104,7 @@ def _follow(
         if dx * h[0] + dy * h[1] + dz * h[2] < rules.least_cosine - 1e-6:
             p.end = End.MAX_ANGLE.value
             break
-        p.hx, p.hy, p.hz = dx, dy, dz
-        p.x, p.y, p.z = (
-            p.x + dx * rules.step_vox[0],
-            p.y + dy * rules.step_vox[1],
-            p.z + dz * rules.step_vox[2],
-        )
+        take_step(p, dx, dy, dz, rules)
     return used
 
 
@@ -124,8 +119,6 @@ def _advance(
     segments: Segments,
 ) -> int:
     for n in range(len(particles)):
-        particle, segment = particles[n], segments[n]
-        segment["id"], segment["start"], segment["first"] = particle.id, used, particle.points
-        used = _follow(particle, bounds, field, rules, points, used)
-        segment["count"] = used - segment["start"]
+        stop = _follow(particles[n], bounds, field, rules, points, used)
+        used = describe(segments[n], particles[n], used, stop)
     return used

@@ -1,4 +1,4 @@
-"""The parts of a step that trackers on interpolated fields share."""
+"""The parts of a step that trackers share."""
 
 import math
 from typing import Any
@@ -37,12 +37,31 @@ def moved_out(p: Any, start: Shape, stop: Shape, rules: Rules) -> bool:
 
 
 @step
+def store_point(x: float, y: float, z: float, rules: Rules, points: NDArray[np.int32], used: int) -> None:
+    n = np.uint64(used)
+    points[n, 0] = np.rint(x * rules.scale[0] + rules.shift[0])
+    points[n, 1] = np.rint(y * rules.scale[1] + rules.shift[1])
+    points[n, 2] = np.rint(z * rules.scale[2] + rules.shift[2])
+
+
+@step
+def describe(segment: Any, p: Any, start: int, stop: int) -> int:
+    """Note that the particle has just laid the points `start` to `stop`. Gives `stop`."""
+    segment["id"], segment["start"], segment["count"] = p.id, start, stop - start
+    segment["first"] = p.points - (stop - start)
+    return stop
+
+
+@step
+def take_step(p: Any, dx: float, dy: float, dz: float, rules: Rules) -> None:
+    p.hx, p.hy, p.hz = dx, dy, dz
+    p.x, p.y, p.z = p.x + dx * rules.step_vox[0], p.y + dy * rules.step_vox[1], p.z + dz * rules.step_vox[2]
+
+
+@step
 def lay(p: Any, rules: Rules, points: NDArray[np.int32], used: int) -> int:
     """Store the particle's position as its next point, and end it if that is its last."""
-    n = np.uint64(used)
-    points[n, 0] = np.rint(p.x * rules.scale[0] + rules.shift[0])
-    points[n, 1] = np.rint(p.y * rules.scale[1] + rules.shift[1])
-    points[n, 2] = np.rint(p.z * rules.scale[2] + rules.shift[2])
+    store_point(p.x, p.y, p.z, rules, points, used)
     p.points += 1
     if p.points >= rules.most_points:
         p.end = End.MAX_LENGTH.value
