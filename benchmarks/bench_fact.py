@@ -32,7 +32,7 @@ def tckgen(folder, side, seeds, threads):
     """Seconds and points. A sphere spares it the reading of a seed image."""
     sphere, target = ",".join([str(side / 2)] * 3 + [str(side / 2 - 1)]), folder / "peer.tck"
     command = ["tckgen", "-quiet", "-force", folder / "peaks.nii", target, *RULES, "-seed_sphere", sphere]
-    command += ["-seeds", seeds, "-select", 0, "-nthreads", threads]
+    command += ["-seed_direction", "1,0,1", "-seeds", seeds, "-select", 0, "-nthreads", threads]
     took = seconds(lambda: subprocess.run([*map(str, command)], check=True))
     points = target.stat().st_size // 12 - seeds
     target.unlink()
@@ -40,9 +40,10 @@ def tckgen(folder, side, seeds, threads):
 
 
 def kernel_alone(folder, side):
+    """On the whole field as one NumPy array. A run holds it in chunks, which suit the cache better."""
     layer = Layer.open(Location.parse(folder / "job/directions.ome.zarr"))
     grid, points, seeds = layer.grid, np.zeros((12 * 10**6, 3), np.int32), 8000
-    field, fact = layer.read(grid.box), Fact(rules_for(grid, grid, 0.5, 35, 10**4))
+    field, fact = layer.read(grid.box).copy(), Fact(rules_for(grid, grid, 0.5, 35, 10**4))
     places, laid, peer = np.random.default_rng(0).uniform(0, side - 1, (seeds, 3)), [], []
 
     def ours():
@@ -57,7 +58,7 @@ def kernel_alone(folder, side):
 
 
 def whole_way(folder, job, side, points):
-    seeds = int(points / (1.3 * side))
+    seeds = int(points / (1.8 * side))
     tracking = ["--set", f"tracking.seeds.count={seeds}", "--set", "exports=[tck]"]
     os.sync()
     with cores(2):
@@ -65,7 +66,8 @@ def whole_way(folder, job, side, points):
         stages = json.loads((folder / "job/run.json").read_text())["stages"]
         laid = stages["tracking"]["counts"]["points"]
         (folder / "job/exports/streamlines.tck").unlink()
-        took, peer_laid = tckgen(folder, side, int(laid / (2 * side)), 2)
+        per_seed = tckgen(folder, side, 10_000, 2)[1] / 10_000
+        took, peer_laid = tckgen(folder, side, int(laid / per_seed), 2)
     detail = (
         f"{laid / 1e6:.0f} M points in {usage.seconds:.1f} s (tracking {stages['tracking']['seconds']:.1f}, "
         f"export {stages['export_tck']['seconds']:.1f}) against {peer_laid / 1e6:.0f} M in {took:.1f} s"

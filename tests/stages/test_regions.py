@@ -5,7 +5,7 @@ import tifffile
 from scipy import ndimage
 from support import cli, run_job, save_zarr, texture, write_job
 
-from fbdist.formats.zarr import ZarrScan
+import fbdist
 from fbdist.geometry.box import Box
 from fbdist.job.load import load_job
 from fbdist.stages.pipeline import make_plan
@@ -90,17 +90,18 @@ def test_closing_and_opening_match_scipy_across_blocks(tmp_path):
     assert 0.1 < expected.mean() < 0.9 and not wrong(tmp_path, mask, expected, voxel_size=voxel)
 
 
-def test_blocks_that_a_mask_file_empties_are_not_read(tmp_path, monkeypatch):
-    volume, boxes, read = texture((16, 16, 160)), [], ZarrScan._read
-    tifffile.imwrite(tmp_path / "mask.tif", (np.indices(volume.shape)[2] < 16).astype(np.uint8))
-    monkeypatch.setattr(ZarrScan, "_read", lambda scan, box: boxes.append(box) or read(scan, box))
+@pytest.mark.parametrize("gain", [1, 1e-25])
+def test_blocks_that_a_mask_file_empties_are_never_read(tmp_path, gain):
+    volume = texture((16, 16, 160)) * np.float32(gain)
+    whole = run_job(tmp_path, volume, name="whole", **FAST)
+    tifffile.imwrite(tmp_path / "mask.tif", (np.indices(volume.shape)[2] < 12).astype(np.uint8))
     job = write_job(tmp_path, volume, mask={"path": "mask.tif"}, execution={"block": 16}, **FAST)
-    for stage in make_plan(load_job(job)).stages:
-        stage.create()
-        for task in range(stage.tasks):
-            stage.process(task)
-    assert sum(box.size > 16**3 for box in boxes) == 1
-    assert max(box.stop[2] for box in boxes) <= 128  # Up to there, `levels` samples small boxes.
+    for chunk in range(1, 5):
+        (tmp_path / f"out-scan.zarr/c/0/0/{chunk}").write_bytes(b"reading this would fail")
+    masked = fbdist.run(job, workers=0)
+    assert masked.summary["warnings"] == [] and (tmp_path / "out/figures/report/scan.png").exists()
+    assert masked.maps["mask"][..., :12].all()
+    assert np.array_equal(masked.directions[:, :, :12], whole.directions[:, :, :12])
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,6 @@ from typing import TypeVar
 
 S = TypeVar("S")
 T = TypeVar("T")
-_AT_ONCE = 32
 _turn = threading.Lock()
 _mine = threading.local()
 
@@ -58,14 +57,14 @@ def in_background(function: Callable[[], T]) -> Future[T]:
     return future
 
 
-def side_by_side(function: Callable[[S], T], items: Iterable[S]) -> list[T]:
+def side_by_side(function: Callable[[S], T], items: Iterable[S], at_once: int = 32) -> list[T]:
     """`map`, with the requests to a store under way at once. None is still under way if one raises."""
     listed, results = list(items), []
-    if len(listed) < 2:
+    if min(len(listed), at_once) < 2:
         return [function(item) for item in listed]
     with waiting():
-        for first in range(0, len(listed), _AT_ONCE):
-            futures = [in_background(partial(function, item)) for item in listed[first : first + _AT_ONCE]]
+        for first in range(0, len(listed), at_once):
+            futures = [in_background(partial(function, item)) for item in listed[first : first + at_once]]
             wait(futures)
             results += [future.result() for future in futures]
     return results

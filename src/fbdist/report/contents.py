@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.files.overlap import side_by_side
 from fbdist.formats.readers import open_scan
 from fbdist.geometry.box import three
 from fbdist.geometry.grid import Grid
 from fbdist.job.model import Job
-from fbdist.stages.sources import PlacedScan, Volume
+from fbdist.stages.region.reading import Within
+from fbdist.stages.sources import PlacedScan, Region, Volume
 from fbdist.storage.folder import ResultFolder
 from fbdist.storage.layer import SUFFIX, Encoding, Layer
 from fbdist.storage.streamlines import StreamlineStore
@@ -48,17 +50,17 @@ class Contents:
     exports: list[str]
 
     @classmethod
-    def of(cls, folder: ResultFolder, volume: Volume | None) -> "Contents":
-        """`volume` is the scan, which may lie outside the result."""
+    def of(cls, folder: ResultFolder, volume: Volume | None, region: Region | None = None) -> "Contents":
+        """`volume` is the scan. If it lies outside the result, its finest level is read only in the `region`."""
         paths = sorted(folder.finished())
         top = [path for path in paths if "/" not in path and not path.startswith(_WORKING_COPIES)]
-        layers = [Layer.open(folder / path) for path in top if path.endswith(SUFFIX)]
+        layers = side_by_side(Layer.open, [folder / path for path in top if path.endswith(SUFFIX)])
         layers.sort(key=lambda layer: (*_USUAL, layer.name).index(layer.name))
         stores = [p for p in top if p.endswith(".zarr") and not p.endswith(SUFFIX)]
         stores.sort(key=lambda path: not path.startswith("streamlines"))
         return cls(
-            Pyramid("scan", _levels(volume), Encoding(volume.dtype.name)) if volume else None,
-            {layer.name: Pyramid(layer.name, layer.levels(), layer.encoding) for layer in layers},
+            Pyramid("scan", _levels(volume, region), Encoding(volume.dtype.name)) if volume else None,
+            {pyramid.name: pyramid for pyramid in side_by_side(_pyramid_of, layers)},
             {path.removesuffix(".zarr"): StreamlineStore.open(folder / path) for path in stores},
             _files(folder, paths, "figures", ".png"),
             _files(folder, paths, "tables", ".csv"),
@@ -77,11 +79,15 @@ class Contents:
         return first.grid if first else None
 
 
-def _levels(volume: Volume) -> Sequence[Volume]:
+def _pyramid_of(layer: Layer) -> Pyramid:
+    return Pyramid(layer.name, layer.levels(), layer.encoding)
+
+
+def _levels(volume: Volume, region: Region | None) -> Sequence[Volume]:
     """A scan that is read in place has only the levels of its own file."""
     if isinstance(volume, Layer):
         return volume.levels()
-    levels = [volume]
+    levels = [Within(volume, region) if region else volume]
     if isinstance(volume, PlacedScan):
         scan, grid = volume.scan, volume.grid
         for number in range(scan.selection.level + 1, scan.levels):

@@ -9,7 +9,7 @@ from fbdist.report import colours
 from fbdist.report.colours import Pixels
 from fbdist.report.contents import Pyramid
 from fbdist.report.sheet import Figure, Sheet
-from fbdist.report.slices import Cut, View, cut
+from fbdist.report.slices import Cut, View, cuts_of
 
 #: The title and unit of the maps that need more than their name.
 _MEANINGS = {
@@ -70,7 +70,7 @@ class Backdrop:
     def of(cls, scan: Pyramid | None, views: list[View]) -> "Backdrop":
         if scan is None:
             return cls([None] * len(views))
-        cuts = [cut(scan, view) for view in views]
+        cuts = cuts_of(scan, views)
         limits = colours.display_range(c.stored for c in cuts)
         return cls([c.on_page(colours.scaled(c.stored, *limits)) for c in cuts], limits)
 
@@ -87,7 +87,7 @@ def is_drawable(image: Pyramid) -> bool:
 
 def map_figure(image: Pyramid, views: list[View], backdrop: Backdrop, flat: bool) -> Figure:
     """`flat` says that directions lie in the plane of the section."""
-    title, kind, cuts = title_of(image.name), image.encoding.kind, [cut(image, view) for view in views]
+    title, kind, cuts = title_of(image.name), image.encoding.kind, cuts_of(image, views)
 
     def coloured(images: list[Pixels]) -> Sheet:
         parts = zip(cuts, images, backdrop.panels, strict=True)

@@ -10,17 +10,20 @@ from contextlib import contextmanager
 from typing import Any
 
 from fbdist.files.location import Location
+from fbdist.files.overlap import side_by_side, taking_turns, waiting
 from fbdist.report.contents import Contents, is_flat
 from fbdist.report.maps import title_of
 from fbdist.report.markup import Html, bars, document, picture, table, tag
 from fbdist.report.methods import methods_of
-from fbdist.report.pictures import Pictures
+from fbdist.report.pictures import Drawing, Pictures
 from fbdist.report.sheet import format_length
 from fbdist.runtime.progress import format_seconds
+from fbdist.stages.masking import mask_file
 from fbdist.stages.plan import Plan
 from fbdist.stages.tracking.advance import ENDED
 from fbdist.stages.tracking.stitch import REJECTED
 from fbdist.storage.folder import ResultFolder
+from fbdist.storage.record import Record
 from fbdist.storage.tally import under
 
 #: The report's own figures. The folder is replaced with each report.
@@ -28,12 +31,14 @@ FIGURES = "figures/report"
 _ORDER = ("Streamlines", "Slices", "FODs", "Analysis", "Tables", "More maps", "Run", "Methods")
 _MOST_ROWS, _MOST_COLUMNS, _TABLE_BYTES = 12, 24, 2**16
 _MOST_EMBEDDED_BYTES = 24 * 2**20
+#: Drawn at once from an object store, whose delays would otherwise add up.
+_REMOTE_DRAWINGS = 8
 Parts = dict[str, list[Html]]
 
 
-def _stamp(plan: Plan) -> str:
+def _stamp(records: dict[str, Record]) -> str:
     """Stands at the head of a report, and names the work that it shows."""
-    work = sorted((name, record.fingerprint) for name, record in plan.folder.records().items())
+    work = sorted((name, record.fingerprint) for name, record in records.items())
     return hashlib.sha256(repr(work).encode()).hexdigest()
 
 
@@ -41,14 +46,14 @@ def is_current(plan: Plan, summary: dict[str, Any], target: Location) -> bool:
     if any(stage["computed"] for stage in summary["stages"].values()) or not target.exists():
         return False
     with target.open() as file:
-        return _stamp(plan).encode() in file.read(256)
+        return _stamp(plan.folder.records()).encode() in file.read(256)
 
 
 def report(plan: Plan, summary: dict[str, Any]) -> bytes:
     """Draw and save the figures, and return the page."""
-    folder = plan.folder
+    folder, records = plan.folder, plan.folder.records()
     parts: Parts = {heading: [] for heading in _ORDER}
-    contents = Contents.of(folder, plan.volume)
+    contents = Contents.of(folder, plan.volume, mask_file(plan))
     (folder / "report.html").delete()
     _draw(plan, contents, parts, summary["warnings"])
     parts["Streamlines"] += _endings(summary)
@@ -56,7 +61,7 @@ def report(plan: Plan, summary: dict[str, Any]) -> bytes:
     for path in contents.tables:
         with _warning_on_failure(path, summary["warnings"]):
             parts["Tables"] += _table_preview(folder, path)
-    parts["Run"] += _run(plan, summary, contents)
+    parts["Run"] += _run(plan, summary, contents, records)
     parts["Methods"] += _methods(plan, summary)
 
     headings = [heading for heading in _ORDER if parts[heading]]
@@ -67,7 +72,7 @@ def report(plan: Plan, summary: dict[str, Any]) -> bytes:
         tag("nav", *links),
         *(tag("p", warning, class_="warning") for warning in summary["warnings"]),
         *(tag("section", tag("h2", h, id=str(n)), *parts[h]) for n, h in enumerate(headings)),
-        stamp=_stamp(plan),
+        stamp=_stamp(records),
     )
 
 
@@ -82,15 +87,23 @@ def _warning_on_failure(what: str, warnings: list[str]) -> Iterator[None]:
 
 
 def _draw(plan: Plan, contents: Contents, parts: Parts, warnings: list[str]) -> None:
+    def drawn(drawing: Drawing) -> list[Html]:
+        _, what, draw = drawing
+        pictures = []
+        with _warning_on_failure(what, warnings), taking_turns():
+            for figure in draw():
+                path = f"{FIGURES}/{figure.name}.png"
+                with waiting(), (plan.folder / path).writing(durable=False) as file:
+                    file.write(figure.png)
+                pictures.append(picture(figure.png, figure.caption, path))
+        return pictures
+
     (plan.folder / FIGURES).delete()
     with _warning_on_failure("its pictures", warnings):
-        for heading, what, draw in Pictures(contents, plan.grid, is_flat(plan.job, plan.grid)).drawings():
-            with _warning_on_failure(what, warnings):
-                for figure in draw():
-                    path = f"{FIGURES}/{figure.name}.png"
-                    with (plan.folder / path).writing(durable=False) as file:
-                        file.write(figure.png)
-                    parts[heading].append(picture(figure.png, figure.caption, path))
+        drawings = list(Pictures(contents, plan.grid, is_flat(plan.job, plan.grid)).drawings())
+        at_once = 1 if plan.folder.location.is_local else _REMOTE_DRAWINGS
+        for (heading, *_), pictures in zip(drawings, side_by_side(drawn, drawings, at_once), strict=True):
+            parts[heading] += pictures
 
 
 def _header(plan: Plan, summary: dict[str, Any]) -> Html:
@@ -165,8 +178,10 @@ def _short(cell: str) -> str:
         return cell
 
 
-def _run(plan: Plan, summary: dict[str, Any], contents: Contents) -> Iterator[Html]:
-    stages, records = summary["stages"], plan.folder.records()
+def _run(
+    plan: Plan, summary: dict[str, Any], contents: Contents, records: dict[str, Record]
+) -> Iterator[Html]:
+    stages = summary["stages"]
     found = [(name, finding) for name, stage in stages.items() for finding in stage["findings"]]
     yield table(["Stage", "Finding"], found)
     yield tag("h3", "Time per stage")

@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.files.overlap import side_by_side
 from fbdist.geometry.box import Box, three
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
@@ -122,6 +124,10 @@ def cut(pyramid: Pyramid, view: View) -> Cut:
     box, index, (down, across) = view.box(level.grid), view.indices(level.grid), view.axes
     rows, columns = index[down] - box.start[down], index[across] - box.start[across]
     return Cut(read_plane(level, box, view.normal), rows, columns)
+
+
+def cuts_of(pyramid: Pyramid, views: list[View]) -> list[Cut]:
+    return side_by_side(partial(cut, pyramid), views, 1 if pyramid.levels[0].location.is_local else 3)
 
 
 def read_plane(level: Volume, box: Box, normal: int) -> NDArray[Any]:

@@ -52,12 +52,17 @@ def _environment(changes: dict[str, str]) -> Iterator[None]:
 @contextmanager
 def _without_idle_daemons() -> Iterator[None]:
     """Halves the time to start. `ray.init` has no switch for them; a Ray that renames one just starts it."""
+    from ray._private import utils
     from ray._private.node import Node
 
+    answers: list[tuple[object, str, object]] = [(Node, name, None) for name in _IDLE_DAEMONS]
+    # The node's agent then starts as it does where `ray[default]` is not installed.
+    answers.append((utils, "get_dashboard_dependency_error", ImportError()))
     with ExitStack() as restore:
-        for name in filter(vars(Node).__contains__, _IDLE_DAEMONS):
-            restore.callback(setattr, Node, name, getattr(Node, name))
-            setattr(Node, name, lambda *arguments, **options: None)
+        for owner, name, answer in answers:
+            if name in vars(owner):
+                restore.callback(setattr, owner, name, getattr(owner, name))
+                setattr(owner, name, lambda *arguments, answer=answer, **options: answer)
         yield
 
 

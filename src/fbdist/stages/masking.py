@@ -12,7 +12,7 @@ from fbdist.geometry.grid import Grid
 from fbdist.stages.plan import Plan
 from fbdist.stages.region.intensity import Limit, plan_intensity
 from fbdist.stages.region.shapes import Combined
-from fbdist.stages.regions import intensity_wishes, plan_region, region_parts
+from fbdist.stages.regions import FileRegion, intensity_wishes, plan_labels, plan_region, region_parts
 from fbdist.stages.sources import Region
 from fbdist.stages.stage import Item
 from fbdist.storage.layer import Encoding
@@ -73,6 +73,12 @@ class MaskRule:
         for key in (f"min_{quantity}", f"max_{quantity}"):
             if key in self.limits:
                 mask.require(f"mask.{key}", self.limits[key].holds(values, unit))
+
+
+def mask_file(plan: Plan) -> Region | None:
+    """The region of `mask.path`. The scan is not to be read far outside it."""
+    mask = plan.job.mask
+    return FileRegion(plan_labels(plan, mask, "mask.path"), mask.label) if mask.path else None
 
 
 def plan_mask(plan: Plan, maps: dict[str, Encoding]) -> MaskRule:

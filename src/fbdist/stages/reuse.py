@@ -1,5 +1,7 @@
 """Which of a result's stored work still counts."""
 
+from fbdist.files.location import Location
+from fbdist.files.overlap import side_by_side
 from fbdist.stages import integrity
 from fbdist.stages.plan import Plan
 from fbdist.storage.folder import ResultFolder
@@ -47,6 +49,6 @@ def _current(folder: ResultFolder, stored: dict[str, Record], wanted: dict[str, 
         return claimed.isdisjoint(record.outputs) and all(is_current(*need) for need in record.needs.items())
 
     def is_there(record: Record) -> bool:
-        return not record.complete or all((folder / path).exists() for path in record.outputs)
+        return not record.complete or all(side_by_side(Location.exists, [folder / p for p in record.outputs]))
 
     return {name: r for name, r in stored.items() if is_current(name, r.fingerprint) and is_there(r)}

@@ -15,7 +15,7 @@ from fbdist.methods.tensor.levels import Levels
 from fbdist.methods.tensor.volume import orient, working_bytes
 from fbdist.stages.ingest import plan_volume
 from fbdist.stages.levels import FindLevels
-from fbdist.stages.masking import BlockMask, MaskRule
+from fbdist.stages.masking import BlockMask, MaskRule, mask_file
 from fbdist.stages.plan import Plan
 from fbdist.stages.sources import Volume
 from fbdist.stages.stage import BlockStage, Item
@@ -116,7 +116,8 @@ def plan_tensor(plan: Plan) -> TensorMethod:
     else:
         scales = [_scale(plan, settings, "orientation")]
         plan.facts |= {"sigma_vox": scales[0].sigma_vox, "rho_vox": scales[0].rho_vox}
-    levels = plan.add(FindLevels(volume, plan.folder.note("levels"))).note
+    region = None if settings.scales else mask_file(plan)  # the maxima of scales take in masked voxels
+    levels = plan.add(FindLevels(volume, plan.folder.note("levels"), region)).note
     stride = volume.grid.whole_voxels(settings.stride * volume.grid.vox_um)
     method = TensorMethod(volume, levels, scales, settings.gamma, stride)
     if settings.scales:

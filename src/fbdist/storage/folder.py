@@ -1,6 +1,5 @@
 """The folder of a result: what lies where, and which of it is current."""
 
-import contextlib
 import json
 import zlib
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from typing import Any
 from fbdist.errors import InputError, RunError
 from fbdist.files.local import PARTIAL
 from fbdist.files.location import Location, is_stray
+from fbdist.files.overlap import side_by_side
 from fbdist.geometry.grid import Grid
 from fbdist.storage.claim import Claim, Holder, holders
 from fbdist.storage.contents import Contents, Stored
@@ -108,16 +108,15 @@ class ResultFolder:
         names = [
             e.name.removesuffix(".json") for e in entries if e.name.endswith(".json") and not is_stray(e.name)
         ]
-        records = {}
-        for name in names:
-            with contextlib.suppress(FileNotFoundError):  # a run may be discarding it
-                records[name] = self._read_record(name)
-        return records
+        found = zip(names, side_by_side(self._read_record, names), strict=True)
+        return {name: record for name, record in found if record}
 
-    def _read_record(self, name: str) -> Record:
+    def _read_record(self, name: str) -> Record | None:
         location = self.record_location(name)
         try:
             record = Record.from_json(location.read_json())
+        except FileNotFoundError:  # a run is discarding it
+            return None
         except (ValueError, KeyError, TypeError, zlib.error) as error:
             raise RunError(f"{location}: is damaged ({error}). Delete it, and run again.") from None
         if any(
@@ -138,8 +137,9 @@ class ResultFolder:
             self.record_location(record.name).delete()
 
     def delete_outputs(self, record: Record) -> None:
-        for path in [f"record/contents/{record.name}.json", *record.outputs]:
-            (self / path).delete()
+        paths = [f"record/contents/{record.name}.json", *record.outputs]
+        folders = tuple(f"{path}/" for path in paths)
+        side_by_side(Location.delete, [self / path for path in paths if not path.startswith(folders)])
 
     def finished(self) -> list[str]:
         """The outputs of the stages that are complete, as relative paths."""

@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 
 from fbdist.geometry.box import Box, Shape, three
 
-_SAMPLE_SIDE = 16
+SAMPLES, _SAMPLE_SIDE = 27, 16
+#: An offset of up to this many typical deviations costs float32 too little to be worth taking off.
+_HARMLESS_OFFSET = 256
 
 
 class Levels(NamedTuple):
@@ -22,15 +24,20 @@ class Levels(NamedTuple):
 
 def sample_boxes(shape: Shape) -> list[Box]:
     """Up to 27 small boxes whose places depend on the volume's shape alone."""
-    starts = [sorted({max(0, n * quarter // 4 - _SAMPLE_SIDE // 2) for quarter in (1, 2, 3)}) for n in shape]
-    return [
-        Box(three(start), three(a + _SAMPLE_SIDE for a in start)).clipped(Box.of(shape))
-        for start in itertools.product(*starts)
-    ]
+    places = itertools.product(*([n * quarter // 4 for quarter in (1, 2, 3)] for n in shape))
+    return list(dict.fromkeys(box_around(place, shape) for place in places))
+
+
+def box_around(place: Iterable[int], shape: Shape) -> Box:
+    start = three(max(0, at - _SAMPLE_SIDE // 2) for at in place)
+    return Box(start, three(a + _SAMPLE_SIDE for a in start)).clipped(Box.of(shape))
 
 
 def levels_of(samples: Iterable[NDArray[Any]]) -> Levels:
-    """Centre on the median, and scale a typical deviation to about one."""
+    """Scale a typical deviation to about one, and centre on the median if that is far from zero.
+
+    An ordinary scan is not centred, so its results do not depend on where the samples were taken.
+    """
     values = np.concatenate([sample.astype(np.float64).ravel() for sample in samples])
     values = values[np.isfinite(values)]
     if not values.size:
@@ -38,4 +45,5 @@ def levels_of(samples: Iterable[NDArray[Any]]) -> Levels:
     offset = float(np.quantile(values, 0.5, method="lower"))
     deviations = np.abs(values[values != offset] - offset)
     typical = float(np.quantile(deviations, 0.9, method="lower")) if deviations.size else abs(offset)
+    offset = offset if abs(offset) > _HARMLESS_OFFSET * typical else 0.0
     return Levels(offset, math.ldexp(1.0, -max(-1000, math.frexp(typical)[1])))

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fbdist.files.location import Location
+from fbdist.files.overlap import side_by_side
 from fbdist.geometry.box import Box
 from fbdist.geometry.grid import Grid
 from fbdist.methods.padding import REACH, is_frame, padded_voxels
@@ -63,8 +64,9 @@ def _frame_value(volume: Volume) -> float | None:
             return None
         value = corner
     sampled = [rows * (2 * n + 1) // (2 * _SAMPLED_ROWS) for n in range(_SAMPLED_ROWS)]
-    lines = [[volume.read(Box((k, j, 0), (k + 1, j + 1, columns)))[0, 0] for j in sampled] for k in slices]
-    return value if value is not None and is_frame(np.array(lines), value) else None
+    boxes = [Box((k, j, 0), (k + 1, j + 1, columns)) for k in slices for j in sampled]
+    lines = np.reshape(side_by_side(volume.read, boxes, at_once=3), (len(slices), len(sampled), columns))
+    return value if value is not None and is_frame(lines, value) else None
 
 
 @dataclass(frozen=True)
