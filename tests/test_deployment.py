@@ -56,11 +56,39 @@ def test_the_ray_jobs_pods_fit_the_kubernetes_schema():
     assert f"ray=={job['rayClusterSpec']['rayVersion']}\n" in (ROOT / "constraints.txt").read_text()
 
 
-@pytest.mark.skipif("RAYJOB_CRD" not in os.environ, reason="set RAYJOB_CRD to KubeRay's ray.io_rayjobs.yaml")
+def kuberay_schema():
+    """That of the CRD in RAYJOB_CRD. No package holds that file, so by default: the fields that the RayJob
+    uses, with the names, types and required ones that KubeRay's API reference gives, and no others."""
+    if path := os.environ.get("RAYJOB_CRD"):
+        versions = yaml.safe_load(Path(path).read_text())["spec"]["versions"]
+        return next(version["schema"]["openAPIV3Schema"] for version in versions if version["name"] == "v1")
+
+    def fields(*required, **properties):
+        return {
+            "type": "object",
+            "properties": properties,
+            "required": list(required),
+            "additionalProperties": False,
+        }
+
+    text, whole, flag, anything = ({"type": kind} for kind in ("string", "integer", "boolean", "object"))
+    node = {"template": anything, "rayStartParams": anything | {"additionalProperties": text}}
+    sizes = dict.fromkeys(("replicas", "minReplicas", "maxReplicas"), whole)
+    workers = fields("groupName", "minReplicas", "maxReplicas", "template", groupName=text, **sizes, **node)
+    cluster = fields(
+        "headGroupSpec",
+        rayVersion=text,
+        authOptions=fields(mode={"enum": ["disabled", "token"]}),
+        enableInTreeAutoscaling=flag,
+        headGroupSpec=fields("template", **node),
+        workerGroupSpecs={"type": "array", "items": workers},
+    )
+    job = fields(entrypoint=text, backoffLimit=whole, shutdownAfterJobFinishes=flag, rayClusterSpec=cluster)
+    return fields(apiVersion={"const": "ray.io/v1"}, kind={"const": "RayJob"}, metadata=anything, spec=job)
+
+
 def test_the_ray_job_fits_kuberays_schema():
-    versions = yaml.safe_load(Path(os.environ["RAYJOB_CRD"]).read_text())["spec"]["versions"]
-    (schema,) = [version["schema"]["openAPIV3Schema"] for version in versions if version["name"] == "v1"]
-    jsonschema.validate(read("cluster/rayjob.yaml"), schema)
+    jsonschema.validate(read("cluster/rayjob.yaml"), kuberay_schema())
 
 
 def test_the_autoscaler_file_fits_rays_schema_and_ec2s():

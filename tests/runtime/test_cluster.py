@@ -118,14 +118,13 @@ def test_a_wrong_or_missing_token_is_named(tmp_path, cluster, token):
 
 
 @pytest.mark.parametrize("listening", [False, True])
-def test_an_unreachable_cluster_is_named_after_a_bounded_wait(tmp_path, listening):
+def test_an_unreachable_cluster_is_named_within_30_seconds(tmp_path, listening):
     port, began = free_port(), time.monotonic()
     with socket.create_server(("127.0.0.1", port if listening else 0)):  # it never answers
         arguments = ["run", orient_job(tmp_path), "--address", f"127.0.0.1:{port}"]
         status, printed = finish(start(*arguments, environment={"RAY_AUTH_TOKEN": "some-token"}))
     assert status == 1 and f"127.0.0.1:{port}: " in printed and "Ray cluster" in printed
-    # A silent port is waited on for JOIN_SECONDS. What starting Python adds depends on the machine's load.
-    assert time.monotonic() - began < 30 + 60 * listening and "Traceback" not in printed
+    assert time.monotonic() - began < 30 and "Traceback" not in printed
 
 
 def test_an_address_and_no_workers_contradict_each_other(tmp_path):

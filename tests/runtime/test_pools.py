@@ -81,10 +81,12 @@ def test_a_slow_task_that_beats_its_backup_counts_once(actors, tmp_path, monkeyp
     assert done(schedule) == list(range(4))
 
 
-def test_the_only_worker_is_replaced_when_it_hangs(actors, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("tasks", "hanging"), [(6, 4), (1, 0)])
+def test_the_only_worker_is_replaced_when_it_hangs(actors, tmp_path, monkeypatch, tasks, hanging):
+    monkeypatch.setattr(dispatch, "UNKNOWN_PATIENCE_SECONDS", 3.0)
     actors.close()  # gives back its cores; it starts new workers if it is used again
     monkeypatch.setattr(dispatch, "LEAST_SLOW_SECONDS", 0.3)
-    schedule = Counting(6)
+    schedule = Counting(tasks)
     with closing(ActorPool(1)) as pool:
-        pool.run(Scripted(tmp_path, {4: ["hang"]}), schedule)
-    assert done(schedule) == list(range(6))
+        pool.run(Scripted(tmp_path, {hanging: ["hang"]}), schedule)
+    assert done(schedule) == list(range(tasks))

@@ -51,7 +51,7 @@ class Contents:
 
     @classmethod
     def of(cls, folder: ResultFolder, volume: Volume | None, region: Region | None = None) -> "Contents":
-        """`volume` is the scan. If it lies outside the result, its finest level is read only in the `region`."""
+        """`volume` is the scan. One outside the result is read at full resolution only in `region`."""
         paths = sorted(folder.finished())
         top = [path for path in paths if "/" not in path and not path.startswith(_WORKING_COPIES)]
         layers = side_by_side(Layer.open, [folder / path for path in top if path.endswith(SUFFIX)])

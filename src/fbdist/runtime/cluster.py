@@ -7,7 +7,7 @@ import socket
 import threading
 from collections.abc import Iterator
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -19,6 +19,8 @@ from fbdist.runtime.fitness import Requirements
 JOIN_SECONDS = 18
 #: A node that is slower than this is checked when its workers start.
 _CHECK_SECONDS = 25
+#: Ray's ports answer it at once. `ray.init` would wait on a silent one.
+_HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + bytes([0, 0, 0, 4, 0, 0, 0, 0, 0])
 _TOKEN_REMEDY = "Set RAY_AUTH_TOKEN or RAY_AUTH_TOKEN_PATH to the cluster's token."
 
 
@@ -72,7 +74,10 @@ def _knock(address: str) -> None:
     if not host or not port or parts.scheme not in ("", "ray") or "@" in address:
         raise InputError("--address: write HOST:PORT, as `ray start --head` prints it, or auto.")
     try:
-        socket.create_connection((host, port), CONNECT_SECONDS).close()
+        with socket.create_connection((host, port), CONNECT_SECONDS) as connection:
+            connection.sendall(_HTTP2_GREETING)
+            with suppress(ConnectionError):  # a cluster with TLS hangs up, which is an answer too
+                connection.recv(1)
     except OSError as error:
         raise RunError(
             f"{address}: no Ray cluster can be reached there: {error.strerror or error}. "

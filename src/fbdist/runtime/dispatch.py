@@ -17,6 +17,11 @@ from fbdist.runtime.protocol import Schedule, Task
 _TICK_SECONDS = 0.5
 #: A task gets a backup after this many times as long as the slowest finished one, and no sooner than this.
 _SLOW_FACTOR, LEAST_SLOW_SECONDS = 4, 20.0
+#: A task of more blocks gets longer, as the tasks that have finished may all have been empty.
+_BLOCKS_IN_LEAST_SLOW = 4
+#: Until a task has finished, there is no telling a hung one from a long one. After this long, and then
+#: four times as long each time, it starts again if no worker is free for a backup.
+UNKNOWN_PATIENCE_SECONDS = 3600.0
 #: A task that has seen this many workers die runs alone from then on, and only then is blamed for a death.
 _SUSPICIOUS_DEATHS = 2
 _MOST_COPIES = 3
@@ -52,6 +57,7 @@ class Dispatch:
         self._alone: deque[_Job] = deque()
         self._backups: deque[_Job] = deque()
         self._slowest: float | None = None
+        self._most_blocks = 1
         #: Tasks that the schedule has given, and that are neither done nor given up.
         self._open = 0
 
@@ -101,6 +107,7 @@ class Dispatch:
         self._attempts[attempt] = None
         actor.attempts.append(attempt)
         job.running += 1
+        self._most_blocks = max(self._most_blocks, job.task.blocks)
         self._crew.refile(actor, full=job.deaths >= _SUSPICIOUS_DEATHS)
         shipped = None if actor.holds == self._number else self._pickled
         self._crew.expect(
@@ -166,28 +173,22 @@ class Dispatch:
         return actor is not None
 
     def _find_overdue(self) -> None:
-        now, hung = time.monotonic(), []
-        unknown = self._slowest is None
-        limit = (
-            3 * LEAST_SLOW_SECONDS
-            if unknown
-            else max(LEAST_SLOW_SECONDS, _SLOW_FACTOR * (self._slowest or 0))
-        )
+        now, hung, unknown = time.monotonic(), [], self._slowest is None
+        least = LEAST_SLOW_SECONDS * max(1, self._most_blocks / _BLOCKS_IN_LEAST_SLOW)
+        limit = 3 * least if self._slowest is None else max(least, _SLOW_FACTOR * self._slowest)
+        patience = UNKNOWN_PATIENCE_SECONDS if unknown else 4 * limit
         for attempt in self._attempts:
             job, age = attempt.job, now - attempt.began
             if age < limit:
                 break
             if job.over:
                 hung.append(attempt.actor)
+            elif unknown and job.running > 1:  # it has a backup, and may just be long
+                attempt.overdue = True
             elif not attempt.overdue:
                 attempt.overdue = True
-                if not unknown or job.running == 1:
-                    self._backups.append(job)
-            elif (
-                not unknown
-                and age > limit * 4 ** (job.restarts + 1)
-                and not any(map(_is_sound, self._crew.ready))
-            ):
+                self._backups.append(job)
+            elif age > patience * 4**job.restarts and not any(map(_is_sound, self._crew.ready)):
                 job.restarts += 1  # no other worker can take a backup, so this one makes way for a new one
                 hung.append(attempt.actor)
         for actor in hung:

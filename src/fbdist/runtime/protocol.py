@@ -20,6 +20,7 @@ class Task:
     #: Names the task to a person, as in "block z 0:256, y 0:256, x 256:512".
     label: str
     payload: Any
+    blocks: int = 1
 
 
 class Work(Protocol):

@@ -5,6 +5,7 @@ from typing import IO, Any
 
 from fbdist.errors import InputError
 from fbdist.files.location import Location
+from fbdist.files.streams import sink
 from fbdist.files.tables import write_table
 from fbdist.formats import trk
 from fbdist.formats.nifti_writer import NIFTI1_MOST
@@ -15,6 +16,7 @@ from fbdist.stages import images
 from fbdist.stages.analysis.selection import Selection
 from fbdist.stages.plan import Plan
 from fbdist.stages.stage import Stage
+from fbdist.storage.contents import CHECKSUM, Summing
 from fbdist.storage.layer import Layer
 from fbdist.storage.streamlines import PIECE_POINTS, StreamlineStore
 from fbdist.storage.tally import Tally
@@ -56,15 +58,20 @@ def columns_of(selection: Selection, values: Iterable[StreamlineValues]) -> dict
 
 def write_streamlines(
     selection: Selection, columns: dict[str, Column], format: str, target: Location
-) -> None:
-    """TRX takes the points and the columns, CSV just the columns, and the others just the points."""
+) -> int | None:
+    """TRX takes the points and the columns, CSV just the columns, and the others just the points.
+
+    Gives the checksum of a file with points, which is too large to be read again for it.
+    """
     if format == "csv":
         write_table(target, ["index", *columns], _rows(selection, columns))
-    elif format == "trk" and max(selection.store.grid.shape) > trk.MOST_VOXELS:
+        return None
+    if format == "trk" and max(selection.store.grid.shape) > trk.MOST_VOXELS:
         raise InputError(f"{target}: {_TRK_LIMIT}")
-    else:
-        with target.writing() as file:
-            STREAMLINE_WRITERS[format](file, selection.tractogram(columns))
+    with target.writing() as file:
+        summing = Summing(file)
+        STREAMLINE_WRITERS[format](sink(summing.accept), selection.tractogram(columns))
+    return summing.checksum
 
 
 def _rows(selection: Selection, columns: dict[str, Column]) -> Iterator[tuple[Any, ...]]:
@@ -101,9 +108,12 @@ class ExportStreamlines(Stage):
         self.values = list(values) if format in ("trx", "csv") else []
         self.reads, self.writes = [store, *self.values], [target]
 
-    def process(self, payload: int) -> None:
+    def process(self, payload: int) -> Tally:
         everything = Selection(self.store)
-        write_streamlines(everything, columns_of(everything, self.values), self.format, self.target)
+        checksum = write_streamlines(
+            everything, columns_of(everything, self.values), self.format, self.target
+        )
+        return {} if checksum is None else {CHECKSUM: checksum}
 
 
 def _written(plan: Plan) -> list[Any]:

@@ -61,6 +61,11 @@ def note_contents(folder: ResultFolder, record: Record, records: Iterable[Record
     others = [path for other in records for path in other.outputs]
     found = contents.listed(folder.location, record.outputs, others, tidy=True)
     plain = {p: s for p, s in found.items() if not contents.shard_of(p) and not contents.is_metadata(p)}
+    if contents.CHECKSUM in record.tally:
+        found |= {
+            path: Stored(stored.size, record.tally[contents.CHECKSUM]) for path, stored in plain.items()
+        }
+        plain = {}
     large, work = {p: s for p, s in plain.items() if s.size > _SMALL_BYTES}, _Summing(folder.location)
     found |= {path: work.process((path, stored)) for path, stored in plain.items() if path not in large}
     if large:

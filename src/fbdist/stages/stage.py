@@ -1,5 +1,6 @@
 """What a stage is: numbered tasks that read some things and write others."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol
@@ -66,6 +67,10 @@ class Stage(Reopens, ABC):
         return 1
 
     @property
+    def blocks_per_task(self) -> int:
+        return 1
+
+    @property
     def layout(self) -> Any:
         """How the work is cut into tasks, as JSON."""
         return self.tasks
@@ -114,7 +119,7 @@ class InOrder:
     """The schedule of tasks that do not depend on each other."""
 
     def __init__(self, stage: Stage, missing: Iterable[int], mark_done: MarkDone) -> None:
-        self._tasks = (Task(stage.label(index), index) for index in missing)
+        self._tasks = (Task(stage.label(index), index, stage.blocks_per_task) for index in missing)
         self._mark_done = mark_done
 
     def next_task(self, worker: int) -> Task | None:
@@ -139,6 +144,10 @@ class BlockStage(Stage):
         """The blocks along each side of a task."""
         most = self.most_tasks if self.may_group else None
         return self.tiling.group_for(most, MOST_GROUPED) if most else (1, 1, 1)
+
+    @property
+    def blocks_per_task(self) -> int:
+        return math.prod(self.group)
 
     @property
     def task_tiling(self) -> Tiling:

@@ -25,6 +25,10 @@ class Together(Stage):
         return self._starts[-1]
 
     @property
+    def blocks_per_task(self) -> int:
+        return max(part.blocks_per_task for part in self.parts)
+
+    @property
     def layout(self) -> Any:
         return [part.layout for part in self.parts]
 

@@ -6,7 +6,7 @@ Chunks carry their own checksums, so only their objects' sizes are listed. Other
 import json
 import zlib
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from fbdist.files.location import Location, is_stray
 from fbdist.files.overlap import side_by_side
 
 METADATA = "zarr.json"
+#: Under this key of its tally, a stage that writes one file may give that file's checksum.
+CHECKSUM = "crc32"
 _PIECE_BYTES = 2**24
 
 
@@ -64,6 +66,17 @@ def shard_of(path: str) -> tuple[str, tuple[int, ...]] | None:
     array, _, position = path.rpartition("/c/")
     parts = position.split("/")
     return (array, tuple(map(int, parts))) if ".zarr" in array and all(map(str.isdecimal, parts)) else None
+
+
+class Summing:
+    """Passes bytes on to a file, and keeps their `checksum`."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self.checksum = file, 0
+
+    def accept(self, data: memoryview) -> None:
+        self.checksum = zlib.crc32(data, self.checksum)
+        self._file.write(data)
 
 
 def checksum(location: Location) -> int:
