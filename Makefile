@@ -1,6 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
+
+# The tests start many processes, which would each compile what they import.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test bench clean
 
@@ -12,7 +15,7 @@ test: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	scripts/isolated $(BIN)/python -m pytest -q -n 2 --dist loadfile $(ARGS)
+	scripts/isolated $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 # fiberorient comes without its dependencies, as they include a 3D renderer.
 bench: .venv/installed-dev

@@ -1,4 +1,5 @@
 import os
+from unittest import mock
 
 import pytest
 import s3_support
@@ -11,6 +12,18 @@ os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 os.environ["PYTHONPATH"] = os.pathsep.join(
     filter(None, [os.environ.get("PYTHONPATH"), os.path.dirname(__file__)])
 )
+
+
+def pytest_collection_modifyitems(items):
+    """The longest file first, so that no core idles at the end."""
+    items.sort(key=lambda item: item.path.name != "test_cluster.py")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def without_waiting_for_the_disk():
+    """It would take a fifth of the time, and no test cuts the power. Other processes still wait."""
+    with mock.patch("os.fsync", lambda descriptor: None):
+        yield
 
 
 @pytest.fixture(scope="session")

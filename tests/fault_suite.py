@@ -2,7 +2,8 @@
 
     scripts/isolated python tests/fault_suite.py --rounds 100
 
-A round's seed picks its fault, the victims, and the S3 request at which they are killed.
+A round's seed picks its fault, the victims, and the S3 request at which they are killed. In every other
+round, several blocks share a task and an object.
 """
 
 import argparse
@@ -46,10 +47,14 @@ class Suite:
             self.cluster.add_node(cores=2)  # one for the pool below, and one for coordinators that get killed
 
         tifffile.imwrite(folder / "scan.tif", small_scan())
-        fbdist.run(small_job(folder, folder / "scan.tif", exports=["tck"]), workers=0)
-        self.clean, self.bucket = files_of(folder / "out"), new_bucket(self.endpoint)
+        self.bucket, self.cuts = new_bucket(self.endpoint), []
         scan = upload(folder / "scan.tif", f"{self.bucket}/scan.tif", self.endpoint)
-        self.job = small_job(folder, scan, name="remote", exports=["tck"])
+        for objects in (None, 3):
+            sections = {"exports": ["tck"], "execution": {"block": 16, "objects": objects}}
+            fbdist.run(small_job(folder, folder / "scan.tif", name=f"out{objects}", **sections), workers=0)
+            job = small_job(folder, scan, name=f"remote{objects}", **sections)
+            self.cuts.append((job, files_of(folder / f"out{objects}")))
+        self.job, self.clean = self.cuts[0]
         self.cluster.wait()
         self.pool = exits.enter_context(closing(LazyPool(NODES, 2**31, self.cluster.address)))
 
@@ -74,7 +79,7 @@ class Suite:
     def strike(self, chance, action):
         """Call `action` at a random request of the run. Gives a list that then holds that request."""
         counter, struck = itertools.count(), []
-        moment = chance.randrange(self.requests // 20, self.requests * 4 // 5)
+        moment = chance.randrange(self.requests // 20, self.requests * 2 // 3)
 
         def answer(method, path, headers):
             if "claims" not in path and next(counter) == moment:
@@ -130,6 +135,7 @@ class Suite:
 
     def round(self, seed):
         self.seed, fault, output = seed, FAULTS[seed % len(FAULTS)], f"{self.bucket}/round{seed}"
+        self.job, self.clean = self.cuts[seed % 2]
         self.proxy.reset()
         story = getattr(self, fault)(random.Random(seed), output)
         self.check(output)

@@ -61,7 +61,7 @@ def cli(*arguments):
 
 
 def save_zarr(path, volume, chunks=32):
-    zarr.create_array(str(path), data=volume, chunks=(chunks,) * volume.ndim, overwrite=True)
+    zarr.create_array(str(path), data=volume, chunks=[min(chunks, n) for n in volume.shape], overwrite=True)
     return path
 
 

@@ -140,6 +140,8 @@ def test_the_index_links_finished_scans_and_keeps_their_names_text(tmp_path):
 class Endless:
     """A level that holds ones, and counts the voxels of the chunks that reads cut."""
 
+    location = Location("/endless")
+
     def __init__(self, side, voxel_um, channels):
         self.grid, self.lead, self.touched = Grid((side,) * 3, (voxel_um,) * 3), channels, 0
 

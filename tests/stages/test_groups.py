@@ -1,6 +1,7 @@
 """Several blocks in one task and one object, as in a very large scan."""
 
 import json
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,6 +10,13 @@ import zarr
 from support import assert_same, cli, computed, fibres, write_job
 
 import fbdist
+from fbdist.files.location import Location
+from fbdist.geometry.grid import Grid
+from fbdist.job.load import load_job
+from fbdist.stages import plan as plan_module
+from fbdist.stages.orient import Orient
+from fbdist.stages.pipeline import make_plan
+from fbdist.storage.layer import Encoding, Layer
 
 SCAN = fibres((20, 70, 150), (1, 0.5, 0.2)).astype("uint8")
 SECTIONS = {
@@ -57,6 +65,29 @@ def test_a_lost_object_is_made_again_by_its_one_task(job, plain, tmp_path):
     mended = fbdist.run(job, **options)
     assert computed(mended) == {"orientation"} and mended.summary["stages"]["orientation"]["computed"] == 1
     assert_same(plain, mended)
+
+
+def test_the_copy_of_a_large_scan_is_grouped_too(job, monkeypatch):
+    monkeypatch.setattr(plan_module, "_UNGROUPED_VOXELS", SCAN.size - 1)
+    assert all(stage.most_tasks == 2000 for stage in make_plan(load_job(job)).stages)
+
+
+def test_tracking_reads_a_large_object_in_blocks(tmp_path):
+    fod = Layer(Location.parse(tmp_path), Grid((512,) * 3, (1.0,) * 3), Encoding("float32", channels=45))
+    fod.create((64, 64, 64), (4, 4, 4))
+    assert 64**3 <= np.prod(fod.stored_block) <= 2**27 / 180 and not any(np.mod(256, fod.stored_block))
+
+
+def test_resuming_deletes_what_killed_workers_left_half_written(job, tmp_path, monkeypatch):
+    litter = tmp_path / "fa.ome.zarr/0/c/.0.0123abcd.partial"
+    monkeypatch.setattr(Orient, "process_block", mock.Mock(side_effect=KeyboardInterrupt))
+    for attempt in range(2):
+        with pytest.raises(KeyboardInterrupt):
+            fbdist.run(job, workers=0, output=tmp_path)
+        if not attempt:
+            litter.parent.mkdir()
+            litter.write_bytes(b"half a shard")
+    assert not litter.exists()
 
 
 def test_an_image_of_a_trillion_voxels_is_under_two_thousand_objects(tmp_path):

@@ -13,6 +13,7 @@ import fbdist
 from fbdist.files.location import Location
 from fbdist.runtime.pools import LazyPool
 from fbdist.storage.folder import ResultFolder
+from fbdist.sweep.inbox import arrivals
 
 TEMPLATE = {"input": {"voxel_size": "1 um"}, "orientation": {"rho": "1 vox"}, "pyramids": False}
 
@@ -71,6 +72,13 @@ def test_a_scan_that_is_still_arriving_waits(inbox):
     os.utime(inbox / "b.ome.zarr/c/0/0/0")
     outcome, statuses = sweep(inbox, "--settle", 600)
     assert outcome.status == 0 and statuses == {"a.1": "processed", "b": "settling"}
+
+
+def test_a_scan_that_changes_while_the_sweep_is_under_way_is_left_to_settle(inbox):
+    os.utime(inbox / "a.1.tif", (time.time() - 999,) * 2)
+    arrival = arrivals(Location(str(inbox)), [])[0]
+    os.utime(inbox / "a.1.tif")
+    assert time.time() - arrival.last_modified() < 600
 
 
 def test_a_side_file_changes_its_own_scan_only(inbox):

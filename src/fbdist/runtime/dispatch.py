@@ -62,7 +62,7 @@ class Dispatch:
         self._open = 0
 
     def run(self, wanted_workers: Callable[[int], int]) -> None:
-        """`wanted_workers` is told how many tasks are under way."""
+        """`wanted_workers` is told how many tasks are under way, with the backups that wait."""
         crew, next_tick = self._crew, 0.0
         crew.on_loss = self._lost
         crew.check_staffed(afresh=True)
@@ -72,7 +72,7 @@ class Dispatch:
                 if time.monotonic() >= next_tick:
                     next_tick = time.monotonic() + _TICK_SECONDS
                     self._find_overdue()
-                    crew.resize(wanted_workers(self._open))
+                    crew.resize(wanted_workers(self._open + len(self._backups)))
                     crew.check_staffed()
                 crew.listen(_TICK_SECONDS)
         finally:

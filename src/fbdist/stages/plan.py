@@ -59,9 +59,9 @@ class Plan:
                 f"{format_bytes(self.job.execution.memory_per_worker)} is too little: {stage.name} needs "
                 f"{needed} even with its smallest block. Raise it, or use smaller scales or cells.",
             )
-        stage.most_tasks = self.most_tasks
         self.stages.append(stage)
         self.layers |= {layer.name: layer for layer in stage.layers_written}
+        stage.most_tasks = self.most_tasks
         return stage
 
     def error(self, key: str, message: str) -> InputError:
@@ -86,7 +86,10 @@ class Plan:
 
     @property
     def most_tasks(self) -> int | None:
-        is_large = hasattr(self, "grid") and self.grid.box.size > _UNGROUPED_VOXELS
+        grids = [layer.grid for layer in self.layers.values()] + (
+            [self.grid] if hasattr(self, "grid") else []
+        )
+        is_large = any(grid.box.size > _UNGROUPED_VOXELS for grid in grids)
         return self.job.execution.objects or (_USUAL_OBJECTS if is_large else None)
 
     def records(self) -> dict[str, Record]:

@@ -24,6 +24,7 @@ from fbdist.stages.pipeline import make_plan
 from fbdist.stages.plan import Plan
 from fbdist.stages.reuse import keep_current
 from fbdist.stages.stage import BlockStage, Stage, location_of
+from fbdist.storage import contents
 from fbdist.storage import tally as tallies
 from fbdist.storage.claim import Claim
 from fbdist.storage.folder import ResultFolder
@@ -167,6 +168,8 @@ class _Run:
                 other.complete, other.layout = False, other.layout if continues else None
                 self.folder.save(other)
         if continues:
+            if self.folder.location.is_local:  # killed workers may have left large files half written
+                contents.listed(self.folder.location, record.outputs, tidy=True)
             return
         # Saved before and after, so that a crash between leaves outputs that are owned and count for nothing.
         record.layout, record.states = None, np.zeros(stage.tasks, np.uint8)

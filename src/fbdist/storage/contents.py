@@ -3,6 +3,7 @@
 Chunks carry their own checksums, so only their objects' sizes are listed. Other files get a CRC-32.
 """
 
+import itertools
 import json
 import zlib
 from collections.abc import Iterable, Sequence
@@ -114,14 +115,12 @@ def is_intact(root: Location, path: str, stored: Stored, arrays: dict[str, Any])
 
 
 def _read_shard(array: Any, position: tuple[int, ...]) -> None:
-    """In slabs of whole chunks, as a shard may be larger than memory. Reading checks the checksums."""
+    """In pieces of whole chunks, as a shard may be larger than memory. Reading checks the checksums."""
     shape, chunk = np.array(array.chunk_layout.write_chunk.shape), array.chunk_layout.read_chunk.shape
-    start = shape * position
-    shard = array[tuple(map(slice, start.tolist(), np.minimum(start + shape, array.shape).tolist()))]
-    axis = int(np.argmax(shape // chunk))
-    chunks_bytes = shard.size // shard.shape[axis] * chunk[axis] * array.dtype.numpy_dtype.itemsize
-    step, shard = chunk[axis] * max(1, _PIECE_BYTES // chunks_bytes), shard.translate_to[0]
-    for first in range(0, shard.shape[axis], step):
-        chunked.wait(
-            shard[(slice(None),) * axis + (slice(first, min(first + step, shard.shape[axis])),)].read()
-        )
+    start, counts = shape * position, shape // chunk
+    stop = np.minimum(start + shape, array.shape)
+    while counts.max() > 1 and (counts * chunk).prod() * array.dtype.numpy_dtype.itemsize > _PIECE_BYTES:
+        counts[counts.argmax()] = (counts.max() + 1) // 2
+    piece = counts * chunk
+    for first in itertools.product(*map(range, start, stop, piece)):
+        chunked.wait(array[tuple(map(slice, first, np.minimum(first + piece, stop).tolist()))].read())

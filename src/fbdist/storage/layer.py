@@ -20,8 +20,8 @@ from fbdist.storage.version import FORMAT_VERSION, check_version
 
 SUFFIX = ".ome.zarr"
 _CHUNK_VOXELS = 64**3
-#: A shard of more voxels than this holds several blocks.
-_BLOCK_VOXELS = 2**25
+#: A larger shard is too much to read as one block.
+_BLOCK_BYTES = 2**27
 
 
 @dataclass(frozen=True)
@@ -142,7 +142,7 @@ class Layer(Reopens):
         """
         shard, chunk = self._sharded.shard, self._sharded.chunk
         block = list(shard)
-        while math.prod(block) > max(_BLOCK_VOXELS, math.prod(chunk)):
+        while math.prod(block) > max(_BLOCK_BYTES // self.encoding.voxel_bytes, math.prod(chunk)):
             axis = max((n for n in range(3) if block[n] > chunk[n]), key=block.__getitem__)
             block[axis] = max(n for n in range(chunk[axis], block[axis], chunk[axis]) if shard[axis] % n == 0)
         return three(block)

@@ -20,8 +20,10 @@ class Arrival:
     side_files: dict[Location, Entry]
 
     def last_modified(self) -> float:
+        """Looked up anew, as the scans before this one may have taken hours."""
+        now = filter(None, map(Location.stat, (self.location, *self.side_files)))
         files = self.location.walk() if self.entry.is_dir else []
-        return max(entry.modified for entry in (self.entry, *self.side_files.values(), *files))
+        return max(entry.modified for entry in (self.entry, *now, *files))
 
 
 def arrivals(inbox: Location, not_scans: list[Location]) -> list[Arrival]:

@@ -85,7 +85,8 @@ class WhiteMatter(BlockStage):
     def findings(self, tally: Tally) -> list[str]:
         lines = [f"{tally['white']:,} of {tally['tissue']:,} tiles of tissue are white matter"]
         if count := tally["unsplit sections"]:
-            where = "" if self.tasks == 1 else f" in {count:,} of {self.tasks:,} sections"
+            sections = len(self.tiling)
+            where = "" if sections == 1 else f" in {count:,} of {sections:,} sections"
             lines.append(f"grey and white matter do not differ in cluster size{where}, so all tissue counts")
         return lines
 
