@@ -67,19 +67,21 @@ class Suite:
 
     def without_faults(self):
         """Until all nodes have taken part: so short a run may be over before the last worker has started."""
+        nodes, self.requests = 0, {}
         for attempt in range(10):
+            self.job, self.clean = self.cuts[attempt % 2]
             self.proxy.reset()
-            nodes = self.run(output := f"{self.bucket}/clean{attempt}")["pool"]["nodes"]
+            nodes = max(nodes, self.run(output := f"{self.bucket}/clean{attempt}")["pool"]["nodes"])
             self.check(output)
-            if nodes == NODES:
-                self.requests = self.proxy.requests.total()
-                return f"{nodes} nodes, {self.requests} requests, equal to the local run"
+            self.requests[self.job] = self.proxy.requests.total()
+            if attempt and nodes == NODES:
+                return f"{nodes} nodes, {sorted(self.requests.values())} requests, equal to the local run"
         raise AssertionError("some node never worked")
 
     def strike(self, chance, action):
         """Call `action` at a random request of the run. Gives a list that then holds that request."""
         counter, struck = itertools.count(), []
-        moment = chance.randrange(self.requests // 20, self.requests * 2 // 3)
+        moment = chance.randrange(self.requests[self.job] // 20, self.requests[self.job] * 4 // 5)
 
         def answer(method, path, headers):
             if "claims" not in path and next(counter) == moment:
