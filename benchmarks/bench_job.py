@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import shutil
+import subprocess
 import sys
 
 import numpy as np
@@ -22,6 +23,51 @@ parallel_structure_tensor_analysis(
 )
 vectors.flush()
 """
+
+
+# One block again and again, with no Ray and no store: what a second core of this machine is worth.
+ALONE = """
+import sys, time, numpy as np, fbdist
+from fbdist.runtime.allocator import keep_freed_memory
+keep_freed_memory()
+volume = np.random.default_rng(0).integers(0, 255, (256,) * 3, np.uint8)
+fbdist.orientation(volume)
+print(flush=True)
+input()
+began = time.perf_counter()
+for _ in range(16):
+    fbdist.orientation(volume)
+print(time.perf_counter() - began)
+"""
+
+
+def kernel_seconds(processes):
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with cores(processes):
+        started = [subprocess.Popen([sys.executable, "-c", ALONE], **pipes) for _ in range(processes)]
+    for process in started:
+        process.stdout.readline()
+    for process in started:
+        print(file=process.stdin, flush=True)
+    return np.mean([float(process.communicate()[0]) for process in started])
+
+
+def two_against_one(folder, scan, rounds):
+    """Reports the medians, and gives that of the seconds on two workers."""
+    times = []
+    for _ in range(rounds):
+        runs = [run_ours(folder, scan, workers) for workers in (2, 1)]
+        times.append(
+            [
+                (usage.seconds, stages, kernel_seconds(n) / n)
+                for n, (usage, stages) in zip((2, 1), runs, strict=True)
+            ]
+        )
+    two, one = np.median(times, axis=0)
+    whole, stages, kernel = one / two
+    detail = f"{stages:.2f}× without the start; two unconnected kernels reach {kernel:.2f}× one"
+    report("two workers on two cores against one on one", whole, 1.8, detail)
+    return two[0]
 
 
 def run_ours(folder, scan, workers, **sections):
@@ -57,15 +103,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=1024)
     parser.add_argument("--peer-block", type=int, default=256, help="0 leaves the peer out")
+    parser.add_argument("--rounds", type=int, default=2)
     given = parser.parse_args()
     with scratch() as folder:
         cube = periodic_fibres()
         run_ours(folder, write_scan(folder / "warm-up.zarr", (300,) * 3, cube), 2)
         scan = write_scan(folder / "scan.zarr", (given.side,) * 3, cube)
-        (two, two_stages), (one, one_stages) = run_ours(folder, scan, 2), run_ours(folder, scan, 1)
-        detail = f"{one_stages / two_stages:.2f}× without the start of Python and Ray"
-        report("two workers on two cores against one on one", one.seconds / two.seconds, 1.8, detail)
+        ours = two_against_one(folder, scan, given.rounds)
         if given.peer_block:
             theirs = run_peer(folder, cube, given.side, given.peer_block)
-            detail = f"{two.seconds:.1f} against {theirs:.1f} s"
-            report(f"whole job on {given.side}³", theirs / two.seconds, 10, detail)
+            report(f"whole job on {given.side}³", theirs / ours, 10, f"{ours:.1f} against {theirs:.1f} s")

@@ -92,10 +92,14 @@ def _sum_run(run: Floats, held: int, table: Floats, lanes: Floats, sums: NDArray
 
 
 @step
-def _append(flat: NDArray[np.int16], at: int, count: int, run: Floats, held: int) -> None:
-    """Add up to LANES directions to the run. What lies past `count` is overwritten later."""
+def _append(flat: NDArray[np.int16], at: int, ahead: int, count: int, run: Floats, held: int) -> None:
+    """Add up to LANES directions to the run. What lies past `count` is overwritten later.
+
+    A cell's rows are short and far apart, so the processor must be told to fetch those `ahead`.
+    """
     apart = len(flat) // 3
     for component in range(3):
+        simd.prefetch(flat, component * apart + ahead)
         if at + LANES <= apart:
             store(run, component * _PITCH + held, load(flat, component * apart + at))
         else:
@@ -121,7 +125,7 @@ def _fill(
             for y in range(j * cell[1], min((j + 1) * cell[1], rows)):
                 at, voxels = (z * rows + y) * columns + i * cell[2], voxels + width
                 for x in range(0, width, LANES):
-                    _append(flat, at + x, min(LANES, width - x), run, held)
+                    _append(flat, at + x, at + x + rows * columns, min(LANES, width - x), run, held)
                     held += min(LANES, width - x)
                     if held >= _RUN:
                         _sum_run(run, held, table, lanes, sums)
