@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import zarr
-from s3_support import download
+from s3_support import client, download
 
 from fbdist.files.location import Location
 from fbdist.geometry.grid import Grid
@@ -86,6 +86,20 @@ def test_a_gathered_shard_is_the_same_on_s3_where_it_goes_in_parts(tmp_path, buc
         fill(created(place, values, group=(1, 2, 2)), values, gathers=True)
     assert download(f"{bucket}/image", s3_endpoint)["0/c/0/0/0/0"] == objects(tmp_path)[0].read_bytes()
     assert sum("partNumber" in path for _, path in proxy.log) > 1
+
+
+def test_an_array_is_created_though_the_answer_to_its_write_is_lost(bucket, proxy, s3_endpoint):
+    def store_it_and_fail(method, path, headers):
+        if method == "PUT" and not lost:
+            lost.append(path)
+            _, name, key = path.split("/", 2)
+            client(s3_endpoint).put_object(Bucket=name, Key=key, Body=b"{}")
+            return 500, "InternalError"
+        return None
+
+    lost, proxy.answer = [], store_it_and_fail
+    layer = created(f"{bucket}/image", noise("u1"))
+    assert lost and not layer.read(layer.grid.box).any()
 
 
 @pytest.mark.parametrize("size", [0, 1, 4096, 2**22, 2**23 + 5000])

@@ -96,8 +96,11 @@ def create_array(
         "codecs": [{"name": "sharding_indexed", "configuration": sharding}],
         "dimension_names": list(names),
     }
-    spec = {"driver": "zarr3", "kvstore": location.kvstore(), "metadata": metadata}
-    wait(ts.open(spec, create=True, delete_existing=True, context=context()))
+    # Drafted in memory: tensorstore writes metadata only if there is none, so on S3 it would take its own
+    # write, repeated after a lost answer, for another's.
+    draft = wait(ts.open({"driver": "zarr3", "kvstore": "memory://", "metadata": metadata}, create=True))
+    location.delete()
+    (location / "zarr.json").write_bytes(wait(draft.kvstore.read("zarr.json")).value)
 
 
 def write_group(location: Location, attributes: dict[str, Any]) -> None:

@@ -26,7 +26,7 @@ def _pair(data: Any) -> Any:
 Span = Annotated[tuple[Offset, Offset], BeforeValidator(_pair)]
 
 
-class _ByAxis(Section):
+class ByAxis(Section):
     @model_validator(mode="before")
     @classmethod
     def _named_axes(cls, data: Any) -> Any:
@@ -35,7 +35,7 @@ class _ByAxis(Section):
         return data
 
 
-class Point(_ByAxis):
+class Point(ByAxis):
     z: Offset = Length(0, "vox")
     """Across slices."""
     y: Offset = Length(0, "vox")
@@ -48,7 +48,7 @@ class Point(_ByAxis):
         return three(_index(position, grid, axis) for axis, position in enumerate((self.z, self.y, self.x)))
 
 
-class BoxSpec(_ByAxis):
+class BoxSpec(ByAxis):
     z: Span | None = None
     """[from, to]: voxels whose centre is at or past the first and before the second. Default: all."""
     y: Span | None = None

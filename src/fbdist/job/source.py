@@ -5,6 +5,7 @@ from typing import Any, Literal
 from pydantic import Field, field_validator, model_validator
 
 from fbdist.geometry.box import Triple
+from fbdist.job.places import ByAxis
 from fbdist.job.section import Section
 from fbdist.job.units import PhysicalSize, parse_length
 
@@ -34,20 +35,13 @@ class VoxelSize(Section):
         return self.z.um() if self.z else min(y, x), y, x
 
 
-class Counts(Section):
+class Counts(ByAxis):
     z: int = Field(default=1, ge=1)
     """Across slices."""
     y: int = Field(ge=1)
     """Across rows."""
     x: int = Field(ge=1)
     """Across columns."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _named_axes(cls, data: Any) -> Any:
-        if isinstance(data, list):
-            raise ValueError("a list does not say which axis is which. Write {z: ..., y: ..., x: ...}.")
-        return data
 
 
 class Raw(Section):

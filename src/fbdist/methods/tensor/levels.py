@@ -12,7 +12,7 @@ from fbdist.geometry.box import Box, Shape, three
 
 SAMPLES, _SAMPLE_SIDE = 27, 16
 #: An offset of up to this many typical deviations costs float32 too little to be worth taking off.
-_HARMLESS_OFFSET = 256
+_HARMLESS_OFFSET = 16
 
 
 class Levels(NamedTuple):
