@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fbdist.geometry.box import Box, Shape, three
 
 SAMPLES, _SAMPLE_SIDE = 27, 16
-#: An offset of up to this many typical deviations costs float32 too little to be worth taking off.
+#: An offset of up to this many median deviations costs float32 too little to be worth taking off.
 _HARMLESS_OFFSET = 16
 
 
@@ -36,7 +36,7 @@ def box_around(place: Iterable[int], shape: Shape) -> Box:
 def levels_of(samples: Iterable[NDArray[Any]]) -> Levels:
     """Scale a typical deviation to about one, and centre on the median if that is far from zero.
 
-    An ordinary scan is not centred, so its results do not depend on where the samples were taken.
+    The results of a scan that is not centred do not depend on where the samples were taken.
     """
     values = np.concatenate([sample.astype(np.float64).ravel() for sample in samples])
     values = values[np.isfinite(values)]
@@ -45,5 +45,6 @@ def levels_of(samples: Iterable[NDArray[Any]]) -> Levels:
     offset = float(np.quantile(values, 0.5, method="lower"))
     deviations = np.abs(values[values != offset] - offset)
     typical = float(np.quantile(deviations, 0.9, method="lower")) if deviations.size else abs(offset)
-    offset = offset if abs(offset) > _HARMLESS_OFFSET * typical else 0.0
+    if deviations.size and abs(offset) <= _HARMLESS_OFFSET * np.quantile(deviations, 0.5, method="lower"):
+        offset = 0.0
     return Levels(offset, math.ldexp(1.0, -max(-1000, math.frexp(typical)[1])))
