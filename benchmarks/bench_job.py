@@ -52,11 +52,11 @@ def kernel_seconds(processes):
     return np.mean([float(process.communicate()[0]) for process in started])
 
 
-def two_against_one(folder, scan, rounds):
+def two_against_one(what, folder, scan, rounds, **sections):
     """Reports the medians, and gives that of the seconds on two workers."""
     times = []
     for _ in range(rounds):
-        runs = [run_ours(folder, scan, workers) for workers in (2, 1)]
+        runs = [run_ours(folder, scan, workers, **sections) for workers in (2, 1)]
         times.append(
             [
                 (usage.seconds, stages, kernel_seconds(n) / n)
@@ -66,7 +66,7 @@ def two_against_one(folder, scan, rounds):
     two, one = np.median(times, axis=0)
     whole, stages, kernel = one / two
     detail = f"{stages:.2f}× without the start; two unconnected kernels reach {kernel:.2f}× one"
-    report("two workers on two cores against one on one", whole, 1.8, detail)
+    report(f"two workers on two cores against one on one, {what}", whole, 1.8, detail)
     return two[0]
 
 
@@ -74,7 +74,7 @@ def run_ours(folder, scan, workers, **sections):
     """The whole process, and the seconds of the stages after the first, in which Ray starts."""
     shutil.rmtree(folder / "job", ignore_errors=True)
     os.sync()
-    job = write_job(folder / "job.yaml", input=scan, fod={"cell": "32 vox"}, **sections)
+    job = write_job(folder / "job.yaml", input=scan, **{"fod": {"cell": "32 vox"}} | sections)
     with cores(workers):
         usage = watch([*FBDIST, "run", job, "--workers", workers])
     stages = json.loads((folder / "job/run.json").read_text())["stages"]
@@ -109,7 +109,8 @@ if __name__ == "__main__":
         cube = periodic_fibres()
         run_ours(folder, write_scan(folder / "warm-up.zarr", (300,) * 3, cube), 2)
         scan = write_scan(folder / "scan.zarr", (given.side,) * 3, cube)
-        ours = two_against_one(folder, scan, given.rounds)
+        two_against_one("storing only FODs", folder, scan, given.rounds, fod={"cell": "32 vox", "only": True})
+        ours = two_against_one("storing all", folder, scan, given.rounds)
         if given.peer_block:
             theirs = run_peer(folder, cube, given.side, given.peer_block)
             report(f"whole job on {given.side}³", theirs / ours, 10, f"{ours:.1f} against {theirs:.1f} s")
