@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from fbdist.stages.stage import BlockStage, Stage
-from fbdist.storage import fresh, outbox
-from fbdist.storage.tally import Tally, merge
+from fbdist.storage import fresh
+from fbdist.storage.tally import Tally
 
 
 @dataclass
@@ -22,11 +22,11 @@ class Convoy:
         return self.host.name
 
     def process(self, payload: int) -> Tally:
-        host, total = self.host, Tally()
-        with outbox.sending(gathers=host.group != (1, 1, 1)):
-            for block in host.blocks_of(payload):
-                with fresh.remembering() as written:
-                    merge(total, host.process_block(host.tiling[block]) or {})
-                    for rider in self.riders if written else []:  # of an empty block they would write zeros
-                        rider.ride(block)
-        return total
+        return self.host.over_blocks(payload, self._process_block)
+
+    def _process_block(self, block: int) -> Tally | None:
+        with fresh.remembering() as written:
+            tally = self.host.process_block(self.host.tiling[block])
+            for rider in self.riders if written else []:  # of an empty block they would write only zeros
+                rider.ride(block)
+        return tally

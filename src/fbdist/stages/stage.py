@@ -170,9 +170,6 @@ class BlockStage(Stage):
     def label(self, index: int) -> str:
         return f"{self.name} block {self.task_tiling[index]}"
 
-    def blocks_of(self, task: int) -> list[int]:
-        return self.tiling.within(self.task_tiling[task])
-
     def writes_in_blocks(self, layer: Item, block: Shape, group: Shape) -> bool:
         """Whether it writes the layer, cut as a tiling with this block and group would cut it."""
         same_cut = all(
@@ -185,10 +182,14 @@ class BlockStage(Stage):
     def process(self, payload: int) -> Tally | None:
         if self.group == (1, 1, 1):
             return self.process_block(self.tiling[payload])
+        return self.over_blocks(payload, lambda block: self.process_block(self.tiling[block]))
+
+    def over_blocks(self, task: int, work: Callable[[int], Tally | None]) -> Tally:
+        """Do some work on each block of a task, by number. What it writes is stored by the end."""
         total: Tally = {}
-        with outbox.sending(gathers=True):
-            for block in self.blocks_of(payload):
-                merge(total, self.process_block(self.tiling[block]) or {})
+        with outbox.sending(gathers=self.group != (1, 1, 1)):
+            for block in self.tiling.within(self.task_tiling[task]):
+                merge(total, work(block) or {})
         return total
 
     def ride(self, block: int) -> None:
