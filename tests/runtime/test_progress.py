@@ -1,3 +1,4 @@
+import contextlib
 import io
 import os
 import pty
@@ -13,6 +14,15 @@ def show(stream, tasks):
     progress.stop()
 
 
+def everything_on(screen):
+    """A terminal passes text on in pieces. Once it is closed and drained, Linux answers with an error."""
+    shown = b""
+    with open(screen, "rb", buffering=0) as pieces, contextlib.suppress(OSError):
+        while piece := pieces.read(2**16):
+            shown += piece
+    return shown.decode()
+
+
 def test_a_log_gets_few_plain_lines():
     show(log := io.StringIO(), 1000)
     first, last = log.getvalue().splitlines()
@@ -25,6 +35,5 @@ def test_a_terminal_gets_a_bar(monkeypatch):
     screen, terminal = pty.openpty()
     with open(terminal, "w", encoding="utf-8") as stream:
         show(stream, 5)
-        shown = os.read(screen, 2**16).decode()
-    os.close(screen)
+    shown = everything_on(screen)
     assert "━" in shown and "5/5" in shown
