@@ -1,6 +1,5 @@
 import contextlib
 import io
-import os
 import pty
 
 from fbdist.runtime.progress import progress_for
