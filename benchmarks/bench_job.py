@@ -82,7 +82,8 @@ def run_ours(folder, scan, workers, **sections):
     print(
         f"  {workers} worker(s): {usage.seconds:.1f} s, {stored / 1e9:.2f} GB;",
         ", ".join(f"{name} {stage['seconds']:.1f}" for name, stage in stages.items()) + ";",
-        ", ".join(f"{role} {peak / 2**20:.0f} MiB" for role, peak in usage.peaks.items()),
+        ", ".join(f"{role} {peak / 2**20:.0f} MiB" for role, peak in usage.peaks.items()) + ";",
+        ", ".join(f"{kind} {spent:.0f} s" for kind, spent in usage.spent.items()),
         flush=True,
     )
     shutil.rmtree(folder / "job")
@@ -96,7 +97,7 @@ def run_peer(folder, cube, side, block):
         volume[z] = cube[z % PERIOD][np.ix_(index, index)]
     volume.flush()
     with cores(2):
-        return watch([sys.executable, "-c", PEER, folder / "scan.npy", folder / "vectors.npy", block]).seconds
+        return watch([sys.executable, "-c", PEER, folder / "scan.npy", folder / "vectors.npy", block])
 
 
 if __name__ == "__main__":
@@ -113,4 +114,7 @@ if __name__ == "__main__":
         ours = two_against_one("storing all", folder, scan, given.rounds)
         if given.peer_block:
             theirs = run_peer(folder, cube, given.side, given.peer_block)
-            report(f"whole job on {given.side}³", theirs / ours, 10, f"{ours:.1f} against {theirs:.1f} s")
+            detail = (
+                f"{ours:.1f} against {theirs.seconds:.1f} s, with {theirs.spent['user']:.0f} s of user time"
+            )
+            report(f"whole job on {given.side}³", theirs.seconds / ours, 10, detail)

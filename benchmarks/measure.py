@@ -56,11 +56,13 @@ class Usage(NamedTuple):
     seconds: float
     #: The highest resident memory in bytes, of "coordinator", of any "worker" and of any "other" process.
     peaks: dict
+    #: What the whole machine's cores did meanwhile, in seconds. "steal" went to others on its host.
+    spent: dict
 
 
 def watch(command):
     """Run a command, following the memory of it and of all that it starts."""
-    began, peaks = time.perf_counter(), {}
+    began, peaks, before = time.perf_counter(), {}, psutil.cpu_times()
     with tempfile.TemporaryFile() as log:
         process = psutil.Popen([*map(str, command)], stdout=log, stderr=subprocess.STDOUT)
         while process.poll() is None:
@@ -76,7 +78,9 @@ def watch(command):
         if process.wait():
             log.seek(0)
             raise RuntimeError(log.read().decode()[-3000:])
-    return Usage(time.perf_counter() - began, peaks)
+    after = psutil.cpu_times()
+    spent = {kind: getattr(after, kind) - getattr(before, kind) for kind in ("user", "system", "steal")}
+    return Usage(time.perf_counter() - began, peaks, spent)
 
 
 def write_job(path, **sections):
