@@ -29,7 +29,12 @@ def suggestion(word: str, choices: list[str]) -> str:
 
 class Section(BaseModel):
     model_config = ConfigDict(
-        extra="forbid", frozen=True, validate_default=True, allow_inf_nan=False, use_attribute_docstrings=True
+        extra="forbid",
+        frozen=True,
+        validate_default=True,
+        allow_inf_nan=False,
+        use_attribute_docstrings=True,
+        defer_build=True,  # a worker validates nothing, and starts the sooner
     )
 
     @model_validator(mode="before")
