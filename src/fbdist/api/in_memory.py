@@ -11,11 +11,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from fbdist.errors import InputError
 from fbdist.job.tensor import KJER_SCALES, MOST_SCALES
-from fbdist.methods.field import DIRECTION_UNIT, FRACTION_UNIT
 from fbdist.methods.tensor.filters import Scale
 from fbdist.methods.tensor.levels import levels_of, sample_boxes
 from fbdist.methods.tensor.scale_space import dominant
-from fbdist.methods.tensor.volume import FA, orient
+from fbdist.methods.tensor.volume import FA, STORED_UNITS, orient
 
 
 @dataclass(frozen=True)
@@ -62,8 +61,7 @@ def orientation(
         fields = [orient(stack, scale, levels, gamma, stored=True) for scale in chosen]
         stored, winners = dominant(fields, [field[FA].max() for field in fields])
         del fields
-        units = np.array([DIRECTION_UNIT] * 3 + [FRACTION_UNIT] * 2, np.float32)
-        out, winners = stored / units[:, None, None, None], winners.reshape(voxels.shape)
+        out, winners = stored / STORED_UNITS[:, None, None, None], winners.reshape(voxels.shape)
     out = out.reshape(5, *voxels.shape)
     return OrientationField(np.moveaxis(out[:3], 0, -1), out[3], out[4], winners)
 

@@ -5,7 +5,6 @@ lies. Arrays must be C-contiguous, and positions are flat element offsets. Nothi
 """
 
 import operator
-import platform
 from collections.abc import Callable
 from typing import Any
 
@@ -18,16 +17,13 @@ from numba.extending import intrinsic, models, overload, register_model
 from numpy.typing import NDArray
 
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-#: LANES fill one register. ROWS are filtered together, which takes 3 × ROWS + 2 registers.
-if "+avx512f" in _FEATURES:
-    LANES, ROWS = 16, 8
-elif platform.machine() in ("arm64", "aarch64"):
-    LANES, ROWS = 4, 8
-else:
-    LANES, ROWS = 8, 4
+#: LANES fill one register, or two on ARM. ROWS are filtered together, which takes 3 × ROWS + 2 registers.
+LANES, ROWS = (16, 8) if "+avx512f" in _FEATURES else (8, 4)
 #: A wide vector spans several registers. Their operations interleave, which hides the latency of a long
 #: chain of arithmetic.
 WIDE = LANES * ROWS // 2
+#: The float32 values in a cache line.
+LINE = 16
 
 Vec = Any
 Floats = NDArray[np.float32]
@@ -66,11 +62,11 @@ def ir_address(builder: Any, data: Any, offset: Any, lanes: Any = IR_FLOATS) -> 
     return builder.bitcast(builder.gep(data, [offset]), lanes.as_pointer())
 
 
-def ir_prefetch(builder: Any, address: Any) -> None:
+def ir_prefetch(builder: Any, address: Any, level: int = 1) -> None:
     pointer = builder.bitcast(address, cgutils.voidptr_t)
     kind = ir.FunctionType(ir.VoidType(), [pointer.type, IR_LANE, IR_LANE, IR_LANE])
     function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    builder.call(function, [pointer, IR_LANE(0), IR_LANE(3), IR_LANE(1)])
+    builder.call(function, [pointer, IR_LANE(0), IR_LANE(4 - level), IR_LANE(1)])
 
 
 def _lanewise(emit: Callable[..., Any], *kinds: Any, flags: bool = False) -> Any:
@@ -167,8 +163,9 @@ def _loader(count: int) -> Any:
     return apply
 
 
-#: `load(array, offset)` gives LANES values of a float32 or signed integer array, and `load_wide` WIDE.
-load, load_wide = _loader(LANES), _loader(WIDE)
+#: `load(array, offset)` gives LANES values of a float32 or signed integer array, `load_two` twice as
+#: many and `load_wide` WIDE.
+load, load_two, load_wide = _loader(LANES), _loader(2 * LANES), _loader(WIDE)
 
 
 @intrinsic
@@ -186,14 +183,47 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, offset: Any) -> Any:
-    """Ask for an element to be brought into cache. One outside the array does no harm."""
+def transpose(_: Any, source: Any, at: Any, pitch: Any, target: Any, to: Any, target_pitch: Any) -> Any:
+    """Copy a square of LANES float32 vectors that lie `pitch` apart, so that its rows become columns."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(array)(context, builder, values[0]).data
-        ir_prefetch(builder, builder.gep(data, [values[1]]))
+        def places(n: int) -> list[Any]:
+            data = context.make_array(signature.args[n])(context, builder, values[n]).data
+            steps = (builder.mul(values[n + 2], IR_INDEX(m)) for m in range(LANES))
+            return [ir_address(builder, data, builder.add(values[n + 1], step)) for step in steps]
 
-    return types.void(array, types.int64), generate
+        def mixed(a: Any, b: Any, picks: list[int]) -> Any:
+            return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(IR_LANE, LANES), picks))
+
+        rows, side = [builder.load(place, align=4) for place in places(0)], LANES
+        while side := side // 2:  # swap the two off-diagonal quarters of ever smaller squares
+            upper = [LANES + i - side if i & side else i for i in range(LANES)]
+            lower = [LANES + i if i & side else i + side for i in range(LANES)]
+            rows = [
+                mixed(rows[m & ~side], rows[m | side], lower if m & side else upper) for m in range(LANES)
+            ]
+        for row, place in zip(rows, places(3), strict=True):
+            builder.store(row, place, align=4)
+
+    whole = types.int64
+    return types.void(source, whole, whole, target, whole, whole), generate
+
+
+def _prefetcher(level: int) -> Any:
+    @intrinsic
+    def apply(_: Any, array: Any, offset: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            data = context.make_array(array)(context, builder, values[0]).data
+            ir_prefetch(builder, builder.gep(data, [values[1]]), level)
+
+        return types.void(array, types.int64), generate
+
+    return apply
+
+
+#: `prefetch(array, offset)` asks for an element to be brought into the first level of cache, and
+#: `prefetch_far` into the second. One outside the array does no harm.
+prefetch, prefetch_far = _prefetcher(1), _prefetcher(2)
 
 
 def padded(width: int) -> int:

@@ -1,54 +1,22 @@
-"""The compiled passes of the 3D structure tensor. `volume.py` lays out their buffers and calls them."""
+"""The compiled passes of the 3D structure tensor. `tiles.py` lays out their buffers."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fbdist.methods import fir, simd
 from fbdist.methods.compiled import kernel, step
-from fbdist.methods.simd import LANES, ROWS, WIDE, Floats, Offsets, Vec, fma, load, load_wide, store
+from fbdist.methods.simd import LANES, LINE, ROWS, WIDE, Floats, Vec, fma, load, load_two, load_wide, store
 from fbdist.methods.tensor.eigen import solve
+from fbdist.methods.tensor.tiles import Axis, Buffers
 
 
-class Axis(NamedTuple):
-    """One axis of a tile: its filters, and the three nested ranges that the passes work on.
-
-    |        voxels        |
-      |     products     |      voxels, less the gradient's radius
-          |  outputs |          products, less the window's radius
-
-    At a face of the array the outer ranges stop short, and the edge value stands in for the rest.
-    """
-
-    smooth: Floats
-    derive: Floats
-    window: Floats
-    first_voxel: int
-    voxels: int
-    first_product: int
-    products: int
-    first_output: int
-    outputs: int
-    stride: int
-    #: The offset of each voxel row or plane, from the gradient's radius before the first product on.
-    voxel_at: Offsets
-    #: The offset of each product row or plane, from the window's radius before the first output on.
-    product_at: Offsets
-
-
-class Buffers(NamedTuple):
-    pitch: int  # of voxel, gradient and product rows
-    plane: int  # of voxel planes
-    component: int  # of product planes
-    ring_pitch: int
-    ring_planes: int
-    voxels: Floats  # [z in a ring][y][x]
-    along_z: Floats  # [smoothed, derived][ROWS planes][y][x]
-    along_y: Floats  # [3][ROWS rows][x]
-    products: Floats  # [6][y][x]
-    lines: Floats  # [6][ROWS rows][x]
-    ring: Floats  # [y][6][z in a ring][x], smoothed in y and x
+@step
+def products_needed(axis: Axis, outputs: int) -> int:
+    """How many products the windows of the first `outputs` cover."""
+    last = axis.first_output + (outputs - 1) * axis.stride
+    return min(last + len(axis.window) - axis.first_product, axis.products)
 
 
 @kernel
@@ -83,14 +51,16 @@ def extend(values: Floats, at: int, lead: int, count: int, width: int) -> None:
 def _multiply(x: Axis, b: Buffers, row: int, at: int) -> None:
     """Finish the gradient of one row along x, and store its six products."""
     reach, g = len(x.derive) - 1, b.along_y
-    for i in range(0, x.products, LANES):
+    for i in range(0, x.products, 2 * LANES):
         p = row * b.pitch + reach + i
         q, r = p + ROWS * b.pitch, p + 2 * ROWS * b.pitch
-        gx, gy, gz = simd.splat(0.0), load(g, q) * x.smooth[0], load(g, r) * x.smooth[0]
-        for k in range(1, reach + 1):
-            gx = fma(x.derive[k], load(g, p + k) - load(g, p - k), gx)
-            gy = fma(x.smooth[k], load(g, q + k) + load(g, q - k), gy)
-            gz = fma(x.smooth[k], load(g, r + k) + load(g, r - k), gz)
+        gx = (load_two(g, p + 1) - load_two(g, p - 1)) * x.derive[1]
+        gy = fma(x.smooth[1], load_two(g, q + 1) + load_two(g, q - 1), load_two(g, q) * x.smooth[0])
+        gz = fma(x.smooth[1], load_two(g, r + 1) + load_two(g, r - 1), load_two(g, r) * x.smooth[0])
+        for k in range(2, reach + 1):
+            gx = fma(x.derive[k], load_two(g, p + k) - load_two(g, p - k), gx)
+            gy = fma(x.smooth[k], load_two(g, q + k) + load_two(g, q - k), gy)
+            gz = fma(x.smooth[k], load_two(g, r + k) + load_two(g, r - k), gz)
         store(b.products, at + i, gx * gx)
         store(b.products, at + i + b.component, gy * gy)
         store(b.products, at + i + 2 * b.component, gz * gz)
@@ -100,16 +70,16 @@ def _multiply(x: Axis, b: Buffers, row: int, at: int) -> None:
 
 
 @step
-def _products(y: Axis, x: Axis, b: Buffers, plane: int) -> None:
+def _products(first: int, y: Axis, x: Axis, b: Buffers, plane: int) -> None:
+    """Add up to ROWS rows of products, from row `first` on, to their ring."""
     smoothed, derived = b.along_z[plane * b.plane :], b.along_z[(ROWS + plane) * b.plane :]
     width, group = x.products + 2 * (len(x.derive) - 1), ROWS * b.pitch
-    for j in range(0, y.products, ROWS):
-        centre = j + len(y.derive) - 1
-        fir.smooth_rows(smoothed, y.voxel_at, centre, width, y.smooth, b.along_y, 0, b.pitch)
-        fir.derive_rows(smoothed, y.voxel_at, centre, width, y.derive, b.along_y, group, b.pitch)
-        fir.smooth_rows(derived, y.voxel_at, centre, width, y.smooth, b.along_y, 2 * group, b.pitch)
-        for row in range(min(ROWS, y.products - j)):
-            _multiply(x, b, row, (j + row) * b.pitch)
+    centre = first + len(y.derive) - 1
+    fir.smooth_rows(smoothed, y.voxel_at, centre, width, y.smooth, b.along_y, 0, b.pitch)
+    fir.derive_rows(smoothed, y.voxel_at, centre, width, y.derive, b.along_y, group, b.pitch)
+    fir.smooth_rows(derived, y.voxel_at, centre, width, y.smooth, b.along_y, 2 * group, b.pitch)
+    for row in range(min(ROWS, y.products - first)):
+        _multiply(x, b, row, (first + row) % b.product_rows * b.pitch)
 
 
 @step
@@ -127,25 +97,25 @@ def _window_rows(
 
 
 @step
-def _window_plane(y: Axis, x: Axis, b: Buffers, slot: int) -> None:
-    reach = len(x.window) - 1
-    lead, span = reach - (x.first_output - x.first_product), (x.outputs - 1) * x.stride + 1
+def _window_band(first: int, y: Axis, x: Axis, b: Buffers, slot: int) -> None:
+    """Average LANES rows of outputs in y and x, into the ring.
+
+    For x they are turned on their side: a filter along a row would load each value once for every tap.
+    """
+    column = b.ring_planes * b.ring_pitch
     for component in range(6):
         products = b.products[component * b.component :]
-        for j in range(0, y.outputs, ROWS):
-            _window_rows(products, y, j, x.products, b.lines, lead, b.pitch)
-            rows = min(ROWS, y.outputs - j)
-            for row in range(rows):
-                extend(b.lines, row * b.pitch, lead, x.products, span + 2 * reach)
-            for row in range(rows):
-                centre, spare = row * b.pitch + reach, (ROWS + 1) * b.pitch
-                at = (((j + row) * 6 + component) * b.ring_planes + slot) * b.ring_pitch
-                if x.stride == 1:
-                    fir.smooth_along(b.lines, centre, span, x.window, b.ring, at)
-                else:
-                    fir.smooth_along(b.lines, centre, span, x.window, b.lines, spare)
-                    for i in range(x.outputs):
-                        b.ring[np.uint64(at + i)] = b.lines[np.uint64(spare + i * x.stride)]
+        for j in range(first, min(first + LANES, y.outputs), ROWS):
+            _window_rows(products, y, j, x.products, b.lines, (j - first) * b.pitch, b.pitch)
+        for i in range(0, x.products, LANES):
+            simd.transpose(b.lines, i, b.pitch, b.turned, i * LANES, LANES)
+        at = (first * 6 + component) * column + slot * b.ring_pitch
+        for i in range(0, x.outputs, LANES):
+            for row in range(LANES):
+                simd.prefetch_far(b.ring, at + row * 6 * column + i + column)
+            for m in range(i, min(i + LANES, x.outputs), ROWS):
+                _window_rows(b.turned, x, m, LANES, b.lines, (m - i) * LANES, LANES)
+            simd.transpose(b.lines, 0, LANES, b.ring, at + i, 6 * column)
 
 
 @kernel
@@ -157,8 +127,12 @@ def gather(first: int, z: Axis, y: Axis, x: Axis, b: Buffers) -> None:
         fir.smooth_rows(row, z.voxel_at, centre, b.pitch, z.smooth, b.along_z, at, b.plane)
         fir.derive_rows(row, z.voxel_at, centre, b.pitch, z.derive, b.along_z, ROWS * b.plane + at, b.plane)
     for plane in range(min(ROWS, z.products - first)):
-        _products(y, x, b, plane)
-        _window_plane(y, x, b, (first + plane) % b.ring_planes)
+        made = 0
+        for j in range(0, y.outputs, LANES):
+            while made < products_needed(y, min(j + LANES, y.outputs)):
+                _products(made, y, x, b, plane)
+                made += ROWS
+            _window_band(j, y, x, b, (first + plane) % b.ring_planes)
 
 
 @step
@@ -169,16 +143,31 @@ def _solved(lines: Floats, i: int, apart: int, per_gamma: float) -> tuple[Vec, V
 
 
 @step
-def _fa_row(lines: Floats, at: int, apart: int, width: int, per_gamma: float) -> None:
-    """Replace the first component of a row of tensors by FA. The compiler drops the rest of the solve."""
+def _fetch(values: Floats, first: int, count: int) -> None:
+    for at in range(first, first + count, LINE):
+        simd.prefetch_far(values, at)
+
+
+@step
+def _fa_row(
+    lines: Floats, at: int, apart: int, width: int, per_gamma: float, upcoming: Floats, share: int
+) -> None:
+    """As `_solve_row`, for FA alone in the first component. The compiler drops the rest of the solve."""
     for i in range(at, at + width, WIDE):
+        _fetch(upcoming, (i - at) // WIDE * share, share)
         store(lines, i, _solved(lines, i, apart, per_gamma)[3])
 
 
 @step
-def _solve_row(lines: Floats, at: int, apart: int, width: int, per_gamma: float) -> None:
-    """Replace the first five components of a row of tensors by direction, FA and confidence."""
+def _solve_row(
+    lines: Floats, at: int, apart: int, width: int, per_gamma: float, upcoming: Floats, share: int
+) -> None:
+    """Replace the first five components of a row of tensors by direction, FA and confidence.
+
+    Solving leaves the memory idle, so each turn also asks for `share` more values of what is `upcoming`.
+    """
     for i in range(at, at + width, WIDE):
+        _fetch(upcoming, (i - at) // WIDE * share, share)
         x, y, z, fa, confidence = _solved(lines, i, apart, per_gamma)
         store(lines, i, x)
         store(lines, i + apart, y)
@@ -216,16 +205,19 @@ def finish(
     An `out` of one channel gets FA alone.
     """
     apart, spare = ROWS * b.pitch, np.empty(LANES, out.dtype)
+    per_row, turns = 6 * b.ring_planes * b.ring_pitch, (x.outputs + WIDE - 1) // WIDE
+    share = (per_row // (LINE * turns * (stop - first)) + 1) * LINE
     for j in range(y.outputs):
         for k in range(first, stop, ROWS):
             for component in range(6):
                 column = b.ring[(j * 6 + component) * b.ring_planes * b.ring_pitch :]
                 _window_rows(column, z, k, x.outputs, b.lines, component * apart, b.pitch)
             for m in range(min(ROWS, stop - k)):
+                upcoming = b.ring[(j + 1) * per_row + (k + m - first) * turns * share :]
                 if len(out) == 1:
-                    _fa_row(b.lines, m * b.pitch, apart, x.outputs, per_gamma)
+                    _fa_row(b.lines, m * b.pitch, apart, x.outputs, per_gamma, upcoming, share)
                 else:
-                    _solve_row(b.lines, m * b.pitch, apart, x.outputs, per_gamma)
+                    _solve_row(b.lines, m * b.pitch, apart, x.outputs, per_gamma, upcoming, share)
                 for channel in range(len(out)):
                     row = out[channel, k + m, corner[0] + j][corner[1] :]
                     emit(b.lines, channel * apart + m * b.pitch, x.outputs, units[channel], row, spare)
