@@ -50,10 +50,15 @@ def kernel_alone(folder, side):
         particles, segments = launch(np.arange(seeds), places), np.zeros(2 * seeds, SEGMENT)
         laid.append(fact.advance(particles, grid.box, field, grid.box, points, 0, segments))
 
+    def theirs():
+        """Less the loading of the field, which takes seconds and varies. So its run must be much longer."""
+        loading = min(tckgen(folder, side, 1, 0)[0] for _ in range(2))
+        took, count = tckgen(folder, side, 8 * seeds, 0)
+        peer.append(count / (took - loading))
+
     with cores(1):
-        loading = tckgen(folder, side, 1, 0)[0]
-        mine, _ = paired(ours, lambda: peer.append(tckgen(folder, side, seeds, 0)))
-    rate, other = laid[0] / mine, np.median([count / (took - loading) for took, count in peer])
+        mine, _ = paired(ours, theirs)
+    rate, other = laid[0] / mine, np.median(peer)
     report("FACT kernel", rate / other, 3, f"{rate / 1e6:.1f} against {other / 1e6:.2f} M steps/s")
 
 
