@@ -9,11 +9,12 @@ import nibabel
 import numpy as np
 
 import fbdist
-from benchmarks.measure import FBDIST, cores, paired, report, scratch, seconds, watch, write_job
+from benchmarks.measure import FBDIST, cores, report, scratch, seconds, watch, write_job
 from benchmarks.scans import write_scan
 from fbdist.files.location import Location
 from fbdist.methods.tracking.fact import Fact
 from fbdist.methods.tracking.particles import SEGMENT, launch, rules_for
+from fbdist.stages.tracking.advance import _cross
 from fbdist.stages.tracking.bricks import Bricks
 from fbdist.storage.layer import Layer
 
@@ -39,27 +40,39 @@ def tckgen(folder, side, seeds, threads):
     return took, points
 
 
-def kernel_alone(folder, side):
-    """On the whole field as one NumPy array. A run holds it in chunks, which suit the cache better."""
+def kernel_alone(folder, side, seeds=64_000, rounds=3):
+    """In memory: chunk by chunk, as a run calls it, and on the whole field as one array, as no run does."""
     layer = Layer.open(Location.parse(folder / "job/directions.ome.zarr"))
-    grid, points, seeds = layer.grid, np.zeros((12 * 10**6, 3), np.int32), 8000
+    grid, points = layer.grid, np.ones((3 * side * seeds, 3), np.int32)
     field, fact = layer.read(grid.box).copy(), Fact(rules_for(grid, grid, 0.5, 35, 10**4))
-    places, laid, peer = np.random.default_rng(0).uniform(0, side - 1, (seeds, 3)), [], []
+    bricks = Bricks(layer, fact, 2 * field.nbytes)
+    places = np.random.default_rng(0).uniform(0, side - 1, (seeds, 3))
 
-    def ours():
-        particles, segments = launch(np.arange(seeds), places), np.zeros(2 * seeds, SEGMENT)
-        laid.append(fact.advance(particles, grid.box, field, grid.box, points, 0, segments))
+    def in_chunks(particles):
+        return _cross(particles, grid.box, bricks, fact, points)[2]["count"].sum()
 
-    def theirs():
-        """Less the loading of the field, which takes seconds and varies. So its run must be much longer."""
+    def in_one_array(particles):
+        return fact.advance(particles, grid.box, field, grid.box, points, 0, np.zeros(2 * seeds, SEGMENT))
+
+    def rate_of(way):
+        particles, laid = launch(np.arange(seeds), places), []
+        took = seconds(lambda: laid.append(way(particles)))
+        return laid[0] / took
+
+    def rate_of_peer():
+        """Less its loading of the field, which takes seconds and varies."""
         loading = min(tckgen(folder, side, 1, 0)[0] for _ in range(2))
-        took, count = tckgen(folder, side, 8 * seeds, 0)
-        peer.append(count / (took - loading))
+        took, count = tckgen(folder, side, seeds, 0)
+        return count / (took - loading)
 
     with cores(1):
-        mine, _ = paired(ours, theirs)
-    rate, other = laid[0] / mine, np.median(peer)
-    report("FACT kernel", rate / other, 3, f"{rate / 1e6:.1f} against {other / 1e6:.2f} M steps/s")
+        rate_of(in_chunks)  # fills the cache of chunks
+        rates = [(rate_of(in_chunks), rate_of(in_one_array), rate_of_peer()) for _ in range(rounds)]
+    *ours, other = np.median(rates, axis=0)
+    for how, rate in zip(("in chunks", "in one array"), ours, strict=True):
+        report(
+            f"FACT kernel, {how}", rate / other, 3, f"{rate / 1e6:.1f} against {other / 1e6:.2f} M steps/s"
+        )
 
 
 def whole_way(folder, job, side, points):
