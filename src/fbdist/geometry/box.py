@@ -20,6 +20,10 @@ def ceil_div(a: int, b: int) -> int:
     return -(-a // b)
 
 
+def round_up(count: int, unit: int) -> int:
+    return ceil_div(count, unit) * unit
+
+
 @dataclass(frozen=True)
 class Box:
     start: Shape

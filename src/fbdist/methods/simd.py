@@ -228,11 +228,11 @@ prefetch, prefetch_far = _prefetcher(1), _prefetcher(2)
 
 def padded(width: int) -> int:
     """A row pitch with room for overhanging vectors. An odd count of cache lines avoids set conflicts."""
-    return ((width + 15) // 16 + 1 | 1) * 16
+    return ((width + LINE - 1) // LINE + 1 | 1) * LINE
 
 
 def aligned_zeros(size: int) -> Floats:
     """A flat array that starts on a cache line."""
-    spare = np.zeros(size + 16, np.float32)
+    spare = np.zeros(size + LINE, np.float32)
     skip = -spare.ctypes.data % 64 // 4
     return spare[skip : skip + size]

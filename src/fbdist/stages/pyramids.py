@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from fbdist.files.overlap import side_by_side
-from fbdist.geometry.box import Box, Shape, ceil_div, three
+from fbdist.geometry.box import Box, Shape, round_up, three
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
 from fbdist.stages.plan import Plan
@@ -51,7 +51,7 @@ class Reduce(BlockStage):
         unit, shape = three(math.prod(f) for f in zip(*self.factors, strict=True)), self.source.grid.shape
         if first or block is None or math.prod(block) > 2 * _SIDE**3:
             block = plan.tiling(shape, self._task_bytes, unit, unit[0] == 1).block
-        self.tiling = Tiling(shape, three(ceil_div(n, u) * u for n, u in zip(block, unit, strict=True)))
+        self.tiling = Tiling(shape, three(round_up(n, u) for n, u in zip(block, unit, strict=True)))
         self.task_bytes, self.most_tasks = self._task_bytes(self.tiling.block), plan.most_tasks
 
     def _task_bytes(self, block: Shape) -> int:

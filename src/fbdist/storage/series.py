@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from fbdist.files import chunked
 from fbdist.files.handles import Reopens, handle
 from fbdist.files.location import Location
-from fbdist.geometry.box import Box, Shape, ceil_div
+from fbdist.geometry.box import Box, Shape, round_up
 from fbdist.geometry.grid import Grid
 
 _CHUNK = 16
@@ -26,7 +26,7 @@ class Series(Reopens):
     def create(self, block: Shape | None = None) -> None:
         """With one object per block of all volumes, or else per volume."""
         if block is None:
-            shard, chunk = (1, *(ceil_div(n, _CHUNK) * _CHUNK for n in self.grid.shape)), (1, *[_CHUNK] * 3)
+            shard, chunk = (1, *(round_up(n, _CHUNK) for n in self.grid.shape)), (1, *[_CHUNK] * 3)
         else:
             shard, chunk = (self.count, *block), (1, *block)
         chunked.create_array(self.location, (self.count, *self.grid.shape), "f4", shard, chunk, "czyx")

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 from fbdist.files import chunked
 from fbdist.files.handles import Reopens, handle
 from fbdist.files.location import Location
-from fbdist.geometry.box import ceil_div
+from fbdist.geometry.box import ceil_div, round_up
 from fbdist.geometry.bundle import Bundle, offsets_of, quantum_um, runs
 from fbdist.geometry.grid import Grid
 from fbdist.storage import spans
@@ -47,7 +47,7 @@ class StreamlineStore(Reopens):
         return self.location.name.removesuffix(".zarr")
 
     def create(self, batches: int, most_points: int) -> None:
-        row, longest = (1, BATCH_SEEDS), ceil_div(BATCH_SEEDS * most_points, PIECE_POINTS) * PIECE_POINTS
+        row, longest = (1, BATCH_SEEDS), round_up(BATCH_SEEDS * most_points, PIECE_POINTS)
         chunked.create_array(
             self.location / "counts", (batches, BATCH_SEEDS), "i4", row, row, ["batch", "seed"]
         )

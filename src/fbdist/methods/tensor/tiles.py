@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fbdist.geometry.box import Box, Shape, ceil_div
-from fbdist.methods.simd import LANES, ROWS, WIDE, Floats, Offsets, aligned_zeros, padded
+from fbdist.geometry.box import Box, Shape, ceil_div, round_up
+from fbdist.methods.simd import LANES, LINE, ROWS, WIDE, Floats, Offsets, aligned_zeros, padded
 from fbdist.methods.tensor.filters import Scale, derivative_taps, radius, smoothing_taps
 
 #: A tile's greatest extent in y and x, and the planes solved together. They change speed, never a value.
@@ -55,15 +55,11 @@ class Buffers(NamedTuple):
     ring: Floats  # [y][6][z in a ring][x], smoothed in y and x
 
 
-def _whole(count: int, unit: int) -> int:
-    return ceil_div(count, unit) * unit
-
-
 def tile_shape(shape: Shape, stride: Shape) -> Shape:
     """Tiles of about equal size, in whole vectors along y and x."""
     rows, columns = (
-        min(n, _whole(ceil_div(n, ceil_div(n * s, most)), unit))
-        for n, s, most, unit in zip(shape[1:], stride[1:], TILE, (LANES, 16), strict=True)
+        min(n, round_up(ceil_div(n, ceil_div(n * s, most)), unit))
+        for n, s, most, unit in zip(shape[1:], stride[1:], TILE, (LANES, LINE), strict=True)
     )
     return shape[0], rows, columns
 
@@ -72,15 +68,15 @@ def layout(tile: Shape, scale: Scale, stride: Shape) -> tuple[list[int], list[in
     """The pitches and the array sizes of `Buffers`, in its order."""
     rows, columns = (tile[n] * stride[n] + 2 * scale.halo[n] for n in (1, 2))
     window = radius(scale.rho_vox[0])
-    pitch = padded(max(_whole(columns, 2 * LANES), _whole(tile[2], WIDE)))
-    ring_pitch = padded(tile[2] - 16)  # its vectors are aligned, so none overhangs a cache line
+    pitch = padded(max(round_up(columns, 2 * LANES), round_up(tile[2], WIDE)))
+    ring_pitch = padded(tile[2] - LINE)  # its vectors are aligned, so none overhangs a cache line
     plane = padded(rows * pitch)
     ring_planes = 2 * window + BATCH * stride[0] + ROWS
     voxel_planes = 2 * (scale.halo[0] - window) + ROWS
     product_rows = 2 * radius(scale.rho_vox[1]) + LANES * stride[1] + ROWS
     component = padded(product_rows * pitch)
     gradients = [voxel_planes * plane, 2 * ROWS * plane, (3 * ROWS + 1) * pitch, 6 * component]
-    ring = _whole(tile[1], LANES) * 6 * ring_planes * ring_pitch
+    ring = round_up(tile[1], LANES) * 6 * ring_planes * ring_pitch
     pitches = [pitch, plane, component, product_rows, ring_pitch, ring_planes]
     return pitches, [*gradients, 6 * ROWS * pitch, LANES * pitch, ring]
 

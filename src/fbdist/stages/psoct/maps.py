@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from fbdist.geometry.box import Box, Shape, ceil_div
+from fbdist.geometry.box import Box, Shape, round_up
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.psoct.conventions import Convention
@@ -82,8 +82,8 @@ class StoreMaps(BlockStage):
             plan.job.execution.memory_per_worker - worker_bytes(source.decoding_bytes)
         ) // TASKS_PER_WORKER
         pixels = min(room, _MOST_TASK_BYTES) // source.pixel_bytes
-        _, rows, columns = (ceil_div(n, 16) * 16 for n in source.shape)
-        columns = ceil_div(columns, 256) * 256 if columns > 256 else columns
+        _, rows, columns = (round_up(n, 16) for n in source.shape)
+        columns = round_up(columns, 256) if columns > 256 else columns
         columns = min(columns, max(1, pixels // 16 // 256) * 256)
         self.tiling = Tiling(source.shape, (1, min(rows, max(1, pixels // columns // 16) * 16), columns))
         self.task_bytes = Box.of(self.tiling.block).size * source.pixel_bytes + source.decoding_bytes

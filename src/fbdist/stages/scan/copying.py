@@ -6,7 +6,7 @@ from typing import Any
 
 from fbdist.files.overlap import waiting
 from fbdist.formats.scan import Scan
-from fbdist.geometry.box import Box, Shape, ceil_div, three
+from fbdist.geometry.box import Box, Shape, ceil_div, round_up, three
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
 from fbdist.runtime.protocol import IDLE_WORKER_BYTES, TASKS_PER_WORKER
@@ -73,8 +73,8 @@ class Ingest(BlockStage):
 def _multiple(grain: int, length: int) -> int:
     """The least extent that holds whole grains, and divides into chunks if that costs little."""
     even = math.lcm(grain, _UNIT)
-    least = even if even <= 8 * _UNIT else grain * ceil_div(_UNIT, grain)
-    return ceil_div(length, _UNIT) * _UNIT if least >= length else least
+    least = even if even <= 8 * _UNIT else round_up(_UNIT, grain)
+    return round_up(length, _UNIT) if least >= length else least
 
 
 def _band(scan: Scan, voxels: int) -> Shape:
@@ -87,7 +87,7 @@ def _band(scan: Scan, voxels: int) -> Shape:
     deep = 1 if scan.flat else _BAND_DEPTH
     while deep > 1 and deep * high * wide > 2 * voxels:
         deep //= 2
-    deep = min(ceil_div(deep, grain[0]) * grain[0], depth)
+    deep = min(round_up(deep, grain[0]), depth)
     if deep * tallest * wide <= 2 * voxels:  # Whole slices, so that no file is opened twice.
         return deep, tallest, wide
     return deep, min(high * max(1, voxels // (deep * high * wide)), tallest), wide
