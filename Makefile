@@ -25,7 +25,7 @@ bench: .venv/installed-dev
 
 # Compiled kernels live in __pycache__.
 clean:
-	find src -name __pycache__ -prune -exec rm -rf {} +
+	find fbdist -name __pycache__ -prune -exec rm -rf {} +
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

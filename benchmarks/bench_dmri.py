@@ -20,7 +20,7 @@ from fbdist.phantoms.options import Options
 
 ROOT = Path(__file__).parents[1]
 sys.path.insert(0, str(ROOT / "tests"))
-import dmri_support as support  # noqa: E402
+from support import dmri as support  # noqa: E402
 
 #: How each voxel axis is stored, and whether the affine says so.
 LAYOUTS = {

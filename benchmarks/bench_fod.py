@@ -14,7 +14,7 @@ from benchmarks.scans import periodic_fibres
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.fod import cell_fods
 from fbdist.methods.tensor.filters import Scale
-from fbdist.methods.tensor.levels import Levels
+from fbdist.methods.tensor.normalisation import Levels
 from fbdist.methods.tensor.volume import orient
 
 CELL = (64, 64, 64)

@@ -17,9 +17,9 @@ import numpy as np
 import tifffile
 
 from benchmarks.measure import report, scratch, write_job
+from fbdist.engine.plan import Plan
 from fbdist.job.load import load_job
-from fbdist.stages.ingest import plan_volume
-from fbdist.stages.plan import Plan
+from fbdist.stages.ingest.planner import plan_volume
 from fbdist.storage.folder import ResultFolder
 
 

@@ -17,7 +17,7 @@ from fbdist.phantoms.brainstem import Brainstem
 from fbdist.phantoms.psoct import write_maps
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from psoct_support import VOXEL, measure, nelder_mead, random_axes
+from support.psoct import VOXEL, measure, nelder_mead, random_axes
 
 
 def each_pixel(function, pixels):

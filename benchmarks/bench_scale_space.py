@@ -14,13 +14,13 @@ from stss.st import scale_space
 import fbdist
 from benchmarks.measure import cores, report, scratch, write_job
 from benchmarks.scans import periodic_fibres, write_scan
+from fbdist.engine.runner import run_plan
 from fbdist.job.load import load_job
 from fbdist.job.tensor import KJER_SCALES
+from fbdist.pipeline import make_plan
 from fbdist.runtime.allocator import keep_freed_memory
 from fbdist.runtime.inline import InlinePool
 from fbdist.runtime.progress import Progress
-from fbdist.stages.pipeline import make_plan
-from fbdist.stages.runner import run_plan
 
 
 def cpu_seconds(function):

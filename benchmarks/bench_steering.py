@@ -49,8 +49,8 @@ def main():
 
 def report_seconds(job):
     from fbdist.job.load import load_job
+    from fbdist.pipeline import make_plan
     from fbdist.report.page import NAME, write_report
-    from fbdist.stages.pipeline import make_plan
 
     plan = make_plan(load_job(job))
     (plan.folder / NAME).delete()

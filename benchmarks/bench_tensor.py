@@ -14,7 +14,7 @@ from benchmarks.measure import cores, paired, report, scratch, seconds
 from benchmarks.scans import periodic_fibres
 from fbdist.methods import simd
 from fbdist.methods.tensor.filters import Scale, radius
-from fbdist.methods.tensor.levels import Levels
+from fbdist.methods.tensor.normalisation import Levels
 from fbdist.methods.tensor.volume import orient
 
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2,+f16c,+sse4.2"}

@@ -5,7 +5,7 @@ FROM python:3.11-slim-bookworm
 RUN apt-get update && apt-get install -y --no-install-recommends openssh-client rsync wget \
     && rm -rf /var/lib/apt/lists/*
 COPY pyproject.toml constraints.txt README.md /source/
-COPY src /source/src
+COPY fbdist /source/fbdist
 COPY jobs /source/jobs
 RUN pip install --no-cache-dir --constraint /source/constraints.txt "/source[cluster]" boto3 \
     && useradd --create-home --uid 1000 fbdist

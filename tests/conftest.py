@@ -2,7 +2,7 @@ import os
 from unittest import mock
 
 import pytest
-import s3_support
+from support import s3
 
 from fbdist.runtime.embedded import embedded_ray
 
@@ -35,18 +35,18 @@ def shared_ray():
 
 @pytest.fixture(scope="session")
 def s3_endpoint():
-    with s3_support.s3_server() as endpoint:
+    with s3.s3_server() as endpoint:
         yield endpoint
 
 
 @pytest.fixture
 def proxy(s3_endpoint):
     """What fbdist takes for S3 during the test."""
-    with s3_support.Proxy(s3_endpoint) as proxy, s3_support.s3_environment(proxy.url):
+    with s3.Proxy(s3_endpoint) as proxy, s3.s3_environment(proxy.url):
         yield proxy
 
 
 @pytest.fixture
 def bucket(s3_endpoint, proxy):
     """The URL of an empty bucket."""
-    return s3_support.new_bucket(s3_endpoint)
+    return s3.new_bucket(s3_endpoint)

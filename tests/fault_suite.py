@@ -17,17 +17,17 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 
 import tifffile
-from cluster_support import Cluster, kill
-from run_support import assert_same_files, files_of, finish, small_job, small_scan, start
-from s3_support import Proxy, download, new_bucket, s3_environment, s3_server, upload, wait_until
+from support.cluster import Cluster, kill
+from support.run import assert_same_files, files_of, finish, small_job, small_scan, start
+from support.s3 import Proxy, download, new_bucket, s3_environment, s3_server, upload, wait_until
 
 import fbdist
+from fbdist.engine.runner import run_plan
 from fbdist.files.location import Location
 from fbdist.job.load import load_job
+from fbdist.pipeline import make_plan
 from fbdist.runtime.pools import LazyPool
 from fbdist.runtime.progress import Progress
-from fbdist.stages.pipeline import make_plan
-from fbdist.stages.runner import run_plan
 from fbdist.storage.folder import ResultFolder
 
 FAULTS = ("actors", "coordinator", "node", "store", "actors", "coordinator", "store", "actors", "coordinator")

@@ -5,13 +5,13 @@ from unittest import mock
 import nibabel
 import numpy as np
 import pytest
-from analysis_support import along, helices, read_streamlines_um, read_table, run_field
 from scipy import stats
 from support import cli, save_zarr
+from support.analysis import along, helices, read_streamlines_um, read_table, run_field
 from trx import trx_file_memmap
 
 import fbdist
-from fbdist.stages import images
+from fbdist.stages.export import images
 from fbdist.storage.streamlines import StreamlineStore
 
 SHAPE = 24, 32, 32

@@ -6,9 +6,9 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 import numpy as np
 import pytest
 import tifffile
-from run_support import assert_same_files, files_of, orient_job, small_job, small_scan
-from s3_support import KEY, SECRET, client, download, free_port, new_bucket, upload
 from support import assert_same, cli, save_zarr
+from support.run import assert_same_files, files_of, orient_job, small_job, small_scan
+from support.s3 import KEY, SECRET, client, download, free_port, new_bucket, upload
 
 import fbdist
 from fbdist.files import failures, s3

@@ -8,8 +8,8 @@ import pytest
 import scipy.io
 import tifffile
 import zarr
-from formats_support import FORMATS, SIDES, matlab73
 from support import cli, run_job, sample, texture, write_job
+from support.formats import FORMATS, SIDES, matlab73
 
 from fbdist.errors import InputError
 from fbdist.files.failures import StoreError
@@ -55,7 +55,7 @@ def test_any_box_and_the_stated_voxel_size_are_read(name, tmp_path):
 
 
 def test_every_format_is_read_from_s3(bucket, s3_endpoint, tmp_path):
-    from s3_support import upload
+    from support.s3 import upload
 
     for name, (write, _, _) in FORMATS.items():
         write(tmp_path / name, VOLUME[:3, :16, :16] if "slices" in name else VOLUME[:5, :16, :16])

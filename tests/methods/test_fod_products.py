@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from analysis_support import unit
 from dipy.core.sphere import Sphere
 from dipy.reconst.shm import sh_to_sf
 from scipy.spatial.transform import Rotation
 from support import angles
+from support.analysis import unit
 
 from fbdist.methods import harmonics
 from fbdist.methods.bingham import dispersion, fit_scatter, scatter_of

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-from nissl_support import gyrus_section, tiles_of, white_matter_image
 from scipy import ndimage
+from support.nissl import gyrus_section, tiles_of, white_matter_image
 
 from fbdist.methods.field import stored_directions
 from fbdist.methods.nissl.cells import near_cells, otsu_threshold, white_matter

@@ -7,7 +7,7 @@ from support import angles, fibres, run_job, sample, texture
 import fbdist
 from fbdist.geometry.box import Box
 from fbdist.methods.tensor.filters import Scale
-from fbdist.methods.tensor.levels import Levels
+from fbdist.methods.tensor.normalisation import Levels
 from fbdist.methods.tensor.volume import orient
 
 

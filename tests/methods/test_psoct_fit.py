@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from psoct_support import DN, axes, measure, nelder_mead, random_axes
 from scipy.stats import spearmanr
 from support import angles
+from support.psoct import DN, axes, measure, nelder_mead, random_axes
 
 from fbdist.methods.field import unit_directions
 from fbdist.methods.psoct.angles import doubled, halved

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-from psoct_support import warped_views
 from scipy import ndimage
+from support.psoct import warped_views
 
 from fbdist.methods.psoct import affine, deformable
 from fbdist.methods.psoct.raster import Raster, mapped

@@ -3,12 +3,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import angles, fibres, texture
-from tensor_support import reference
+from support.tensor import reference
 
 import fbdist
 from fbdist.geometry.box import Box
 from fbdist.methods.tensor.filters import Scale
-from fbdist.methods.tensor.levels import Levels
+from fbdist.methods.tensor.normalisation import Levels
 from fbdist.methods.tensor.volume import orient
 
 VOLUME = texture((37, 75, 290))

@@ -3,7 +3,7 @@ import pytest
 import zarr
 from scipy import ndimage
 from support import angles, cli
-from tensor_support import reference
+from support.tensor import reference
 
 from fbdist.geometry.box import Box
 from fbdist.geometry.grid import Grid

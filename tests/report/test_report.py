@@ -7,18 +7,19 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
-from browser_support import browser
 from PIL import Image
-from report_support import ROD_JOB, ROD_RADIUS, ROD_Y, ROD_Z, SHAPE, is_red, rod
 from support import run_job, write_job
+from support.browser import browser
+from support.report import ROD_JOB, ROD_RADIUS, ROD_Y, ROD_Z, SHAPE, is_red, rod
 
 import fbdist
+from fbdist.figures.pyramid import Pyramid
+from fbdist.figures.sheet import MARGIN
 from fbdist.files.location import Location
 from fbdist.geometry.grid import Grid
 from fbdist.report import pictures
-from fbdist.report.contents import Contents, Pyramid
+from fbdist.report.contents import Contents
 from fbdist.report.page import write_index
-from fbdist.report.sheet import MARGIN
 from fbdist.storage.layer import Encoding
 
 SCRIPT, FORMULA = "<script>alert(1)<script>", "=cmd|' C calc'!A0"

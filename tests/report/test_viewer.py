@@ -6,10 +6,10 @@ import threading
 
 import numpy as np
 import pytest
-from browser_support import browser
-from report_support import ROD_JOB, ROD_RADIUS, ROD_Y, ROD_Z, SHAPE, is_red, rod
-from s3_support import upload
 from support import cli, run_job
+from support.browser import browser
+from support.report import ROD_JOB, ROD_RADIUS, ROD_Y, ROD_Z, SHAPE, is_red, rod
+from support.s3 import upload
 
 import fbdist
 from fbdist.files.location import Location

@@ -10,10 +10,10 @@ import time
 from pathlib import Path
 
 import pytest
-from cluster_support import Cluster, workers_under
-from run_support import assert_same_files, files_of, finish, orient_job, small_scan, start
-from s3_support import SECRET, Proxy, download, free_port, new_bucket, s3_variables, upload, wait_until
 from support import cli, save_zarr
+from support.cluster import Cluster, workers_under
+from support.run import assert_same_files, files_of, finish, orient_job, small_scan, start
+from support.s3 import SECRET, Proxy, download, free_port, new_bucket, s3_variables, upload, wait_until
 
 import fbdist
 

@@ -2,7 +2,7 @@ import errno
 from contextlib import closing
 
 import pytest
-from pool_support import Counting, Scripted
+from support.pool import Counting, Scripted
 
 from fbdist.errors import InputError, RunError
 from fbdist.runtime import dispatch, failure

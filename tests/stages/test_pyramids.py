@@ -2,8 +2,8 @@ import numpy as np
 import tifffile
 import zarr
 from ome_zarr_models.v05.image import Image
-from scan_support import placement, stored
 from support import angles, computed, run_job, texture
+from support.scan import placement, stored
 
 from fbdist.geometry.grid import Grid
 from fbdist.methods.halving import halve

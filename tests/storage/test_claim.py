@@ -4,7 +4,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from s3_support import wait_until
+from support.s3 import wait_until
 
 from fbdist.errors import RunError
 from fbdist.files.location import Location

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import zarr
-from s3_support import client, download
+from support.s3 import client, download
 
 from fbdist.files.location import Location
 from fbdist.geometry.grid import Grid

@@ -5,9 +5,9 @@ import time
 import pytest
 import tifffile
 import yaml
-from run_support import files_of, small_scan
-from s3_support import download, upload
 from support import cli, save_zarr
+from support.run import files_of, small_scan
+from support.s3 import download, upload
 
 import fbdist
 from fbdist.files.location import Location

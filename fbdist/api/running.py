@@ -1,0 +1,45 @@
+"""Running a job from Python."""
+
+import logging
+import os
+import sys
+from collections.abc import Mapping
+from contextlib import closing
+from typing import Any
+
+from fbdist.api.result import Result, open_result
+from fbdist.engine.runner import run_plan
+from fbdist.job.load import LoadedJob, load_job
+from fbdist.pipeline import make_plan
+from fbdist.report.page import write_report
+from fbdist.runtime.pools import LazyPool
+from fbdist.runtime.progress import Progress, progress_for
+
+
+def run(
+    job: "str | os.PathLike[str]",
+    *,
+    output: "str | os.PathLike[str] | None" = None,
+    workers: int | None = None,
+    address: str | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Run a job file, doing only what its result still lacks.
+
+    `workers` defaults to what the machine's cores and memory allow; 0 runs in this process. `address`
+    names a running Ray cluster. `overrides` maps dotted keys to values, like `--set`.
+    Warnings go to the logger "fbdist".
+    """
+    loaded = load_job(job, overrides, output)
+    summary = run_loaded(loaded, workers, progress_for(sys.stderr) if progress else Progress(), address)
+    for warning in summary["warnings"]:
+        logging.getLogger("fbdist").warning("%s", warning)
+    return open_result(loaded.job.output.url)
+
+
+def run_loaded(
+    loaded: LoadedJob, workers: int | None, progress: Progress, address: str | None = None
+) -> dict[str, Any]:
+    with closing(LazyPool(workers, loaded.job.execution.memory_per_worker, address)) as pool:
+        return run_plan(make_plan(loaded), pool, progress, write_report)

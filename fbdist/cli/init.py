@@ -1,0 +1,108 @@
+"""`fbdist init`."""
+
+import json
+import re
+import shlex
+import sys
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fbdist.cli.phantom import parse_voxel_size
+from fbdist.errors import InputError
+from fbdist.tuning.presets import find_preset, presets
+
+if TYPE_CHECKING:
+    from fbdist.files.location import Location
+    from fbdist.formats.scan import Scan
+    from fbdist.geometry.box import Triple
+    from fbdist.geometry.grid import Grid
+
+
+def _schema_text() -> str:
+    from fbdist.job.schema import job_schema
+
+    return json.dumps(job_schema(), indent=1) + "\n"
+
+
+def _print_schema(asked: bool) -> None:
+    if asked:
+        print(_schema_text(), end="")
+        raise typer.Exit
+
+
+def init(
+    source: Annotated[str, typer.Argument(metavar="INPUT", help="The scan: a file, a folder or a URL.")],
+    voxel_size: Annotated[
+        str | None,
+        typer.Option(
+            metavar="LENGTH", help='As "1.2 um", or as z, y, x: "3 um, 1 um, 1 um". Default: the file\'s.'
+        ),
+    ] = None,
+    job: Annotated[str, typer.Option(metavar="FILE", help="The job file to write.")] = "job.yaml",
+    preset: Annotated[
+        str | None, typer.Option(metavar="NAME", help=f"A published protocol: {', '.join(presets())}.")
+    ] = None,
+    dataset: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Which array, in a file that holds several.")
+    ] = None,
+    channel: Annotated[int | None, typer.Option(min=0, metavar="N", help="Which channel, from 0.")] = None,
+    schema: Annotated[
+        bool,
+        typer.Option(
+            "--schema", callback=_print_schema, is_eager=True, help="Print the JSON Schema of a job."
+        ),
+    ] = False,
+) -> None:
+    """Look at a scan, and write a job for it that runs as it is."""
+    from fbdist.files.location import Location
+    from fbdist.formats.readers import open_scan
+    from fbdist.formats.sections import open_sections
+    from fbdist.tuning import starter
+    from fbdist.tuning.survey import survey
+
+    voxel_um = parse_voxel_size(voxel_size) if voxel_size else None
+    protocol, target = find_preset(preset) if preset else None, Location.parse(job)
+    if target.exists():
+        raise InputError(f"{target}: already exists, and is left alone. Give another name with --job.")
+    options = {key: v for key, v in (("dataset", dataset), ("channel", channel)) if v is not None}
+    is_nissl = protocol and "method: nissl" in protocol.read_text("utf-8")
+    scan = (open_sections if is_nissl else open_scan)(Location.parse(source), **options)
+    grid = _grid_of(scan, voxel_um)
+    found = survey(scan, grid)
+    print(f"{scan.location}: {scan.format}")
+    print(f"shape       {' × '.join(f'{n:,}' for n in grid.shape)} (z × y × x)\ntype        {scan.dtype}")
+    sides = " × ".join(f"{side:g}" for side in grid.voxel_um)
+    print(f"voxel size  {sides} um, {'as given' if voxel_um else 'from the file'}")
+    print(f"intensity   {found.lowest:g} to {found.highest:g} in the samples")
+    for warning in scan.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+
+    block = starter.input_block(starter.path_from(target, scan.location), voxel_um, options)
+    output = "results/" + _stem(scan.location if target.name == "job.yaml" else target)
+    if protocol:
+        text = starter.from_preset(protocol, block, output)
+    else:
+        text = starter.from_survey(found, grid, scan.dtype.kind in "iu", block, output)
+    try:
+        target.write_bytes(text.encode())
+        (target.parent / starter.SCHEMA_NAME).write_bytes(_schema_text().encode())
+    except OSError as error:
+        raise InputError(f"{target}: cannot be written: {error.strerror}. Give another --job.") from None
+    name = shlex.quote(str(target))
+    print(f"\nWrote {target}. Next:\n  fbdist preview {name}\n  fbdist run {name}")
+
+
+def _grid_of(scan: "Scan", voxel_um: "Triple | None") -> "Grid":
+    from fbdist.geometry.grid import Grid
+
+    if voxel_um:
+        return replace(scan.stated or Grid(scan.shape, voxel_um), voxel_um=voxel_um)
+    if scan.stated is None:
+        raise InputError(f'{scan.location}: {scan.unplaced}. Give it, as in --voxel-size "1.2 um".')
+    return scan.stated
+
+
+def _stem(location: "Location") -> str:
+    return re.sub(r"(\.[A-Za-z][A-Za-z0-9]{0,4})+$", "", location.name).strip(".") or "scan"

@@ -1,0 +1,1 @@
+"""Running stages: plans, records, reuse and repair. Knows no science."""

@@ -1,0 +1,1 @@
+"""All drawing, and one way to save a figure."""

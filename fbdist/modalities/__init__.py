@@ -1,0 +1,1 @@
+"""The kinds of scan. Each is one record, and `table` lists them."""

@@ -1,0 +1,80 @@
+"""The pictures of each section."""
+
+import io
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fbdist.engine.plan import Plan
+from fbdist.engine.stage import Stage
+from fbdist.files.location import Location
+from fbdist.geometry.box import Box, ceil_div
+from fbdist.geometry.tiling import Tiling
+from fbdist.methods.nissl.tissue import patch_means
+from fbdist.modalities.nissl.slide import Slide
+
+#: Of a longer series this many sections, evenly spread, are in `figures/` and so in the report.
+_MOST_SHOWN = 4
+_MOST_PIXELS = 1400
+
+
+class Figures(Stage):
+    """One task per section."""
+
+    name = "nissl_figures"
+
+    def __init__(self, plan: Plan, slide: Slide) -> None:
+        self.slide, self.folder = slide, plan.folder.location
+        names = ("nissl_overview", "white_matter", "peak_angle", "second_peak_angle", "coherence", "godf")
+        self.layers = {name: plan.layers[name] for name in names}
+        self.shown = np.linspace(0, self.tasks - 1, _MOST_SHOWN).round().astype(int).tolist()
+        self.reads, self.settings = list(self.layers.values()), list(slide.names)
+        self.writes = [target for k in sorted(set(self.shown)) for target in self._targets(k)]
+        self.writes += [self.folder / "sections"] * (self.tasks > _MOST_SHOWN)
+        self.task_bytes = 160 * 2**20 + 32 * math.prod(slide.tiles.shape[1:])
+
+    @property
+    def tasks(self) -> int:
+        return len(self.slide.sizes)
+
+    def _targets(self, k: int) -> list[Location]:
+        number = f"_{k:0{len(str(self.tasks - 1))}}" if self.tasks > 1 else ""
+        folder = self.folder / ("figures" if k in self.shown else "sections")
+        return [folder / f"nissl_{kind}{number}.png" for kind in ("orientation", "godfs")]
+
+    def _grey(self, k: int) -> tuple[NDArray[np.float32], int]:
+        """The overview of a section, reduced to fit a figure, and by what factor."""
+        shape = self.slide.section(k).coarsened(self.slide.patch).shape
+        factor = ceil_div(max(shape), _MOST_PIXELS)
+        bands = Tiling(shape, (1, factor * max(1, 2**21 // (factor * shape[2])), shape[2]))
+        boxes = (Box((k, *band.start[1:]), (k + 1, *band.stop[1:])) for band in bands)
+        read = self.layers["nissl_overview"].read
+        return np.concatenate([patch_means(read(box)[0], (factor, factor)) for box in boxes]), factor
+
+    def process(self, payload: int) -> None:
+        from fbdist.figures import nissl as drawing
+
+        slide, section = self.slide, self.slide.section(payload)
+        white, peak, second, coherence = (
+            self.layers[name].read(section.coarsened(slide.tile))[0]
+            for name in ("white_matter", "peak_angle", "second_peak_angle", "coherence")
+        )
+        tiles = drawing.TileMaps(np.where(white, peak, np.nan), second, coherence, slide.tiles.voxel_um[1:])
+        marked, (grey, factor) = drawing.examples(tiles), self._grey(payload)
+
+        def godf(j: int, i: int) -> NDArray[Any]:
+            return self.layers["godf"].read(Box((payload, j, i), (payload + 1, j + 1, i + 1))).ravel()
+
+        _, dy, dx = slide.patches.voxel_um
+        size_um = slide.grid.cropped(section).extent_um[1:]
+        title = slide.names[payload] or f"Section {payload}" * (self.tasks > 1)
+        figures = (
+            drawing.orientation_figure(grey, (dy * factor, dx * factor), size_um, tiles, marked, title),
+            drawing.godf_figure(tiles, {place: godf(*place) for place in marked}),
+        )
+        for figure, target in zip(figures, self._targets(payload), strict=True):
+            picture = io.BytesIO()
+            figure.savefig(picture, format="png", pil_kwargs={"compress_level": 3})
+            target.write_bytes(picture.getvalue())

@@ -1,0 +1,66 @@
+"""Checking stored angles against what the job says of them, before any long work."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fbdist.engine.plan import Plan
+from fbdist.engine.stage import Stage
+from fbdist.errors import InputError
+from fbdist.methods.psoct.conventions import Convention, Doubt, retardance_doubt
+from fbdist.modalities.psoct.sampling import spread_boxes
+from fbdist.modalities.psoct.series import Series
+from fbdist.storage.tally import Tally, under
+
+_BOXES, _SIDE = 32, 128
+_POSSIBLE = "doubt: "
+
+
+@dataclass(frozen=True)
+class Claim:
+    """What the job says of one quantity of a view, in all its tiles."""
+
+    key: str
+    files: Sequence[Series]
+    #: Of an orientation; or else the unit of a retardance.
+    stated: Convention | str
+
+    def doubt(self) -> Doubt | None:
+        chosen = self.files[:: math.ceil(len(self.files) / _BOXES)]
+        boxes = [
+            (one, box) for one in chosen for box in spread_boxes(one.shape, _BOXES // len(chosen), _SIDE)
+        ]
+        values = np.concatenate([series.read(box).ravel() for series, box in boxes])
+        if isinstance(self.stated, Convention):
+            return self.stated.doubt(values)
+        return retardance_doubt(values, self.stated)
+
+
+class CheckConventions(Stage):
+    name = "psoct_conventions"
+
+    def __init__(self, plan: Plan, claims: Sequence[Claim]) -> None:
+        self.claims = claims
+        decoding = max(series.decoding_bytes for claim in claims for series in claim.files)
+        self.task_bytes = 64 * _BOXES * _SIDE**2 + decoding
+        self.places = {claim.key: str(plan.error(claim.key, "")) for claim in claims}
+        self.reads = [scan for claim in claims for series in claim.files for scan in series.sources]
+        self.settings = [[c.key, repr(c.stated), [series.settings for series in c.files]] for c in claims]
+
+    @property
+    def tasks(self) -> int:
+        return len(self.claims)
+
+    def process(self, payload: int) -> Tally:
+        claim = self.claims[payload]
+        if doubt := claim.doubt():
+            sentence = f"the values in {claim.files[0].name} {doubt.message}"
+            if doubt.certain:
+                raise InputError(self.places[claim.key] + sentence)
+            return {f"{_POSSIBLE}{claim.key}: {sentence}": np.ones(1, np.int64)}
+        return {}
+
+    def warnings(self, tally: Tally) -> list[str]:
+        return list(under(tally, _POSSIBLE))

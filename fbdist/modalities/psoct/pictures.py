@@ -1,0 +1,53 @@
+"""Reading a view's birefringence for registration: a whole section coarsely, or a part of it in full."""
+
+import numpy as np
+
+from fbdist.geometry.box import Box, Shape
+from fbdist.geometry.tiling import Tiling
+from fbdist.methods.psoct.affine import Textures, pyramid
+from fbdist.methods.psoct.raster import Places, Raster, needed
+from fbdist.modalities.psoct.maps import Maps, in_section
+
+#: The longest side of an overview. Larger sections are refined piece by piece.
+OVERVIEW_SIDE = 1280
+#: Parts start on multiples of this, which suits every level and cell that they are used at.
+MARGIN = 64
+_PIECE = 1024
+
+
+def overview_step(shape: Shape) -> int:
+    step = 1
+    while max(shape[1:]) > OVERVIEW_SIDE * step:
+        step *= 2
+    return step
+
+
+def registration_bytes(shape: Shape) -> int:
+    step = overview_step(shape)
+    return 100 * Box.of((1, *shape[1:])).coarsened((1, step, step)).size + (step > 1) * 64 * _PIECE**2
+
+
+def part(maps: Maps, box: Box) -> Raster:
+    return Raster(maps.read(box)[0], 1, box.start[1:])
+
+
+def overview(maps: Maps, section: int) -> Raster:
+    step = overview_step(maps.shape)
+    factor, plane = (1, step, step), (1, *maps.shape[1:])
+    out = np.empty(Box.of(plane).coarsened(factor).shape, np.float32)
+    for box in Tiling(plane, (1, _PIECE, _PIECE)):
+        out[box.coarsened(factor).slices] = part(maps, in_section(box, section)).binned(step).values
+    return Raster(out, step)
+
+
+def box_under(places: Places, section: int, shape: Shape, step: int = 1) -> Box:
+    start, stop = needed(places, shape[1:], step)
+    return Box((section, *start), (section + 1, *stop))
+
+
+def part_pyramid(fixed: Raster, moving: Maps, section: int, places: Places) -> list[Textures]:
+    """The levels finer than the overview, for a part that lies near `places` in the moving view."""
+    factor = 1, MARGIN, MARGIN
+    box = box_under(places, section, moving.shape).grown((0, MARGIN // 4, MARGIN // 4))
+    box = box.coarsened(factor).scaled(factor).clipped(Box.of(moving.shape))
+    return pyramid(fixed, part(moving, box), min(8, overview_step(moving.shape) // 2))

@@ -1,0 +1,1 @@
+"""The structure tensor: any scan in which fibres show as texture."""

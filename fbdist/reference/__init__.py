@@ -1,0 +1,1 @@
+"""Other images of the same anatomy, and the registration that they share."""

@@ -1,0 +1,142 @@
+"""Fitting the diffusion models, a block of the MRI at a time."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fbdist.engine.plan import Plan
+from fbdist.engine.stage import BlockStage, Stage
+from fbdist.errors import InputError
+from fbdist.geometry.box import Box
+from fbdist.methods.dmri import models
+from fbdist.methods.dmri.comparison import PEAKS, peaks_of
+from fbdist.methods.dmri.gradients import Gradients, Shell
+from fbdist.methods.dmri.micro_fa import micro_fa
+from fbdist.methods.harmonics import coefficient_count
+from fbdist.reference.dmri.blocks import (
+    LIBRARY_BYTES,
+    SCALAR,
+    SIDE,
+    axes_of,
+    blocks_of,
+    harmonics_of,
+    write_voxels,
+)
+from fbdist.storage.layer import Encoding, Layer
+from fbdist.storage.note import Note
+from fbdist.storage.series import Series
+
+#: The response is the mean of at most this many voxels, and of at most this share of the mask.
+_RESPONSE_VOXELS, _RESPONSE_SHARE = 300, 0.05
+
+
+class Fit(BlockStage):
+    """Gives each voxel of the mask a value in each of its layers."""
+
+    def __init__(self, plan: Plan, series: Series, mask: Layer | None, layers: dict[str, Encoding]) -> None:
+        self.series, self.mask, self.tiling = series, mask, blocks_of(series.grid)
+        self.layers = [plan.folder.layer(name, series.grid, encoding) for name, encoding in layers.items()]
+        self.reads, self.writes = [series, *filter(None, [mask])], self.layers
+        self.task_bytes = LIBRARY_BYTES + SIDE**3 * (256 * series.count + 8192)
+
+    def process_block(self, box: Box) -> None:
+        where = self.mask.read(box) > 0 if self.mask else np.ones(box.shape, bool)
+        if where.any():
+            signal = self.series.read(box)
+            where &= signal.any(0)
+        if where.any():
+            write_voxels(box, where, list(zip(self.layers, self.fit(signal[:, where].T), strict=True)))
+
+    @abstractmethod
+    def fit(self, signal: NDArray[np.float32]) -> Sequence[NDArray[Any]]: ...
+
+
+TENSOR_LAYERS = {"dmri_fa": SCALAR, "dmri_md": SCALAR, "dmri_axis": axes_of(1)}
+
+
+def fod_layers(coefficients: int) -> dict[str, Encoding]:
+    return {"dmri_fod": harmonics_of(coefficients), "dmri_peaks": axes_of(PEAKS)}
+
+
+def _table(gradients: Gradients, volumes: NDArray[np.intp]) -> Any:
+    return {
+        "b": gradients.b.tolist(),
+        "directions": gradients.directions.round(9).tolist(),
+        "used": volumes.tolist(),
+    }
+
+
+class FitTensors(Fit):
+    name = "dmri_tensor"
+
+    def __init__(
+        self, plan: Plan, series: Series, mask: Layer, gradients: Gradients, volumes: NDArray[np.intp]
+    ) -> None:
+        super().__init__(plan, series, mask, TENSOR_LAYERS)
+        self.gradients, self.volumes, self.settings = gradients, volumes, _table(gradients, volumes)
+
+    def fit(self, signal: NDArray[np.float32]) -> Sequence[NDArray[Any]]:
+        return models.fit_tensors(signal, self.gradients, self.volumes)
+
+
+class FitMicroFa(Fit):
+    name = "dmri_micro_fa"
+
+    def __init__(
+        self, plan: Plan, series: Series, mask: Layer, gradients: Gradients, shells: list[Shell]
+    ) -> None:
+        super().__init__(plan, series, mask, {"dmri_micro_fa": SCALAR})
+        self.gradients, self.shells = gradients, shells
+        self.settings = _table(gradients, np.concatenate([shell.volumes for shell in shells]))
+
+    def fit(self, signal: NDArray[np.float32]) -> Sequence[NDArray[Any]]:
+        return [micro_fa(signal, self.gradients, self.shells)]
+
+
+class FindResponse(Stage):
+    """From the voxels of highest FA, however low that is: a fixed threshold finds none in fixed tissue."""
+
+    name = "dmri_response"
+
+    def __init__(self, plan: Plan, series: Series, gradients: Gradients, shell: Shell, lmax: int) -> None:
+        self.series, self.shell, self.lmax = series, shell, lmax
+        self.directions, self.note = gradients.directions[shell.volumes], plan.folder.note("dmri_response")
+        self.layers = [plan.layers[f"dmri_{name}"] for name in ("b0", "mask", "fa", "axis")]
+        self.reads, self.writes = [series, *self.layers], [self.note]
+        self.settings = [_table(gradients, shell.volumes), lmax]
+        self.task_bytes = LIBRARY_BYTES + 40 * series.grid.box.size
+
+    def process(self, payload: int) -> None:
+        from scipy import ndimage
+
+        b0, mask, fa, axes = (layer.read(layer.grid.box) for layer in self.layers)
+        # Noise makes FA high where the signal is weak, as at the sample's edge.
+        sound = (mask > 0) & (b0 >= np.median(b0[mask > 0]) / 2) & (fa < 0.99)
+        inner = sound & ndimage.binary_erosion(mask)
+        candidates = np.flatnonzero(
+            inner if 4 * inner.sum() > sound.sum() else sound if sound.any() else mask
+        )
+        count = int(np.clip(_RESPONSE_SHARE * len(candidates), 1, _RESPONSE_VOXELS))
+        chosen = candidates[np.argsort(-fa.ravel()[candidates], kind="stable")[:count]]
+        signal = np.stack([self.series.volume(n).ravel()[chosen] for n in self.shell.volumes], 1)
+        response = models.response_of(signal, self.directions, axes.reshape(3, -1)[:, chosen].T, self.lmax)
+        if not response[0] > 0:
+            raise InputError(f"dmri.path: has no signal at {self.shell}. Set dmri.fod_shell to another.")
+        self.note.write(response.tolist())
+
+
+class Deconvolve(Fit):
+    name = "dmri_fod"
+
+    def __init__(self, plan: Plan, series: Series, mask: Layer, source: FindResponse) -> None:
+        super().__init__(plan, series, mask, fod_layers(coefficient_count(source.lmax)))
+        self.response: Note = source.note
+        self.volumes, self.directions = source.shell.volumes, source.directions
+        self.reads = [*self.reads, self.response]
+
+    def fit(self, signal: NDArray[np.float32]) -> Sequence[NDArray[Any]]:
+        fods = models.deconvolved(signal[:, self.volumes], self.directions, np.array(self.response.value))
+        return fods, peaks_of(fods)

@@ -1,0 +1,164 @@
+"""Finding the transform, and judging it."""
+
+import numpy as np
+
+from fbdist.engine.plan import Plan
+from fbdist.engine.stage import Stage
+from fbdist.errors import InputError
+from fbdist.figures.dmri import draw_overlay
+from fbdist.files.tables import write_table
+from fbdist.formats.mri import MriImage
+from fbdist.formats.nifti_writer import write_nifti
+from fbdist.geometry.box import three
+from fbdist.geometry.grid import Grid
+from fbdist.geometry.tiling import Tiling
+from fbdist.geometry.transform import applied, centres, stored_to_world
+from fbdist.job.dmri import Dmri
+from fbdist.methods.alignment import volumes
+from fbdist.methods.alignment.volumes import Image, Registration
+from fbdist.reference.dmri.blocks import LIBRARY_BYTES, SCALAR
+from fbdist.reference.dmri.coarse import Coarsen
+from fbdist.reference.dmri.placement import Placement, lack_of_overlap, plan_placement
+from fbdist.storage.layer import Layer
+from fbdist.storage.tally import Tally
+from fbdist.storage.transform import StoredTransform
+from fbdist.storage.volume import Volume
+
+#: Below either, a registration is called poor.
+LEAST_DICE, LEAST_INFORMATION = 0.85, 0.1
+#: A mirrored fit whose mutual information is this near to the other's cannot be told from it.
+_TIE = 0.05
+#: What is registered if the modality has no one volume: the first that the job makes.
+_STAND_INS = ("birefringence", "mask", "density")
+_COARSE_VOXELS = 2 * 10**6
+
+
+def _image(layer: Layer) -> Image:
+    return Image(layer.read(layer.grid.box), layer.grid)
+
+
+def _working_bytes(mri: Layer, scan: Layer) -> int:
+    return LIBRARY_BYTES + 40 * (mri.grid.box.size + scan.grid.box.size)
+
+
+class Register(Stage):
+    name = "dmri_registration"
+
+    def __init__(self, plan: Plan, job: Dmri, placement: Placement, mri: Layer, scan: Layer) -> None:
+        self.placement, self.mri, self.scan = placement, mri, scan
+        self.method, self.mirror = job.method, job.mirror
+        self.search = job.start == "search" and job.transform is None
+        self.transform = StoredTransform(plan.folder / "dmri/transform.npz")
+        self.reads, self.writes = [mri, scan, *placement.reads], [self.transform]
+        self.settings = [self.method, self.search, self.mirror, placement.settings]
+        warped = self.method == "syn" or not placement.is_linear
+        self.task_bytes = _working_bytes(mri, scan) + warped * 300 * min(
+            mri.grid.box.size, 2 * volumes.SYN_VOXELS
+        )
+
+    def process(self, payload: int) -> Tally:
+        found = Registration(self.placement.transform())
+        if self.method != "none":
+            mri, scan = _image(self.mri), _image(self.scan)
+            for name, image in (("MRI", mri), ("scan", scan)):
+                if np.ptp(image.values) <= 1e-6 * np.abs(image.values).max():
+                    remedy = "Set dmri.contrast to fa, or give" if image is mri else "Give"
+                    raise InputError(
+                        f"dmri.registration: the {name} has no contrast. {remedy} dmri.transform."
+                    )
+            found = volumes.register(mri, scan, found.transform.matrix, self.method, self.search, self.mirror)
+        if problem := lack_of_overlap(found.transform, self.mri.grid, self.placement.scan):
+            raise InputError(f"dmri: once moved, {problem} Check dmri.transform and both voxel sizes.")
+        self.transform.write(found.transform)
+        return {} if found.mirror_ratio is None else {"max mirror ratio": found.mirror_ratio}
+
+    def warnings(self, tally: Tally) -> list[str]:
+        ratio = tally.get("max mirror ratio", 0)
+        if abs(ratio - 1) <= _TIE:
+            return [
+                "The scan fits the MRI about as well mirrored, so left and right are taken from the files. "
+                "Set dmri.mirror to false if they are right, and to true if not."
+            ]
+        mirrored = (
+            "The scan fits the MRI only as its mirror image. If that is right, set dmri.mirror to true."
+        )
+        return [mirrored] if ratio > 1 else []
+
+
+class CheckRegistration(Stage):
+    name = "dmri_overlay"
+
+    def __init__(self, plan: Plan, source: Register) -> None:
+        self.mri, self.scan, self.transform = source.mri, source.scan, source.transform
+        self.figure = plan.folder / "figures/dmri_registration.png"
+        self.table = plan.folder / "tables/dmri_registration.csv"
+        self.reads, self.writes = [self.mri, self.scan, self.transform], [self.figure, self.table]
+        self.task_bytes = _working_bytes(self.mri, self.scan) + 120 * min(
+            self.mri.grid.box.size, 4 * volumes.SYN_VOXELS
+        )
+
+    def process(self, payload: int) -> Tally:
+        overlay = volumes.overlay(_image(self.mri), _image(self.scan), self.transform.value)
+        dice, information = overlay.agreement
+        scale = abs(np.linalg.det(self.transform.value.matrix)) ** (1 / 3)
+        self.figure.write_bytes(draw_overlay(overlay))
+        header = ["dice", "normalised_mutual_information", "scan_over_mri_scale"]
+        write_table(self.table, header, [[round(value, 4) for value in (dice, information, scale)]])
+        return {"min dice": dice, "min information": information}
+
+    def findings(self, tally: Tally) -> list[str]:
+        return [f"Dice {tally['min dice']:.3f}, normalised mutual information {tally['min information']:.2f}"]
+
+    def warnings(self, tally: Tally) -> list[str]:
+        if tally["min dice"] >= LEAST_DICE and tally["min information"] >= LEAST_INFORMATION:
+            return []
+        return [
+            f"The registration to the MRI is poor: {self.findings(tally)[0]}. Look at "
+            "figures/dmri_registration.png, check both voxel sizes, and try syn or dmri.transform."
+        ]
+
+
+class ExportTransform(Stage):
+    """For mrtransform: the matrix for -linear and, if there is a warp, the whole as a field for -warp."""
+
+    name = "export_transform"
+    task_bytes = 2**25
+
+    def __init__(self, plan: Plan, transform: StoredTransform, mri: Grid, warped: bool) -> None:
+        self.transform, self.mri, self.to_world = transform, mri, stored_to_world(plan.grid)
+        self.matrix = plan.folder / "exports/mri_to_scan.txt"
+        self.field = plan.folder / "exports/mri_to_scan.nii.gz" if warped else None
+        self.reads, self.writes = [transform], [self.matrix, *filter(None, [self.field])]
+
+    def process(self, payload: int) -> None:
+        transform = self.transform.value
+        matrix = self.to_world @ transform.matrix @ np.linalg.inv(stored_to_world(self.mri))
+        self.matrix.write_bytes("".join(" ".join(f"{v:.12g}" for v in row) + "\n" for row in matrix).encode())
+        if self.field:
+            slices = Tiling(self.mri.shape, (1, *self.mri.shape[1:]))
+            pieces = (
+                applied(self.to_world, transform.to_scan(centres(self.mri, box)))[..., axis]
+                for axis in range(3)
+                for box in slices
+            )
+            with self.field.writing() as file:
+                write_nifti(file, self.mri, 3, pieces)
+
+
+def plan_registration(plan: Plan, job: Dmri, image: MriImage) -> StoredTransform:
+    mri, placement = image.grid, plan_placement(plan, job, image)
+    fixed = plan.layers.get(f"dmri_{job.contrast}")
+    if fixed is None and job.contrast == "fa":
+        raise plan.error("dmri.contrast", "there is no FA without gradients or tensors. Remove the key.")
+    source: Volume = plan.volume or next(plan.layers[name] for name in _STAND_INS if name in plan.layers)
+    # Twice as fine as the MRI, as far as a small image allows.
+    cell = source.grid.whole_voxels(side := mri.vox_um / 2)
+    while source.grid.coarsened(cell).box.size > _COARSE_VOXELS:
+        cell = source.grid.whole_voxels(side := side * 1.1)
+    cell = three(min(n, max(1, whole // 8)) for n, whole in zip(cell, source.grid.shape, strict=True))
+    coarse = plan.folder.layer("dmri/scan_coarse", source.grid.coarsened(cell), SCALAR)
+    plan.add(Coarsen("dmri_coarse", source, cell, coarse))
+    stage = plan.add(Register(plan, job, placement, fixed or plan.layers["dmri_amplitude"], coarse))
+    plan.add(CheckRegistration(plan, stage))
+    plan.add(ExportTransform(plan, stage.transform, mri, job.method == "syn" or not placement.is_linear))
+    return stage.transform

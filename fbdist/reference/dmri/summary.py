@@ -1,0 +1,122 @@
+"""The comparison as tables and a figure."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fbdist.engine.plan import Plan
+from fbdist.engine.stage import Stage
+from fbdist.figures.dmri import draw_comparison
+from fbdist.files.tables import write_table
+from fbdist.methods.dmri.comparison import correlation, track_overlap
+from fbdist.reference.dmri.blocks import LIBRARY_BYTES
+from fbdist.reference.dmri.compare import Compare
+from fbdist.storage.layer import Layer
+from fbdist.storage.tally import Tally
+
+Columns = dict[str, NDArray[Any]]
+#: Each measure's heading.
+_HEADINGS = {
+    "angle": "peak_angle_deg",
+    "acc": "angular_correlation",
+    "missed": "missed_peaks",
+    "extra": "extra_peaks",
+    "through_plane": "mri_through_plane_deg",
+    "scan_odi": "scan_odi",
+    "mri_odi": "mri_odi",
+    "scan_fa": "scan_fa",
+    "mri_fa": "mri_fa",
+    "micro_fa": "mri_micro_fa",
+}
+_FA_LAYERS = {"scan_fa": "fa_in_mri", "mri_fa": "dmri_fa", "micro_fa": "dmri_micro_fa"}
+_TRACK_LAYERS = ("track_density_in_mri", "dmri_track_density", "coverage_in_mri")
+
+
+def _whole(layer: Layer) -> NDArray[Any]:
+    return layer.read(layer.grid.box)
+
+
+def _cell(value: Any) -> str:
+    return f"{value:.5g}" if np.isfinite(value) else ""
+
+
+class Summarise(Stage):
+    name = "comparison_summary"
+
+    def __init__(self, plan: Plan, compare: Compare, regions: dict[str, Layer]) -> None:
+        self.mask, self.regions = compare.mask, regions
+        found = compare.maps | {
+            key: plan.layers[name] for key, name in _FA_LAYERS.items() if name in plan.layers
+        }
+        self.maps = {key: found[key] for key in _HEADINGS if key in found}
+        self.tracks = [
+            plan.layers[name] for name in _TRACK_LAYERS if plan.layers.keys() >= set(_TRACK_LAYERS)
+        ]
+        self.by_voxel, self.by_region = (
+            plan.folder / f"tables/dmri_{name}.csv" for name in ("voxels", "regions")
+        )
+        self.figure = plan.folder / "figures/dmri_comparison.png"
+        self.reads = [self.mask, *self.maps.values(), *self.tracks, *regions.values()]
+        self.writes, self.settings = [self.by_voxel, self.by_region, self.figure], list(regions)
+        self.task_bytes = LIBRARY_BYTES + 48 * self.mask.grid.box.size
+
+    def process(self, payload: int) -> Tally:
+        mask = _whole(self.mask) > 0
+        voxels = {name: _whole(layer)[mask] for name, layer in self.maps.items()}
+        rows = zip(np.argwhere(mask)[:, ::-1], *voxels.values(), strict=True)
+        header = ["i", "j", "k", *(_HEADINGS[key] for key in voxels)]
+        write_table(self.by_voxel, header, ([*index.tolist(), *map(_cell, rest)] for index, *rest in rows))
+        regions = list(self._region_rows(mask, voxels))
+        write_table(self.by_region, list(regions[0]), (list(row.values()) for row in regions))
+        self._draw(mask, voxels)
+        # The tally keeps a float only as an extreme.
+        medians = {
+            f"max {name}": float(np.median(voxels[name]))
+            for name in ("angle", "acc")
+            if len(voxels.get(name, ()))
+        }
+        return {"voxels": int(mask.sum())} | medians
+
+    def _region_rows(self, mask: NDArray[np.bool_], voxels: Columns) -> Iterator[dict[str, Any]]:
+        tracks = [_whole(layer) for layer in self.tracks]
+        for name, layer in [("all", None), *self.regions.items()]:
+            region = _whole(layer) > 0 if layer else np.ones(mask.shape, bool)
+            inside, row = {key: values[region[mask]] for key, values in voxels.items()}, {}
+            for key, values in inside.items():
+                kind, average = ("mean", np.mean) if key in ("missed", "extra") else ("median", np.median)
+                row[f"{kind}_{_HEADINGS[key]}"] = average(values) if len(values) else np.nan
+            for measure in ("odi", "fa"):
+                if {f"scan_{measure}", f"mri_{measure}"} <= inside.keys():
+                    row[f"{measure}_correlation"] = correlation(
+                        inside[f"scan_{measure}"], inside[f"mri_{measure}"]
+                    )
+            if tracks:
+                seen = region & (tracks[2] > 0)
+                overlap = track_overlap(tracks[0][seen], tracks[1][seen])
+                row |= zip(("track_dice", "track_weighted_dice", "track_correlation"), overlap, strict=True)
+            yield {"region": name, "voxels": len(inside["angle"])} | {key: _cell(v) for key, v in row.items()}
+
+    def _draw(self, mask: NDArray[np.bool_], voxels: Columns) -> None:
+        counts = [mask.sum(tuple({0, 1, 2} - {axis})) for axis in range(3)]
+        axis = int(np.argmax([count.max() for count in counts]))
+        angles = np.where(mask, _whole(self.maps["angle"]), np.nan).take(counts[axis].argmax(), axis)
+        height, width = np.delete(self.mask.grid.voxel_um, axis)
+        self.figure.write_bytes(draw_comparison(voxels, angles, height / width))
+
+    def findings(self, tally: Tally) -> list[str]:
+        found = [f"{tally['voxels']:,} MRI voxels compared"]
+        found += [f"median peak error {tally['max angle']:.1f}°"] if "max angle" in tally else []
+        found += [f"median angular correlation {tally['max acc']:.2f}"] if "max acc" in tally else []
+        return [", ".join(found)]
+
+    def warnings(self, tally: Tally) -> list[str]:
+        if not tally["voxels"]:
+            return ["No MRI voxel has peaks from both. Check the registration, or lower dmri.min_density."]
+        if tally["max angle"] > 35:
+            return [
+                f"The peaks of the scan and the MRI are a median {tally['max angle']:.0f}° apart. "
+                "Check the registration, dmri.mirror, and the b-vectors for a flipped axis."
+            ]
+        return []

@@ -1,0 +1,41 @@
+"""`report.html` of a run, and `index.html` of a sweep."""
+
+import os
+from typing import Any
+from urllib.parse import quote
+
+from fbdist.engine.plan import Plan
+from fbdist.files.location import Location
+from fbdist.report.markup import document, table, tag
+
+NAME = "report.html"
+
+
+def write_report(plan: Plan, summary: dict[str, Any]) -> None:
+    """Bring the report up to date. What cannot be drawn adds to the summary's warnings, and stops nothing."""
+    target = plan.folder / NAME
+    try:
+        from fbdist.report.sections import is_current, report
+
+        if not is_current(plan, summary, target):
+            target.write_bytes(report(plan, summary))
+    except Exception as error:
+        if os.environ.get("FBDIST_DEBUG"):
+            raise
+        summary["warnings"].append(f"{NAME} was not written: {error}. The result itself is complete.")
+
+
+def write_index(root: Location, scans: list[dict[str, Any]]) -> None:
+    """`index.html` in `root`. Each scan has "name", "status", "message" and "folder", relative to `root`."""
+    rows = []
+    for scan in scans:
+        name, status = scan["name"], scan["status"]
+        if status == "done" and scan.get("folder"):
+            folder = quote(str(scan["folder"]), errors="surrogateescape")
+            name = tag("a", name, href=f"./{folder}/{NAME}")
+        rows.append([name, tag("span", status, class_=status), scan.get("message") or ""])
+    done = sum(scan["status"] == "done" for scan in scans)
+    header = tag(
+        "header", tag("h1", root.name), tag("p", f"fbdist sweep · {done:,} of {len(scans):,} scans done")
+    )
+    (root / "index.html").write_bytes(document(root.name, header, table(["Scan", "Status", "Note"], rows)))

@@ -1,0 +1,131 @@
+"""The distribution of directions and of FA in each region, from exact sums over blocks."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from fbdist.engine.plan import Plan
+from fbdist.engine.stage import BlockStage
+from fbdist.errors import InputError
+from fbdist.figures import analysis as figures
+from fbdist.files.tables import write_table
+from fbdist.geometry.box import Box, Shape
+from fbdist.methods import harmonics
+from fbdist.methods.bingham import fit_scatter
+from fbdist.methods.field import FRACTION_UNIT
+from fbdist.methods.peaks import find_peaks
+from fbdist.methods.spherical_histogram import Bins
+from fbdist.methods.statistics import SUMMARY, Sample
+from fbdist.stages.analysis.samples import FA_NOTE, WHOLE, fa_samples, rounded
+from fbdist.stages.orientation.directions import Directions
+from fbdist.stages.sources import Region
+from fbdist.storage.tally import Tally, under
+
+#: A whole brain's sum of squares overflows int64, so its high and low digits are tallied apart.
+_CARRY = 2**31
+_LMAX = 8
+_FIT = ("axis_x", "axis_y", "axis_z", "kappa", "beta", "odi", "da", "multiple_pathways")
+
+
+class RegionStatistics(BlockStage):
+    name = "region_statistics"
+
+    def __init__(
+        self, plan: Plan, directions: Directions, named: dict[str, Region], bins: Bins, flat: bool
+    ) -> None:
+        self.directions, self.bins, self.flat = directions, bins, flat
+        self.regions: dict[str, Region | None] = {WHOLE: None, **named}
+        self.has_fa, self.note = "fa" in directions.maps, plan.folder.note(FA_NOTE)
+        files = [
+            "tables/regions.csv",
+            "tables/orientation_histograms.csv",
+            "figures/orientation_histograms.png",
+        ]
+        files += ["tables/fa_densities.csv", "figures/fa_densities.png"] * self.has_fa
+        self.files = [plan.folder / name for name in files]
+        self.reads = [*directions.reads, *(item for region in named.values() for item in region.reads)]
+        self.writes = [self.note, *self.files]
+        self.settings = [directions.settings, vars(bins), flat, [(n, r.settings) for n, r in named.items()]]
+        self.tiling = plan.tiling(directions.grid.shape, self._task_bytes, flat=directions.flat)
+        self.task_bytes = self._task_bytes(self.tiling.block)
+
+    def _task_bytes(self, block: Shape) -> int:
+        return self.directions.task_bytes(block) + 16 * Box.of(block).size
+
+    def process_block(self, box: Box) -> Tally:
+        field, tally = self.directions.field(box, ["fa"])[0], dict[str, Any]()
+        fibre = None if field is None else field.has_fibre()
+        for n, region in enumerate(self.regions.values()):
+            inside = None if region is None else region.on(self.directions.grid, box)
+            tally[f"{n} voxels"] = box.size if inside is None else int(np.count_nonzero(inside))
+            if field is None or fibre is None or not tally[f"{n} voxels"]:
+                continue
+            inside = fibre if inside is None else inside & fibre
+            tally[f"{n} histogram"], scatter = self.bins.count(field.directions, inside)
+            tally[f"{n} scatter"] = np.array(np.divmod(scatter, _CARRY))
+            if self.has_fa:
+                planes = (
+                    np.bincount(fa[used], minlength=FRACTION_UNIT + 1)
+                    for fa, used in zip(field.maps["fa"], inside, strict=True)
+                )
+                tally[f"{n} fa"] = sum(planes)
+        return tally
+
+    def _by_region(self, tally: Tally) -> dict[str, Tally]:
+        nothing = {
+            "histogram": np.zeros(self.bins.directions.shape[:2], np.int64),
+            "fa": np.zeros(0, np.int64),
+        }
+        return {name: nothing | under(tally, f"{n} ") for n, name in enumerate(self.regions)}
+
+    def finish(self, tally: Tally) -> None:
+        sums = self._by_region(tally)
+        for name, found in sums.items():
+            if not found["voxels"]:
+                raise InputError(
+                    f"regions.{name}: is empty, as it holds no voxel's centre. Correct or remove it."
+                )
+        counts = {name: found["fa"].tolist() for name, found in sums.items()}
+        self.note.write(counts if self.has_fa else {})
+        fa, (table, histograms, picture, *fa_files) = fa_samples(counts), self.files
+        header = ["region", "voxels", "fibre_voxels", "fibre_density", *_FIT]
+        header += [f"fa_{name}" for name in SUMMARY] * self.has_fa
+        write_table(table, header, (self._row(name, sums[name], fa[name])[: len(header)] for name in sums))
+        densities = {name: self.bins.density(found["histogram"]) for name, found in sums.items()}
+        header = ["region", "elevation_deg", "azimuth_deg", "density_per_sr"]
+        write_table(
+            histograms, header, _long_rows({n: (*self.bins.centres_deg, d) for n, d in densities.items()})
+        )
+        figures.draw_histograms(picture, self.bins, densities)
+        if fa_files:
+            curves = {name: sample.density(0, 1) for name, sample in fa.items()}
+            write_table(fa_files[0], ["region", "fa", "density"], _long_rows(curves))
+            figures.draw_densities(fa_files[1], {"FA": curves})
+
+    def _row(self, name: str, sums: Tally, fa: Sample) -> list[Any]:
+        fibre = int(sums["histogram"].sum())
+        fit = self._fit(sums) if fibre else [None] * len(_FIT)
+        return [name, sums["voxels"], fibre, *rounded([fibre / sums["voxels"], *fit, *fa.summary()])]
+
+    def _fit(self, sums: Tally) -> list[Any]:
+        fit = fit_scatter(sums["scatter"][0] * float(_CARRY) + sums["scatter"][1])
+        fod = np.tensordot(
+            sums["histogram"] / sums["histogram"].sum(), harmonics.basis(self.bins.directions, _LMAX)
+        )
+        several = int(find_peaks(fod[:, None], self.flat).amplitudes[1, 0] > 0)
+        axis = fit.axis * np.sign(fit.axis[np.abs(fit.axis).argmax()])
+        if self.flat:
+            return [*axis, fit.wide, None, fit.in_plane_odi, None, several]
+        return [*axis, fit.narrow, fit.narrow - fit.wide, fit.odi, fit.da, several]
+
+    def warnings(self, tally: Tally) -> list[str]:
+        empty = [name for name, sums in self._by_region(tally).items() if not sums["histogram"].any()]
+        return [
+            f"regions.{name} holds no fibre. Check it against the mask." for name in empty if name != WHOLE
+        ]
+
+
+def _long_rows(columns: dict[str, tuple[Any, ...]]) -> Iterator[list[Any]]:
+    for name, arrays in columns.items():
+        yield from ([name, *rounded(row)] for row in np.stack(arrays, -1).reshape(-1, len(arrays)).tolist())

@@ -1,0 +1,63 @@
+"""Tables and figures of the measures of streamlines, and tests between regions."""
+
+from fbdist.engine.plan import Plan
+from fbdist.engine.stage import Stage
+from fbdist.figures import analysis as figures
+from fbdist.files.tables import write_table
+from fbdist.methods.statistics import SUMMARY, Sample
+from fbdist.stages.analysis.samples import WHOLE, Samples, rounded, write_comparison
+from fbdist.storage.tally import Tally
+
+_SAMPLE_BYTES = 2**28
+
+
+class SummariseBundles(Stage):
+    name = "bundle_statistics"
+    task_bytes = _SAMPLE_BYTES
+
+    def __init__(self, plan: Plan, samples: Samples) -> None:
+        self.samples = samples
+        self.table, self.figure = (
+            plan.folder / "tables/bundles.csv",
+            plan.folder / "figures/bundle_measures.png",
+        )
+        self.reads, self.writes = samples.reads, [self.table, self.figure]
+
+    def process(self, payload: int) -> None:
+        rows, panels = [], {}
+        for of, quantity in self.samples.quantities:
+            samples = self.samples.by_region(of, quantity)
+            rows += [[of, quantity, name, s.size, *rounded(s.summary())] for name, s in samples.items()]
+            label = quantity.replace("_um", " (µm)").replace("_", " ")
+            low, high = _range(samples[WHOLE])
+            panels[f"{label} of {of}"] = {name: _curve(sample, low, high) for name, sample in samples.items()}
+        write_table(self.table, ["of", "quantity", "region", "n", *SUMMARY], rows)
+        figures.draw_densities(self.figure, panels)
+
+
+def _curve(sample: Sample, low: float, high: float) -> figures.Curve:
+    """Nothing for a lone value, whose spike would flatten the other curves."""
+    places, density = sample.density(low, high)
+    return (places, density) if sample.size > 1 else (places[:0], density[:0])
+
+
+def _range(sample: Sample) -> tuple[float, float]:
+    """Without the far tail, in which a few near-loops have huge tortuosity."""
+    low, high = (sample.quantile(0), sample.quantile(0.99)) if sample.size else (0, 1)
+    return low, max(high, low + 1e-3 * max(abs(low), 1))
+
+
+class CompareRegions(Stage):
+    name = "comparison"
+    task_bytes = _SAMPLE_BYTES
+
+    def __init__(self, plan: Plan, samples: Samples) -> None:
+        self.samples, self.table = samples, plan.folder / "tables/comparison.csv"
+        self.reads, self.writes = samples.reads, [self.table]
+
+    def process(self, payload: int) -> Tally:
+        return {"tests": write_comparison(self.table, {"": self.samples})}
+
+    def warnings(self, tally: Tally) -> list[str]:
+        message = "analysis.compare found no two regions with FA or measured streamlines to test."
+        return [] if tally["tests"] else [message]

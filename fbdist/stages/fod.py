@@ -1,0 +1,67 @@
+"""The FOD and fibre density of each cell."""
+
+from fbdist.engine.plan import Plan
+from fbdist.engine.stage import BlockStage
+from fbdist.geometry.box import Box, Shape, three
+from fbdist.geometry.tiling import Tiling
+from fbdist.methods.fod import cell_fods
+from fbdist.methods.harmonics import coefficient_count
+from fbdist.stages.orientation.directions import Directions
+from fbdist.stages.orientation.stage import fibre_findings, fibre_warnings, in_plane
+from fbdist.storage.layer import Encoding, write_together
+from fbdist.storage.tally import Tally
+
+
+class Fods(BlockStage):
+    """Its blocks are counted in cells."""
+
+    name = "fod"
+
+    def __init__(self, plan: Plan, directions: Directions, cell: Shape, lmax: int) -> None:
+        self.directions, self.cell, self.lmax = directions, cell, lmax
+        grid, harmonics = (
+            directions.grid.coarsened(cell),
+            Encoding("float32", 1, coefficient_count(lmax), "harmonics"),
+        )
+        self.fod = plan.folder.layer("fod", grid, harmonics)
+        self.density = plan.folder.layer("density", grid, Encoding("float32"))
+        self.reads, self.writes = directions.reads, [self.fod, self.density]
+        self.settings = {"cell": cell, "lmax": lmax, "directions": directions.settings}
+        block = plan.tiling(directions.grid.shape, self._task_bytes, cell, directions.flat).block
+        written = directions.block
+        if all(side % n == 0 and side <= most for side, n, most in zip(written, cell, block, strict=True)):
+            block = written
+        self.tiling = Tiling(grid.shape, Box.of(block).coarsened(cell).shape)
+        self.task_bytes = self._task_bytes(block)
+        self.voxels = directions.grid.box.size
+
+    def _task_bytes(self, block: Shape) -> int:
+        read = three(map(min, block, self.directions.grid.shape))
+        cells = Box.of(block).coarsened(self.cell).size
+        return self.directions.task_bytes(read) + 3 * cells * self.fod.encoding.voxel_bytes
+
+    def rides(self, host: BlockStage) -> bool:
+        block = Box.of(self.tiling.block).scaled(self.cell).shape
+        return len(self.reads) == 1 and host.writes_in_blocks(self.reads[0], block, self.group)
+
+    def process_block(self, box: Box) -> Tally:
+        field, tally = self.directions.field(box.scaled(self.cell).clipped(self.directions.grid.box))
+        if field is not None:
+            fod, density = cell_fods(field.directions, self.cell, self.lmax)
+            write_together(box, [(self.fod, fod), (self.density, density)])
+        return tally
+
+    def findings(self, tally: Tally) -> list[str]:
+        return fibre_findings(tally, self.directions.grid) if tally else []
+
+    def warnings(self, tally: Tally) -> list[str]:
+        return fibre_warnings(tally, self.directions.grid) if tally else []
+
+
+def plan_fod(plan: Plan, directions: Directions) -> None:
+    if settings := plan.job.fod:
+        cell = directions.grid.whole_voxels(settings.cell.um(plan.grid))
+        if in_plane(plan) or directions.grid.shape[0] == 1:
+            cell = 1, cell[1], cell[2]
+        grid = plan.add(Fods(plan, directions, cell, settings.lmax)).fod.grid
+        plan.facts |= {"cell_vox": cell, "cell_um": grid.voxel_um, "cells": grid.shape}

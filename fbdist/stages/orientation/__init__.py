@@ -1,0 +1,1 @@
+"""From a modality to stored directions."""

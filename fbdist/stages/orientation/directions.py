@@ -1,0 +1,115 @@
+"""Directions as later stages get them: from the store, or found anew."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fbdist.engine.stage import Item
+from fbdist.geometry.box import Box, Shape
+from fbdist.geometry.grid import Grid
+from fbdist.methods.field import Field
+from fbdist.stages.orientation.method import DIRECTIONS, MaskedMethod
+from fbdist.storage.layer import Encoding, Layer
+from fbdist.storage.tally import Tally
+
+
+class Directions(Protocol):
+    """Stored directions (3, z, y, x), for the stages that summarise them."""
+
+    @property
+    def grid(self) -> Grid: ...
+
+    @property
+    def block(self) -> Shape:
+        """In which they are found. A stage that is cut alike reads each chunk once."""
+
+    @property
+    def flat(self) -> bool:
+        """Whether a block should be as thin as it can be."""
+
+    @property
+    def maps(self) -> dict[str, Encoding]: ...
+
+    @property
+    def reads(self) -> Sequence[Item]: ...
+
+    @property
+    def settings(self) -> Any: ...
+
+    def read(self, box: Box) -> NDArray[np.int16]: ...
+
+    def field(self, box: Box, maps: Sequence[str] = ()) -> tuple[Field | None, Tally]:
+        """With at least these maps, or None if all zero. The tally is empty for a stored field."""
+
+    def task_bytes(self, block: Shape) -> int: ...
+
+
+@dataclass(frozen=True)
+class StoredDirections:
+    layer: Layer
+    block: Shape
+    map_layers: Sequence[Layer] = ()
+    flat: bool = False
+    settings: None = None
+
+    @property
+    def grid(self) -> Grid:
+        return self.layer.grid
+
+    @property
+    def maps(self) -> dict[str, Encoding]:
+        return {layer.name: layer.encoding for layer in self.map_layers}
+
+    @property
+    def reads(self) -> Sequence[Item]:
+        return [self.layer]
+
+    def read(self, box: Box) -> NDArray[np.int16]:
+        return self.layer.read(box)
+
+    def field(self, box: Box, maps: Sequence[str] = ()) -> tuple[Field | None, Tally]:
+        return Field(self.read(box), {m.name: m.read(box) for m in self.map_layers if m.name in maps}), {}
+
+    def task_bytes(self, block: Shape) -> int:
+        return 3 * Box.of(block).size * DIRECTIONS.voxel_bytes
+
+
+@dataclass(frozen=True)
+class ComputedDirections:
+    """Directions that are found anew by each stage that needs them, and never stored."""
+
+    source: MaskedMethod
+    block: Shape
+
+    @property
+    def grid(self) -> Grid:
+        return self.source.method.grid
+
+    @property
+    def flat(self) -> bool:
+        return self.source.method.flat
+
+    @property
+    def maps(self) -> dict[str, Encoding]:
+        return self.source.method.maps
+
+    @property
+    def reads(self) -> Sequence[Item]:
+        return self.source.reads
+
+    @property
+    def settings(self) -> Any:
+        return self.source.settings
+
+    def read(self, box: Box) -> NDArray[np.int16]:
+        field = self.field(box)[0]
+        return np.zeros((3, *box.shape), np.int16) if field is None else field.directions
+
+    def field(self, box: Box, maps: Sequence[str] = ()) -> tuple[Field | None, Tally]:
+        return self.source.compute(box)
+
+    def task_bytes(self, block: Shape) -> int:
+        return self.source.task_bytes(block, copies=2)

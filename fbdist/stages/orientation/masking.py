@@ -1,0 +1,103 @@
+"""Applying the job's mask to a block, and counting what each condition removes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fbdist.engine.plan import Plan
+from fbdist.engine.stage import Item
+from fbdist.geometry.box import Box
+from fbdist.geometry.grid import Grid
+from fbdist.stages.regions.intensity import Limit, plan_intensity
+from fbdist.stages.regions.planner import FileRegion, intensity_wishes, plan_labels, plan_region, region_parts
+from fbdist.stages.regions.shapes import Combined
+from fbdist.stages.sources import Region
+from fbdist.storage.layer import Encoding
+from fbdist.storage.tally import Tally, under
+
+_REMOVED = "removed by "
+
+
+@dataclass
+class BlockMask:
+    """The voxels of a block that are still allowed. A voxel counts against the first condition it fails."""
+
+    left: int
+    #: None while every voxel is allowed.
+    allowed: NDArray[np.bool_] | None = None
+    tally: Tally = field(default_factory=dict)
+
+    def require(self, condition: str, holds: NDArray[np.bool_]) -> None:
+        self.allowed = holds if self.allowed is None else self.allowed & holds
+        self.count_down_to(int(np.count_nonzero(self.allowed)), condition)
+
+    def count_down_to(self, left: int, condition: str) -> None:
+        self.tally[_REMOVED + condition], self.left = self.left - left, left
+
+
+@dataclass(frozen=True)
+class MaskRule:
+    #: By the job's dotted key.
+    regions: dict[str, Region]
+    #: By the job's key: "min_" or "max_", then "intensity" or the name of a map.
+    limits: dict[str, Limit]
+
+    @property
+    def region(self) -> Region | None:
+        """All conditions on place as one."""
+        return Combined(list(self.regions.values())) if self.regions else None
+
+    @property
+    def reads(self) -> Sequence[Item]:
+        regions = [item for region in self.regions.values() for item in region.reads]
+        return regions + [item for limit in self.limits.values() for item in limit.reads]
+
+    @property
+    def settings(self) -> Any:
+        regions = {key: region.settings for key, region in self.regions.items()}
+        return {"regions": regions, "limits": {key: limit.wish for key, limit in self.limits.items()}}
+
+    def begin(self, grid: Grid, box: Box) -> BlockMask:
+        """Apply the conditions on place, so that a block that they empty need not be read."""
+        mask = BlockMask(box.size)
+        for key, region in self.regions.items():
+            if mask.left:
+                mask.require(key, region.on(grid, box))
+        return mask
+
+    def limit(self, mask: BlockMask, quantity: str, values: NDArray[Any], unit: float = 1) -> None:
+        """Apply the limits on a quantity whose `values` are it times `unit`."""
+        for key in (f"min_{quantity}", f"max_{quantity}"):
+            if key in self.limits:
+                mask.require(f"mask.{key}", self.limits[key].holds(values, unit))
+
+
+def mask_file(plan: Plan) -> Region | None:
+    """The region of `mask.path`. The scan is not to be read far outside it."""
+    mask = plan.job.mask
+    return FileRegion(plan_labels(plan, mask, "mask.path"), mask.label) if mask.path else None
+
+
+def plan_mask(plan: Plan, maps: dict[str, Encoding]) -> MaskRule:
+    """`maps` are those that the orientation method gives."""
+    mask, limits = plan.job.mask, {}
+    for key, wish in mask:
+        if key[:4] in ("min_", "max_") and key[4:] != "intensity" and wish is not None:
+            if key[4:] not in maps:
+                method = plan.job.orientation.method
+                raise plan.error(f"mask.{key}", f"{method} gives no {key[4:]}. Remove the key.")
+            limits[key] = Limit(wish, key[:4] == "min_")
+    if mask.open or mask.close:
+        return MaskRule({"the mask's region": plan_region(plan, mask, "mask")}, limits)
+    if wishes := intensity_wishes(mask):
+        limits |= dict(zip(wishes, plan_intensity(plan, wishes, "mask").limits, strict=True))
+    return MaskRule(region_parts(plan, mask, "mask"), limits)
+
+
+def removals(tally: Tally, voxels: int) -> str:
+    """As in "mask.min_fa removed 1,200 (12.0%)"."""
+    counts = under(tally, _REMOVED).items()
+    return ", ".join(f"{name} removed {count:,} ({count / voxels:.1%})" for name, count in counts if count)

@@ -1,0 +1,89 @@
+"""Directions and their maps, by whichever method. Everything after this stage serves all modalities."""
+
+import functools
+
+from fbdist.engine.plan import Plan
+from fbdist.engine.stage import BlockStage
+from fbdist.geometry.box import Box, Shape, three
+from fbdist.geometry.grid import Grid
+from fbdist.stages.orientation.directions import ComputedDirections, Directions, StoredDirections
+from fbdist.stages.orientation.masking import plan_mask, removals
+from fbdist.stages.orientation.method import DIRECTIONS, MASK, MaskedMethod, Method
+from fbdist.stages.regions.presence import plan_region_checks
+from fbdist.storage.layer import write_together
+from fbdist.storage.tally import Tally
+
+
+class Orient(BlockStage):
+    name = "orientation"
+
+    def __init__(self, plan: Plan, source: MaskedMethod) -> None:
+        method, self.source = source.method, source
+        self.directions = plan.folder.layer("directions", method.grid, DIRECTIONS)
+        self.maps = [
+            plan.folder.layer(name, method.grid, e) for name, e in (method.maps | {"mask": MASK}).items()
+        ]
+        self.reads, self.writes, self.settings = source.reads, [self.directions, *self.maps], source.settings
+        self.tiling = plan.tiling(method.grid.shape, self._task_bytes, _block_unit(plan, method), method.flat)
+        self.task_bytes = self._task_bytes(self.tiling.block)
+
+    def _task_bytes(self, block: Shape) -> int:
+        return self.source.task_bytes(block, copies=3)  # the field, encoded, and on its way to the store
+
+    def process_block(self, box: Box) -> Tally:
+        field, tally = self.source.compute(box)
+        if field is not None:
+            maps = [(layer, field.maps[layer.name]) for layer in self.maps]
+            write_together(box, [(self.directions, field.directions), *maps])
+        return tally
+
+    def findings(self, tally: Tally) -> list[str]:
+        return fibre_findings(tally, self.directions.grid)
+
+    def warnings(self, tally: Tally) -> list[str]:
+        return fibre_warnings(tally, self.directions.grid)
+
+
+def fibre_findings(tally: Tally, grid: Grid) -> list[str]:
+    voxels, fibre = grid.box.size, tally["fibre voxels"]
+    counted = f"{fibre:,} of {voxels:,} voxels ({fibre / voxels:.1%}) have a direction"
+    return ["; ".join(filter(None, [counted, removals(tally, voxels)]))]
+
+
+def fibre_warnings(tally: Tally, grid: Grid) -> list[str]:
+    if tally["fibre voxels"]:
+        return []
+    return [
+        f"No voxel is left: {removals(tally, grid.box.size)}. Loosen the condition that removed the most."
+    ]
+
+
+def in_plane(plan: Plan) -> bool:
+    """Whether all directions lie in the planes of the sections. PS-OCT sees out of the plane."""
+    method = plan.job.orientation.method
+    return method == "nissl" or (method != "psoct" and plan.grid.shape[0] == 1)
+
+
+def _block_unit(plan: Plan, method: Method) -> Shape:
+    """Whole FOD cells if they are small enough, so that the FOD stage reads each chunk once."""
+    wish = plan.job.execution.block or 256
+    cell = method.grid.whole_voxels(plan.job.fod.cell.um(plan.grid)) if plan.job.fod else (1, 1, 1)
+    plain = 16 if wish >= 64 else 1
+    depth, rows, columns = three(n if 1 < n <= wish // 2 else plain for n in cell)
+    return 1 if method.flat or method.grid.shape[0] == 1 else depth, rows, columns
+
+
+def plan_orientation(plan: Plan, method: Method) -> Directions:
+    source = MaskedMethod(method, plan_mask(plan, method.maps))
+    plan_region_checks(plan)
+    if plan.job.fod and plan.job.fod.only:
+        task_bytes = functools.partial(source.task_bytes, copies=2)
+        tiling = plan.tiling(method.grid.shape, task_bytes, _block_unit(plan, method), method.flat)
+        directions: Directions = ComputedDirections(source, tiling.block)
+    else:
+        stage = plan.add(Orient(plan, source))
+        tiling = stage.tiling
+        directions = StoredDirections(stage.directions, tiling.block, stage.maps, method.flat)
+    plan.facts |= {"block_vox": tiling.block, "blocks": len(tiling), "halo_vox": method.halo}
+    plan.facts["halo_overhead"] = tiling.voxels_read(method.halo) / method.grid.box.size - 1
+    return directions

@@ -1,0 +1,88 @@
+"""Refusing an empty region, or a label that does not exist, before the long stages begin."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from fbdist.engine.plan import Plan
+from fbdist.engine.stage import BlockStage, InOrder, MarkDone, Stage
+from fbdist.geometry.box import Box
+from fbdist.job.regions import Conditions
+from fbdist.runtime.protocol import Task
+from fbdist.stages.regions.planner import FileRegion, plan_labels, plan_region
+from fbdist.stages.sources import Region
+from fbdist.storage.tally import Tally
+
+_FOUND = "max found"
+
+
+class CheckRegions(BlockStage):
+    """`wanted` holds regions that must have a voxel, by their key in the job and what to say if not."""
+
+    name = "check_regions"
+
+    def __init__(self, plan: Plan, wanted: dict[tuple[str, str], Region]) -> None:
+        self.grid, self.regions = plan.grid, list(wanted.values())
+        self.errors = [plan.error(*complaint) for complaint in wanted]
+        self.reads = [item for region in self.regions for item in region.reads]
+        self.settings = [self.grid.to_json(), [region.settings for region in self.regions]]
+        self.tiling = plan.tiling(self.grid.shape, lambda block: 24 * Box.of(block).size)
+        self.task_bytes = 24 * self.tiling[0].size
+
+    def schedule(self, missing: Iterable[int], mark_done: MarkDone) -> InOrder:
+        return _UntilFound(self, missing, mark_done)
+
+    def process_block(self, box: Box) -> Tally:
+        return {_FOUND: np.array([region.on(self.grid, box).any() for region in self.regions], np.int64)}
+
+    def finish(self, tally: Tally) -> None:
+        for error, found in zip(self.errors, tally[_FOUND], strict=True):
+            if not found:
+                raise error
+
+
+class _UntilFound(InOrder):
+    """Once every region has been seen, the other blocks are done without a look."""
+
+    def __init__(self, stage: Stage, missing: Iterable[int], mark_done: MarkDone) -> None:
+        super().__init__(stage, missing, mark_done)
+        self._found = np.zeros(1, np.int64)
+
+    def next_task(self, worker: int) -> Task | None:
+        while (task := super().next_task(worker)) and self._found.all():
+            super().complete(task, None)
+        return task
+
+    def complete(self, task: Task, result: Tally | None) -> None:
+        super().complete(task, result)
+        self._found = self._found | (result or {})[_FOUND]
+
+
+def plan_region_checks(plan: Plan) -> None:
+    job, wanted = plan.job, dict[tuple[str, str], Region]()
+    specs: dict[str, Conditions] = {f"regions.{name}": spec for name, spec in job.regions.items()}
+    if job.tracking:
+        specs |= job.tracking.regions
+        if job.tracking.seeds.mask:
+            specs["tracking.seeds.mask"] = job.tracking.seeds.mask
+    labelled = specs | {"mask": job.mask}
+    if job.analysis and job.analysis.connectivity:
+        labelled["analysis.connectivity"] = job.analysis.connectivity
+    for key, spec in (part for pair in labelled.items() for part in _with_parts(*pair)):
+        for label in spec.label or []:
+            message = f"{spec.path} has no label {label} within the scan. Give one that it holds."
+            wanted[f"{key}.label", message] = FileRegion(plan_labels(plan, spec, f"{key}.path"), [label])
+    for key, spec in specs.items():
+        wanted[key, "is empty: no voxel of the scan lies in it. Correct or remove it."] = plan_region(
+            plan, spec, key
+        )
+    if wanted:
+        plan.add(CheckRegions(plan, wanted))
+
+
+def _with_parts(key: str, spec: Conditions) -> Iterator[tuple[str, Conditions]]:
+    yield key, spec
+    for n, member in enumerate(spec.union or []):
+        yield from _with_parts(f"{key}.union.{n}", member)
+    if spec.minus:
+        yield from _with_parts(f"{key}.minus", spec.minus)

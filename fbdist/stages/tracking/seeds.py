@@ -1,0 +1,201 @@
+"""Numbered seeds, any batch of which a worker can make by itself."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fbdist.engine.plan import Plan
+from fbdist.engine.stage import Item, Stage
+from fbdist.files import chunked
+from fbdist.files.handles import Reopens, handle
+from fbdist.formats.points import read_points_um
+from fbdist.geometry.box import Box, Triple, ceil_div
+from fbdist.geometry.grid import Grid
+from fbdist.job.tracking import Tracking
+from fbdist.methods.tracking import seeding
+from fbdist.methods.tracking.seeding import Lattice
+from fbdist.stages.regions.planner import plan_region
+from fbdist.stages.sources import Region
+from fbdist.storage.layer import Layer
+from fbdist.storage.tally import Tally
+
+Numbers = NDArray[np.int64]
+_TILES_PER_TASK = 16
+#: The finest lattice, in seeds along a side of one of the scan's voxels, and of one of the field's.
+_MOST_PER_VOXEL, _MOST_PER_CELL = 8, 128
+
+
+class Seeds(Protocol):
+    reads: Sequence[Item]
+    settings: Any
+
+    def count(self) -> int:
+        """Known once the stages before tracking are complete."""
+
+    def locate(self, numbers: Numbers) -> tuple[Numbers, NDArray[np.float64]]:
+        """Those of the seeds that are allowed, and their points (n, 3) in micrometres."""
+
+    def why_none(self) -> str:
+        """Why `count` is zero."""
+
+
+class Census(Stage):
+    """Counts the candidates for seeds in each tile, which is what lets any worker number them."""
+
+    def __init__(self, plan: Plan, name: str, fibre: Layer, region: Region | None, lattice: Lattice) -> None:
+        self.name, self.fibre, self.region, self.lattice = name, fibre, region, lattice
+        self.tiles = lattice.tiling
+        self.counts_location, self.totals = plan.folder / f"record/{name}.zarr", plan.folder.note(name)
+        self.reads, self.writes = (
+            [fibre, *(region.reads if region else [])],
+            [self.counts_location, self.totals],
+        )
+        self.settings = {"lattice": vars(lattice), "region": region and region.settings}
+        self.task_bytes = int(self.tiles[0].size * 10 / min(1, float(np.prod(lattice.spacing_vox))))
+
+    @property
+    def tasks(self) -> int:
+        return ceil_div(len(self.tiles), _TILES_PER_TASK)
+
+    @handle
+    def order(self) -> Numbers:
+        return seeding.z_order(self.tiles)
+
+    @handle
+    def first_ranks(self) -> Numbers:
+        """The rank of the first candidate of each tile, in order."""
+        counts = chunked.wait(chunked.open_array(self.counts_location).read())
+        return np.cumsum(counts) - counts
+
+    def create(self) -> None:
+        piece = [_TILES_PER_TASK]
+        chunked.create_array(self.counts_location, [len(self.tiles)], "i8", piece, piece, ["tile"])
+
+    def allowed(self, box: Box) -> NDArray[np.bool_]:
+        """Where seeds may lie."""
+        if self.region is None:
+            return self.fibre.read(box) > 0
+        inside = self.region.on(self.fibre.grid, box)
+        return inside & (self.fibre.read(box) > 0) if inside.any() else inside
+
+    def process(self, payload: int) -> Tally:
+        start = payload * _TILES_PER_TASK
+        counts, voxels = [], 0
+        for tile in self.order[start : start + _TILES_PER_TASK].tolist():
+            allowed = self.allowed(self.tiles[tile])
+            counts.append(self.lattice.count(self.tiles[tile], allowed))
+            voxels += int(np.count_nonzero(allowed))
+        chunked.wait(chunked.open_array(self.counts_location)[start : start + len(counts)].write(counts))
+        return {"candidates": sum(counts), "allowed voxels": voxels}
+
+    def finish(self, tally: Tally) -> None:
+        self.totals.write(tally)
+
+
+class FieldSeeds(Reopens):
+    """Every candidate of a census, or `wanted` of them at random."""
+
+    def __init__(self, census: Census, wanted: int | None, random_seed: int) -> None:
+        self.census, self.wanted, self.random_seed = census, wanted, random_seed
+        self.reads: Sequence[Item] = census.writes
+        self.settings: Any = wanted and {"count": wanted, "random_seed": random_seed}
+
+    def count(self) -> int:
+        candidates = self.census.totals.value["candidates"]
+        return self.wanted if self.wanted and candidates else candidates
+
+    def why_none(self) -> str:
+        if voxels := self.census.totals.value["allowed voxels"]:
+            return f"tracking.seeds.spacing missed all {voxels:,} voxels that have fibre. Make it smaller"
+        if self.census.region:
+            return "tracking.seeds.mask holds no voxel that has fibre. Check it against the mask"
+        return "no voxel has fibre. Loosen the mask"
+
+    def locate(self, numbers: Numbers) -> tuple[Numbers, NDArray[np.float64]]:
+        census, grid, ranks = self.census, self.census.fibre.grid, numbers
+        if self.wanted:
+            ranks = seeding.random_ranks(
+                numbers, self.wanted, census.totals.value["candidates"], self.random_seed
+            )
+        places = np.searchsorted(census.first_ranks, ranks, "right") - 1
+        index_xyz = np.empty((len(numbers), 3))
+        for place in np.unique(places):
+            box, here = census.tiles[int(census.order[place])], places == place
+            index_xyz[here] = census.lattice.pick(
+                box, census.allowed(box), ranks[here] - census.first_ranks[place]
+            )
+        if self.wanted:
+            index_xyz += census.lattice.jitter(numbers, self.random_seed)
+        return numbers, grid.points_um(index_xyz)
+
+
+class PointSeeds:
+    """The user's points, in the user's order."""
+
+    def __init__(self, points_um: NDArray[np.float64], fibre: Layer, region: Region | None) -> None:
+        self.points_um, self.grid, self.region = points_um, fibre.grid, region
+        self.reads: Sequence[Item] = region.reads if region else []
+        self.settings: Any = [hashlib.sha256(points_um.tobytes()).hexdigest(), region and region.settings]
+
+    def count(self) -> int:
+        return len(self.points_um)
+
+    def why_none(self) -> str:
+        return "tracking.seeds.points is empty"
+
+    def inside_grid(self, points_um: NDArray[np.float64]) -> NDArray[np.bool_]:
+        index = self.grid.index_xyz(points_um) + 0.5
+        return np.asarray(((index >= 0) & (index < self.grid.shape[::-1])).all(1))
+
+    def locate(self, numbers: Numbers) -> tuple[Numbers, NDArray[np.float64]]:
+        numbers = numbers[self.inside_grid(self.points_um[numbers])]
+        if self.region and len(numbers):
+            tiles = seeding.seed_tiling(self.grid.shape)
+            voxels = np.floor(self.grid.index_xyz(self.points_um[numbers]) + 0.5).astype(np.int64)[:, ::-1]
+            homes, keep = (
+                np.ravel_multi_index((voxels // tiles.block).T, tiles.counts),
+                np.empty(len(numbers), bool),
+            )
+            for tile in np.unique(homes).tolist():
+                here = homes == tile
+                keep[here] = self.region.on(self.grid, tiles[tile])[
+                    tuple((voxels[here] - tiles[tile].start).T)
+                ]
+            numbers = numbers[keep]
+        return numbers, self.points_um[numbers]
+
+
+def plan_seeds(plan: Plan, tracking: Tracking, fibre: Layer, suffix: str = "", flat: bool = False) -> Seeds:
+    """Seeds where the layer `fibre` is above zero. With `flat` they lie on the planes of its sections."""
+    given, grid = tracking.seeds, fibre.grid
+    region = plan_region(plan, given.mask, "tracking.seeds.mask") if given.mask else None
+    if given.points:
+        seeds = PointSeeds(read_points_um(given.points), fibre, region)
+        if not seeds.inside_grid(seeds.points_um).any():
+            ends = zip(
+                "xyz", *grid.points_um(np.outer([0, 1], np.subtract(grid.shape[::-1], 1))), strict=True
+            )
+            span = ", ".join(f"{axis} {low:g} to {high:g}" for axis, low, high in ends)
+            message = f"no point of {given.points} is in the scan, which spans {span} um. Give x, y, z in um."
+            raise plan.error("tracking.seeds.points", message)
+        return seeds
+    lattice = Lattice(grid.shape, _spacing(plan, tracking, grid, flat), flat)
+    census = plan.add(Census(plan, "seeds" + suffix, fibre, region, lattice))
+    return FieldSeeds(census, given.count, tracking.random_seed)
+
+
+def _spacing(plan: Plan, tracking: Tracking, grid: Grid, flat: bool) -> Triple:
+    """In voxels of `grid`."""
+    if tracking.seeds.spacing is None:
+        return 1, 1, 1
+    spacing_um = tracking.seeds.spacing.um(plan.grid)
+    if tracking.seeds == Tracking().seeds:  # the default suits voxels, and would crowd large cells
+        spacing_um = max(spacing_um, grid.vox_um / 2)
+    least_um = max(plan.grid.vox_um / _MOST_PER_VOXEL, grid.vox_um / _MOST_PER_CELL)
+    if spacing_um < least_um:
+        raise plan.error("tracking.seeds.spacing", f"is under {least_um:.3g} um. Widen it, or give a count.")
+    depth, rows, columns = (max(round(spacing_um / side, 9), 1 / _MOST_PER_CELL) for side in grid.voxel_um)
+    return 1 if flat or plan.grid.shape[0] == 1 else depth, rows, columns

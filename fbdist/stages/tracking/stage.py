@@ -1,0 +1,159 @@
+"""The tracking stage. Its recorded tasks are batches of seeds."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fbdist.engine.plan import Plan, worker_bytes
+from fbdist.engine.stage import Item, MarkDone, Stage
+from fbdist.files.handles import handle
+from fbdist.geometry.box import ceil_div
+from fbdist.geometry.bundle import Bundle, quantum_um
+from fbdist.geometry.grid import Grid
+from fbdist.geometry.tiling import Tiling
+from fbdist.methods.bundles.shape import compressed
+from fbdist.methods.tracking.particles import SEGMENT, Tracker, launch
+from fbdist.stages.regions.lookup import share_memory
+from fbdist.stages.tracking.advance import ENDED, advance, hand_over
+from fbdist.stages.tracking.bricks import Bricks
+from fbdist.stages.tracking.coordinator import MOST_PARTICLES, Coordinator
+from fbdist.stages.tracking.messages import Advance, HandOver, Launch, News, Stitch
+from fbdist.stages.tracking.regions import Gate, Stopping
+from fbdist.stages.tracking.seeds import Seeds
+from fbdist.stages.tracking.stitch import REJECTED, stitched
+from fbdist.storage.layer import Layer
+from fbdist.storage.segments import SegmentStore
+from fbdist.storage.streamlines import BATCH_SEEDS, PIECE_POINTS, StreamlineStore
+from fbdist.storage.tally import Tally, merge, under
+
+#: The most points that one task lays before it writes them.
+_TASK_POINTS = 2**21
+_CACHED_BLOCKS = 6
+
+
+@dataclass(frozen=True)
+class StepLimits:
+    least: int
+    most: int
+
+
+@dataclass(frozen=True)
+class Keeping:
+    """Which streamlines are stored, and how."""
+
+    steps: StepLimits
+    #: The grid that points are stored relative to.
+    grid: Grid
+    gates: Sequence[Gate] = ()
+    most_error_um: float | None = None
+    #: What the gates and the tracker read beside the field.
+    reads: Sequence[Item] = ()
+
+
+class Track(Stage):
+    """`suffix` tells a further tracking in one job, and its store, from the job's own."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        suffix: str,
+        field: Layer,
+        tracker: Tracker,
+        seeds: Seeds,
+        keeping: Keeping,
+        settings: Any,
+    ) -> None:
+        self.name, self.field, self.tracker, self.seeds = "tracking" + suffix, field, tracker, seeds
+        self.keeping, self.steps = keeping, keeping.steps
+        self.store = StreamlineStore(plan.folder / f"streamlines{suffix}.zarr", keeping.grid)
+        self.segments = SegmentStore(plan.folder / f"record/segments{suffix}", SEGMENT)
+        self.reads, self.writes = [field, *seeds.reads, *keeping.reads], [self.store]
+        self.settings = {"tracking": settings, "seeds": seeds.settings, "steps": vars(self.steps)}
+        self.task_bytes = 12 * max(2 * _TASK_POINTS, 5 * PIECE_POINTS) + 2**23 + 6 * 64 * MOST_PARTICLES
+        stops = tracker.regions if isinstance(tracker, Stopping) else []
+        self.task_bytes += share_memory([*stops, *(gate.region for gate in keeping.gates)])
+        self._spare_bytes = plan.job.execution.memory_per_worker - worker_bytes(self.task_bytes)
+
+    @property
+    def tasks(self) -> int:
+        return ceil_div(self.seeds.count(), BATCH_SEEDS)
+
+    def create(self) -> None:
+        self.store.create(self.tasks, self.steps.most + 1)
+
+    def schedule(self, missing: Iterable[int], mark_done: MarkDone) -> Coordinator:
+        self.segments.location.delete()
+        return Coordinator(missing, mark_done)
+
+    @handle
+    def blocks(self) -> Tiling:
+        return Tiling(self.field.grid.shape, self.field.stored_block)
+
+    @handle
+    def bricks(self) -> Bricks:
+        block_bytes = self.blocks[0].size * self.field.encoding.voxel_bytes
+        return Bricks(
+            self.field, self.tracker, min(max(_CACHED_BLOCKS * block_bytes, 2**24), self._spare_bytes // 2)
+        )
+
+    def process(self, payload: Launch | Advance | Stitch) -> HandOver | Tally:
+        if isinstance(payload, Launch):
+            return self._launch(payload)
+        if isinstance(payload, Advance):
+            return advance(payload, self.blocks, self.bricks, self.tracker, _TASK_POINTS, self.segments)
+        return self._stitch(payload)
+
+    def _launch(self, task: Launch) -> HandOver:
+        batch = task.batch
+        numbers = np.arange(batch * BATCH_SEEDS, min((batch + 1) * BATCH_SEEDS, self.seeds.count()))
+        allowed, points_um = self.seeds.locate(numbers)
+        particles = launch(allowed, self.field.grid.index_xyz(points_um).round(9))
+        outside = {REJECTED + "lying outside the scan or tracking.seeds.mask": len(numbers) - len(allowed)}
+        news = News(len(particles), [], {"seeds": len(numbers), "launched": len(allowed), **outside})
+        return hand_over(particles, self.blocks, self.segments, task.file, {batch: news})
+
+    def _stitch(self, task: Stitch) -> Tally:
+        tally = task.tally | {"streamlines": 0, "points": 0}
+
+        def kept(bundles: Iterable[Bundle]) -> Iterator[Bundle]:
+            for bundle in bundles:
+                for gate in self.keeping.gates:
+                    bundle = gate.passed(bundle, tally)
+                if error_um := self.keeping.most_error_um:
+                    bundle = compressed(bundle, error_um / quantum_um(self.store.grid))
+                merge(tally, {"streamlines": len(bundle.counts), "points": len(bundle.points)})
+                yield bundle
+
+        bundles = stitched(task, self.segments, self.steps.least, self.steps.most, tally)
+        self.store.write_batch(task.batch, kept(bundles))
+        self.segments.delete(task.spent_files)
+        return tally
+
+    def finish(self, tally: Tally) -> None:
+        self.segments.location.delete()
+        self.store.publish()
+
+    def findings(self, tally: Tally) -> list[str]:
+        if not tally:
+            return []
+        kept = "{streamlines:,} streamlines of {points:,} points from {seeds:,} seeds".format_map(tally)
+        ends = ", ".join(
+            f"{reason.replace('_', ' ')} {count:,}" for reason, count in under(tally, ENDED).items()
+        )
+        return [
+            "; ".join(filter(None, [kept, _rejections(tally)])),
+            f"why halves ended: {ends or 'none began'}",
+        ]
+
+    def warnings(self, tally: Tally) -> list[str]:
+        if not tally:
+            return [f"No streamline was kept, as there is no seed: {self.seeds.why_none()}."]
+        if not tally["streamlines"]:
+            return [f"No streamline was kept of {tally['seeds']:,} seeds: {_rejections(tally)}. Loosen that."]
+        return []
+
+
+def _rejections(tally: Tally) -> str:
+    return ", ".join(f"{cause} removed {count:,}" for cause, count in under(tally, REJECTED).items() if count)

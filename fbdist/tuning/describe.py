@@ -1,0 +1,29 @@
+"""A plan in figures."""
+
+from typing import Any
+
+from fbdist.engine.plan import Plan, worker_bytes
+from fbdist.engine.stage import BlockStage
+
+
+def describe(plan: Plan) -> dict[str, Any]:
+    """As JSON. Triples are (z, y, x)."""
+    stages: list[dict[str, Any]] = [
+        {
+            "name": stage.name,
+            "blocks": len(stage.tiling) if isinstance(stage, BlockStage) else None,
+            "tasks": stage.tasks if isinstance(stage, BlockStage) else None,
+            "memory_bytes": worker_bytes(stage.task_bytes),
+            "output_bytes": sum(layer.nbytes for layer in stage.layers_written),
+        }
+        for stage in plan.stages
+    ]
+    return {
+        "shape": plan.grid.shape,
+        "voxel_size_um": plan.grid.voxel_um,
+        **plan.facts,
+        "memory_per_worker_bytes": max(stage["memory_bytes"] for stage in stages),
+        "output_size_bytes": sum(stage["output_bytes"] for stage in stages),
+        "stages": stages,
+        "warnings": plan.warnings,
+    }

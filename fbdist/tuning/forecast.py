@@ -1,0 +1,184 @@
+"""From the cost of a few blocks to that of the whole run."""
+
+import math
+import re
+import resource
+import sys
+import tempfile
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+from fbdist.engine.plan import Plan, worker_bytes
+from fbdist.engine.stage import Stage, location_of
+from fbdist.errors import FbdistError
+from fbdist.files.location import Location
+from fbdist.geometry.box import Box, Shape, three
+from fbdist.job.load import LoadedJob
+from fbdist.pipeline import make_plan
+from fbdist.stages.tracking.advance import ENDED
+from fbdist.storage.tally import under
+from fbdist.tuning.probes import box_around
+from fbdist.tuning.timing import Cost, cost_of, cost_of_copying, typical_blocks
+from fbdist.tuning.trial import Trial
+
+#: Starting Python, and drawing the report; and with workers, starting Ray and loading the kernels in them.
+_OWN_SECONDS, _RAY_SECONDS = 2.5, 5.0
+#: The part of its time for which a worker has a task, given enough of them.
+_OCCUPANCY = 0.92
+#: The most of a block that is timed, and a crop just large enough to load every kernel: (3D, 2D) sides.
+_TIMED_SIDES, _WARM_UP_SIDES = (256, 2048), (66, 520)
+_LEAST_SEEDS = 100
+#: Stages that a crop lacks and that cost next to nothing. A pyramid's later pass reads a 4096th of its first.
+_TRIFLING = re.compile(r"padding|pyramid_.*_\d+")
+
+
+@dataclass(frozen=True)
+class StageForecast:
+    name: str
+    #: Of all its tasks together, on one worker.
+    busy_seconds: float
+    #: What it takes however small the scan.
+    fixed_seconds: float
+    #: The most workers that it can use.
+    width: float
+    stored_bytes: int
+
+    def seconds(self, workers: int) -> float:
+        sharing = min(workers, self.width)
+        return self.fixed_seconds + self.busy_seconds / (sharing * _OCCUPANCY if sharing > 1 else 1)
+
+
+def forecast(plan: Plan, workers: int) -> dict[str, Any]:
+    """As JSON. With no workers, the run is in one process."""
+    if plan.job.input.views:
+        message = "cannot be cropped, so cannot be measured. Time a run on one section, and multiply."
+        raise plan.error("input.views", message)
+    trial = Trial(plan)
+    with tempfile.TemporaryDirectory(prefix="fbdist-measure-") as name:
+        stages, blocks = _measure(trial, Location.parse(name))
+
+    def wall_seconds(count: int) -> float:
+        total = sum(stage.seconds(max(1, count)) for stage in stages)
+        return round(total + _OWN_SECONDS + _RAY_SECONDS * bool(count), 1)
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    known = {stage.name for stage in stages}
+    unknown = [s.name for s in plan.stages if s.name not in known and not _TRIFLING.fullmatch(s.name)]
+    return {
+        "blocks_timed": blocks,
+        "workers": workers,
+        "seconds": wall_seconds(workers),
+        "seconds_by_workers": {str(n): wall_seconds(n) for n in sorted({workers, 1, 4, 16, 64, 256})},
+        "memory_bytes": max(1, workers) * max(worker_bytes(stage.task_bytes) for stage in plan.stages),
+        "trial_memory_bytes": peak,
+        "storage_bytes": sum(stage.stored_bytes for stage in stages),
+        "stages": {
+            stage.name: {
+                "seconds": round(stage.seconds(max(1, workers)), 2),
+                "storage_bytes": stage.stored_bytes,
+            }
+            for stage in stages
+        },
+        "not_measured": unknown,
+        "left_out": trial.left_out,
+    }
+
+
+def _measure(trial: Trial, scratch: Location) -> tuple[list[StageForecast], int]:
+    plan, flat = trial.plan, trial.plan.facts["block_vox"][0] == 1
+    stride = plan.grid.whole_voxels(getattr(plan.job.orientation, "stride", 1) * plan.grid.vox_um)
+    block = Box.of(min(n, _TIMED_SIDES[flat]) for n in plan.facts["block_vox"]).scaled(stride)
+    blocks = typical_blocks(trial, block.scaled(trial.factor).shape)
+    voxels = plan.grid.box.scaled(trial.factor).size
+
+    def run(box: Box) -> Cost:
+        return cost_of(trial.plan_for(_trial_job(trial, box, box.size / voxels), box, scratch / "trial"))
+
+    side, fullest = _WARM_UP_SIDES[flat], blocks[0][0]
+    middle = three((a + b) // 2 for a, b in zip(fullest.start, fullest.stop, strict=True))
+    small = box_around(
+        middle, Box.of((1 if flat else side, side, side)).scaled(trial.factor).shape, trial.scan.shape
+    )
+    run(small)
+    base = run(small)
+
+    busy: defaultdict[str, float] = defaultdict(float)
+    stored: defaultdict[str, float] = defaultdict(float)
+    tracked = _made_from_streamlines(plan)
+    for box, weight in blocks:
+        cost, times = run(box), weight * voxels / box.size
+        longer = _lengthening(plan, cost, box.coarsened(trial.factor).shape)
+        for name in cost.stages:
+            scale = times * (longer if name in tracked else 1)
+            # The small crop's time is mostly what any run costs, and is counted once.
+            busy[name] += (
+                scale * max(0, cost.busy[name] - base.busy[name]) / max(0.5, 1 - small.size / box.size)
+            )
+            stored[name] += scale * cost.stored_bytes[name]
+    if len(blocks) > 1:  # a crop has no halo, which is read and filtered but not solved
+        busy["orientation" if "orientation" in busy else "fod"] *= math.sqrt(1 + plan.facts["halo_overhead"])
+
+    elsewhere = LoadedJob(plan.job.model_copy(update={"output": scratch / "copies"}), plan.document)
+    for stage in make_plan(
+        elsewhere
+    ).stages:  # a crop of a file that is stored by rows costs out of proportion
+        if stage.name.startswith("ingest") and stage.tasks > 1:
+            busy[stage.name], stored[stage.name] = cost_of_copying(stage)
+    fixed = {name: entry["seconds"] for name, entry in base.stages.items()}
+    measured = (stage for stage in plan.stages if stage.name in busy)
+    return [
+        StageForecast(s.name, busy[s.name], fixed.get(s.name, 0), _width(s), int(stored[s.name]))
+        for s in measured
+    ], len(blocks)
+
+
+def _trial_job(trial: Trial, box: Box, fraction: float) -> dict[str, Any]:
+    """The job without what names places outside a crop, and with its share of the seeds."""
+    data, plan = trial.job_data(), trial.plan
+    trial.leave_out(data, "", ("dmri", "regions"))
+    trial.leave_out(data.get("analysis") or {}, "analysis", ("compare", "connectivity"))
+    if tracking := plan.job.tracking:
+        trial.leave_out(data["tracking"], "tracking", ("include", "exclude", "stop"))
+        trial.leave_out(data["tracking"].get("seeds", {}), "tracking.seeds", ("mask",))
+        seeds: Any = next(stage for stage in plan.stages if stage.name == "tracking")
+        count = seeds.seeds.count() if tracking.seeds.points else tracking.seeds.count
+        if count or not tracking.seeds.spacing:
+            data["tracking"]["seeds"] = {"count": max(_LEAST_SEEDS, round((count or 0) * fraction))}
+        if fraction < 1:  # streamlines that a crop cuts short would be long enough in the whole
+            data["tracking"].pop("min_length", None)
+    return data
+
+
+def _made_from_streamlines(plan: Plan) -> set[str]:
+    names: set[str] = set()
+    written: set[Location] = set()
+    for stage in plan.stages:
+        if stage.name == "tracking" or written.intersection(map(location_of, stage.reads)):
+            names.add(stage.name)
+            written.update(map(location_of, stage.writes))
+    return names
+
+
+def _lengthening(plan: Plan, cost: Cost, crop: Shape) -> float:
+    """How many times longer streamlines are in the whole scan than in a crop.
+
+    They end in tissue as often per step in both, and leave the volume in proportion to its surface per voxel.
+    """
+    counts = cost.stages.get("tracking", {}).get("counts", {})
+    if not counts.get("points"):
+        return 1
+    ended, axes = under(counts, ENDED), [axis for axis in range(3) if crop[axis] > 1]
+    leaving = sum(count for reason, count in ended.items() if "left" in reason) / sum(ended.values())
+    rarer = sum(1 / plan.grid.shape[axis] for axis in axes) / sum(1 / crop[axis] for axis in axes)
+    most_points = plan.facts["max_length_um"] / plan.facts["step_um"] + 1
+    return max(
+        1, min(1 / (1 - leaving + leaving * rarer), most_points * counts["streamlines"] / counts["points"])
+    )
+
+
+def _width(stage: Stage) -> float:
+    try:
+        return math.inf if stage.name == "tracking" else max(1, stage.tasks)
+    except (OSError, FbdistError):  # its tasks are known only once earlier stages have run
+        return math.inf

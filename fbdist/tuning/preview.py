@@ -1,0 +1,128 @@
+"""One slice of a small crop at several scales, by the job's own method."""
+
+import itertools
+import math
+import tempfile
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fbdist.engine.plan import Plan
+from fbdist.engine.runner import run_plan
+from fbdist.errors import InputError
+from fbdist.files.location import Location
+from fbdist.geometry.box import Box, Shape, Triple, three
+from fbdist.geometry.grid import Grid
+from fbdist.job.nissl import Nissl
+from fbdist.job.tensor import StructureTensor
+from fbdist.job.units import Length
+from fbdist.methods.field import Field
+from fbdist.methods.tensor.filters import Scale
+from fbdist.runtime.inline import InlinePool
+from fbdist.runtime.progress import Progress
+from fbdist.stages.orientation.stage import Orient
+from fbdist.tuning.probes import box_around, by_promise, probe
+from fbdist.tuning.trial import Trial
+
+#: The side of the slice is this many of the widest ρ, up to this many voxels.
+_SIDE, _FLAT_SIDE = (10, 256), (24, 1536)
+_LEAST_SIDE = 128
+_MOST_CROP_VOXELS = 2**27
+_SECTIONS = ("input", "orientation", "mask", "execution")
+
+
+@dataclass(frozen=True)
+class Cell:
+    sigma: Length
+    rho: Length
+    #: Of the slice. None if the mask left nothing.
+    field: Field | None
+
+
+@dataclass(frozen=True)
+class Preview:
+    #: Of the slice.
+    grid: Grid
+    scan: NDArray[Any]
+    flat: bool
+    #: A row for each ρ, and in it a cell for each σ.
+    cells: list[list[Cell]]
+    left_out: list[str]
+
+
+def make_preview(
+    plan: Plan, sigmas: Sequence[Length] | None, rhos: Sequence[Length] | None, point_um: Triple | None
+) -> Preview:
+    """By default at half, once and twice the job's scales, and where samples show the most tissue."""
+    method = plan.job.orientation
+    if not isinstance(method, StructureTensor | Nissl):
+        raise plan.error(
+            "orientation.method", f"{method.method} has no σ or ρ to choose. Run a few sections."
+        )
+    sigmas, rhos = sigmas or _around(method.sigma), rhos or _around(method.rho)
+    trial, flat = Trial(plan, point_um), isinstance(method, Nissl) or plan.grid.shape[0] == 1
+    sigma_um, rho_um = (max(size.um(plan.grid) for size in sizes) for sizes in (sigmas, rhos))
+    widest = Scale(sigma_um, rho_um, plan.grid.voxel_um)
+    rhos_across, most = _FLAT_SIDE if flat else _SIDE
+    side = int(np.clip(rhos_across * max(widest.rho_vox[1:]), _LEAST_SIDE, most))
+
+    whole = Box.of(trial.scan.shape).coarsened(trial.factor)
+    shown = box_around(_centre(trial, point_um), (1, side, side), whole.shape)
+    crop = shown.grown((0 if flat else widest.halo[0], *widest.halo[1:])).clipped(whole)
+    if crop.size > _MOST_CROP_VOXELS:
+        needed = f"need a crop of {crop.size:,} voxels, over the limit of {_MOST_CROP_VOXELS:,}"
+        raise InputError(
+            f"--sigma and --rho: the widest {needed}. Give smaller ones, or set input.downsample."
+        )
+    with tempfile.TemporaryDirectory(prefix="fbdist-preview-") as folder:
+        source = crop.scaled(trial.factor).clipped(Box.of(trial.scan.shape))
+        plans = _plans(trial, itertools.product(rhos, sigmas), source, Location.parse(folder))
+        within = shown.relative_to(crop)
+        cells: list[Cell] = []
+        for sigma, rho, part, stage in plans:
+            if part.volume and not cells:
+                scan = part.volume.read(within)[0]
+            cells.append(Cell(sigma, rho, stage.source.compute(within)[0]))
+    rows = [cells[n : n + len(sigmas)] for n in range(0, len(cells), len(sigmas))]
+    grid = trial.grid.coarsened(trial.factor).cropped(shown)
+    return Preview(grid, scan, flat, rows, trial.left_out)
+
+
+def _around(size: Length) -> list[Length]:
+    if not size.value:
+        return [size, Length(1, "vox"), Length(2, "vox")]
+    return [replace(size, value=size.value * factor) for factor in (0.5, 1, 2)]
+
+
+def _centre(trial: Trial, point_um: Triple | None) -> Shape:
+    """In voxels after downsampling."""
+    if point_um:
+        index = [math.floor(i + 0.5) for i in trial.grid.index_xyz(point_um[::-1])[::-1]]
+    else:
+        probes = probe(trial.scan, trial.scan.shape, trial.scan.chunked)
+        index = list(by_promise(probes, *trial.limits)[0].centre)
+    return three(i // f for i, f in zip(index, trial.factor, strict=True))
+
+
+def _plans(
+    trial: Trial, scales: Iterator[tuple[Length, Length]], box: Box, output: Location
+) -> Iterator[tuple[Length, Length, Plan, Orient]]:
+    """For each ρ and σ, a plan whose stages before the orientation have run, and that stage."""
+    job, ready = trial.job_data(), None
+    data = {key: job[key] for key in _SECTIONS if key in job}
+    if isinstance(trial.plan.job.orientation, Nissl) and trial.plan.job.fod:
+        data["fod"] = {"cell": job["fod"]["cell"]}  # the tiles in which cells are found
+    method = {k: v for k, v in (job.get("orientation") or {}).items() if k not in ("scales", "stride")}
+    for rho, sigma in scales:
+        plan = trial.plan_for(
+            data | {"orientation": method | {"sigma": str(sigma), "rho": str(rho)}}, box, output
+        )
+        at, stage = next((n, stage) for n, stage in enumerate(plan.stages) if isinstance(stage, Orient))
+        del plan.stages[at:]
+        if (needed := [record.fingerprint for record in plan.records().values()]) != ready:
+            run_plan(plan, InlinePool(), Progress())
+            ready = needed
+        yield sigma, rho, plan, stage

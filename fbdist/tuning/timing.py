@@ -1,0 +1,112 @@
+"""Choosing a few typical blocks of a scan, and timing a job's stages on them."""
+
+import time
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fbdist.engine.plan import Plan
+from fbdist.engine.runner import run_plan
+from fbdist.engine.stage import Stage, location_of
+from fbdist.files.location import Location
+from fbdist.geometry.box import Box, Shape
+from fbdist.geometry.tiling import Tiling
+from fbdist.runtime.inline import InlinePool
+from fbdist.runtime.progress import Progress
+from fbdist.runtime.protocol import TASKS_PER_WORKER, Remaining, Schedule, Work
+from fbdist.tuning.probes import Probe
+from fbdist.tuning.trial import Trial
+
+_PROBED_BLOCKS, _TIMED_BLOCKS = 64, 3
+
+
+@dataclass
+class Cost:
+    """By stage."""
+
+    #: The seconds for which its tasks keep a worker busy.
+    busy: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
+    stored_bytes: Counter[str] = field(default_factory=Counter)
+    #: Its entry in `run.json`.
+    stages: dict[str, Any] = field(default_factory=dict)
+
+
+def busy_seconds(began: tuple[float, float]) -> float:
+    """Since `clocks()`. A worker computes for one task while another waits for storage."""
+    cpu, wall = np.subtract(clocks(), began).tolist()
+    return max(cpu, wall / TASKS_PER_WORKER)
+
+
+def clocks() -> tuple[float, float]:
+    return time.process_time(), time.perf_counter()
+
+
+class _TimingPool(InlinePool):
+    def __init__(self, cost: Cost) -> None:
+        self._cost = cost
+
+    def run(self, work: Work, schedule: Schedule, remaining: Remaining | None = None) -> None:
+        began = clocks()
+        super().run(work, schedule, remaining)
+        self._cost.busy[getattr(work, "name", "")] += busy_seconds(began)
+
+
+def stored_bytes(location: Location) -> int:
+    """Without Zarr's metadata, which does not grow with the scan."""
+    entry = location.stat()
+    if entry is None or not entry.is_dir:
+        return entry.size if entry else 0
+    return sum(file.size for file in location.walk() if not file.name.endswith("zarr.json"))
+
+
+def cost_of(plan: Plan) -> Cost:
+    """Run a plan, and delete its result."""
+    cost = Cost()
+    cost.stages = run_plan(plan, _TimingPool(cost), Progress())["stages"]
+    for stage in reversed(plan.stages):  # later stages first, as a pyramid lies inside its layer
+        for location in map(location_of, stage.writes):
+            cost.stored_bytes[stage.name] += stored_bytes(location)
+            location.delete()
+    plan.folder.location.delete()
+    return cost
+
+
+def cost_of_copying(stage: Stage) -> tuple[float, int]:
+    """The busy seconds and stored bytes of a stage that reads only inputs, from one of its own tasks."""
+    stage.prepare()
+    stage.create()
+    began = clocks()
+    stage.process(stage.tasks // 2)
+    seconds = busy_seconds(began)
+    return stage.tasks * seconds, stage.tasks * sum(stored_bytes(location_of(item)) for item in stage.writes)
+
+
+def typical_blocks(trial: Trial, block: Shape) -> list[tuple[Box, float]]:
+    """Blocks, the fullest first, each with the fraction of the scan that it stands for."""
+    tiling = Tiling(trial.scan.shape, block)
+    if len(tiling) <= _TIMED_BLOCKS:
+        return [(Box.of(tiling.shape), 1.0)]
+    probed = _PROBED_BLOCKS if trial.scan.chunked else _PROBED_BLOCKS // 4
+    boxes = [
+        tiling[int(n)] for n in np.random.default_rng(0).choice(len(tiling), min(probed, len(tiling)), False)
+    ]
+    shares, sizes = np.array([_share(trial, box) for box in boxes]), np.array([box.size for box in boxes])
+    order = np.argsort(-shares, kind="stable")
+    # Empty blocks are skipped and cost next to nothing, so they are a group of their own.
+    full, empty = order[shares[order] > 0], order[shares[order] == 0]
+    groups = [g for g in (*np.array_split(full, _TIMED_BLOCKS - bool(len(empty))), empty) if len(g)]
+    chosen = []
+    for group in groups:
+        large = group[sizes[group] >= sizes[group].max() / 2]
+        typical = large[np.abs(shares[large] - np.average(shares[group], weights=sizes[group])).argmin()]
+        chosen.append((boxes[typical], float(sizes[group].sum() / sizes.sum())))
+    return chosen
+
+
+def _share(trial: Trial, box: Box) -> float:
+    """How much of two slices of a block passes the limits on intensity."""
+    depths = {box.start[0] + box.shape[0] * quarter // 4 for quarter in (1, 3)}
+    planes = (Box((k, *box.start[1:]), (k + 1, *box.stop[1:])) for k in depths)
+    return float(np.mean([Probe(plane, trial.scan.read(plane)).share(*trial.limits) for plane in planes]))

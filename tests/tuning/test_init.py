@@ -1,0 +1,111 @@
+import json
+import subprocess
+import sys
+
+import jsonschema
+import numpy as np
+import pytest
+import tifffile
+import yaml
+from support import angles, cli, fibres, sample, save_zarr
+from support.report import ROD_RADIUS, ROD_Y, ROD_Z, rod
+
+import fbdist
+from fbdist.job.load import load_job
+from fbdist.tuning.presets import presets
+
+
+def init(folder, scan, *flags):
+    outcome = cli("init", scan, "--job", folder / "job.yaml", *flags)
+    assert outcome.status == 0, outcome.err
+    return outcome.out, yaml.safe_load((folder / "job.yaml").read_text())
+
+
+@pytest.mark.parametrize("gain", [1, 1e-9])
+def test_the_job_runs_as_it_is_and_finds_the_rod(tmp_path, gain):
+    scan = tmp_path / "a scan: #1.tif"
+    tifffile.imwrite(scan, rod() if gain == 1 else (rod() * gain).astype(np.float32))
+    printed, job = init(tmp_path, scan, "--voxel-size", "3 um, 2 um, 2 um")
+    assert "40 × 56 × 72" in printed and "3 × 2 × 2 um" in printed
+    jsonschema.validate(job, json.loads((tmp_path / "fbdist.schema.json").read_text()))
+    result = fbdist.run(tmp_path / "job.yaml", workers=0, overrides={"tracking.seeds.count": 200})
+    z, y = np.ogrid[:40, :56]
+    inside = np.hypot(z - ROD_Z, y - ROD_Y) <= ROD_RADIUS
+    assert np.mean(result.maps["mask"][:, :, 30] == inside) > 0.99
+    assert np.median(angles(result.directions[:, :, 30][inside], (1, 0, 0))) < 2
+    assert len(result.streamlines) > 150 and result.summary["warnings"] == []
+
+
+def test_noise_widens_the_scales_and_tissue_without_background_gets_no_threshold(tmp_path):
+    clean, sigmas = fibres((48, 64, 64), (0.6, 0.8, 0), wavelength=16), []
+    for name, noise in (("clean", 0), ("noisy", 90)):
+        scan = clean + np.random.default_rng(1).normal(0, noise, clean.shape)
+        _, job = init(tmp_path / name, save_zarr(tmp_path / f"{name}.zarr", scan), "--voxel-size", "1 um")
+        assert job["mask"] is None
+        sigmas.append(float(job["orientation"]["sigma"].split()[0]))
+    assert sigmas[0] < 1 and 1.4 <= sigmas[1] <= 4
+
+
+@pytest.mark.parametrize(
+    ("name", "sigma", "level"),
+    [
+        ("mouse-micro-ct/sample.tif", (3, 7), None),
+        ("heart-hip-ct/slices", (0.4, 1), (16900, 18000)),
+        ("axons-light-sheet/axons.tif", (0.4, 1.5), (2500, 5000)),
+        ("carbon-micro-ct/fiberform.tif", (0.4, 1), (80, 110)),
+    ],
+)
+def test_real_scans_get_settings_near_those_that_suit_them(tmp_path, name, sigma, level):
+    _, job = init(tmp_path, sample(name), "--voxel-size", "1 um")
+    assert sigma[0] <= float(job["orientation"]["sigma"].split()[0]) <= sigma[1]
+    assert level[0] < job["mask"]["min_intensity"] < level[1] if level else job["mask"] is None
+
+
+@pytest.mark.parametrize(
+    "scan", [np.zeros((3, 4, 5), "u1"), np.ones((1, 30, 30), "f4"), np.eye(20, dtype="u1")[None]]
+)
+def test_a_blank_or_tiny_scan_still_gets_a_valid_job(tmp_path, scan):
+    init(tmp_path, save_zarr(tmp_path / "scan.zarr", scan), "--voxel-size", "1 um")
+    assert cli("plan", tmp_path / "job.yaml").status == 0
+
+
+@pytest.mark.parametrize("name", [name for name in presets() if not name.startswith("liu")])
+def test_a_preset_is_its_protocol_on_the_users_scan(tmp_path, name):
+    scan = save_zarr(tmp_path / "scan.zarr", rod())
+    init(tmp_path, scan, "--voxel-size", "0.5 um", "--preset", name)
+    ours, theirs = (load_job(path).job.model_dump() for path in (tmp_path / "job.yaml", presets()[name]))
+    assert (ours["input"].pop("path"), ours.pop("output")) == (str(scan), str(tmp_path / "results/scan"))
+    del ours["input"]["voxel_size"], theirs["input"]["voxel_size"], theirs["input"]["path"], theirs["output"]
+    assert ours == theirs
+
+
+def test_it_guesses_no_voxel_size_and_overwrites_no_job(tmp_path):
+    scan, job = save_zarr(tmp_path / "scan.zarr", rod()), tmp_path / "job.yaml"
+    for flags, words in (
+        ([], "--voxel-size"),
+        (["--voxel-size", "2"], "no unit"),
+        (["--preset", "x"], "schurr"),
+    ):
+        outcome = cli("init", scan, "--job", job, *flags)
+        assert outcome.status == 2 and words in outcome.err and not job.exists()
+    job.write_text("mine")
+    assert cli("init", scan, "--job", job, "--voxel-size", "1 um").status == 2 and job.read_text() == "mine"
+
+
+def test_help_and_job_errors_import_nothing_heavy(tmp_path):
+    (tmp_path / "job.yaml").write_text("input: {path: a.tif}\noutput: out\norientation: {rho: 4}\n")
+    script = """
+import sys
+from fbdist.cli.main import main
+for command in ("--help", "init --schema", "run job.yaml", "plan job.yaml", "preview job.yaml"):
+    sys.argv[1:] = command.split()
+    try:
+        main()
+    except SystemExit as stop:
+        assert stop.code == (2 if "job.yaml" in command else 0), command
+assert not {"ray", "numba", "dipy", "matplotlib", "tensorstore", "scipy"} & set(sys.modules)
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, timeout=120
+    )
+    assert done.returncode == 0 and done.stderr.count("has no unit") == 3, done.stderr
