@@ -18,8 +18,8 @@ from benchmarks.measure import FBDIST, scratch, seconds, watch, write_job
 from fbdist.runtime.pools import LazyPool
 from fbdist.runtime.protocol import TASKS_PER_WORKER, Task
 from fbdist.stages.tracking.coordinator import Coordinator
-from fbdist.stages.tracking.messages import Advance, HandOver, Launch, News
-from fbdist.storage.segments import Parcel, Share
+from fbdist.stages.tracking.messages import Advance, BatchUpdate, HandOver, Launch
+from fbdist.storage.segments import Share, StoredParticles
 from fbdist.storage.streamlines import BATCH_SEEDS
 
 #: A worker's cost per point to lay it and to stitch it, and per task for the store's latency.
@@ -45,26 +45,26 @@ class World:
             first, count = int(task.batch * self.spread), max(1, int(self.spread))
             sizes = (len(range(n, 2 * BATCH_SEEDS, count)) for n in range(count))
             crowds = {block: {task.batch: size} for block, size in enumerate(sizes, first)}
-            news = {task.batch: News(2 * BATCH_SEEDS, [], {"seeds": BATCH_SEEDS})}
-            return HandOver(self._parcels(task.file, crowds), news), TASK_SECONDS
+            updates = {task.batch: BatchUpdate(2 * BATCH_SEEDS, [], {"seeds": BATCH_SEEDS})}
+            return HandOver(self._stored(task.file, crowds), updates), TASK_SECONDS
         if not isinstance(task, Advance):
             return {}, TASK_SECONDS + 2 * BATCH_SEEDS * POINTS / ENDING * STITCH_SECONDS
         leaving, ended, shares, took = defaultdict(Counter), Counter(), defaultdict(list), 0
-        for block, parcels in task.parties_by_block.items():
-            crowd, self.visits = self._crowd(parcels), self.visits + 1
+        for block, stored in task.particles_by_block.items():
+            crowd, self.visits = self._crowd(stored), self.visits + 1
             for batch, count in crowd.items():
                 ended[batch] += count - self._move(block, batch, count, leaving)
                 shares[batch].append(Share(f"{task.file}-{block}", 0, count, count))
             bricks = min(64, 4 * crowd.total())
             took += TASK_SECONDS + bricks * BRICK_SECONDS + crowd.total() * POINTS * LAY_SECONDS
-        news = {b: News(-ended[b], shares[b], {"ends by no_fibre": ended[b]}) for b in shares}
-        return HandOver(self._parcels(task.file, leaving), news), took
+        updates = {b: BatchUpdate(-ended[b], shares[b], {"ends by no_fibre": ended[b]}) for b in shares}
+        return HandOver(self._stored(task.file, leaving), updates), took
 
-    def _crowd(self, parcels):
+    def _crowd(self, stored):
         crowd = Counter()
-        for parcel in parcels:
-            for batch, first, stop in self.files[parcel.file]:
-                crowd[batch] += max(0, min(stop, parcel.stop) - max(first, parcel.first))
+        for part in stored:
+            for batch, first, stop in self.files[part.file]:
+                crowd[batch] += max(0, min(stop, part.stop) - max(first, part.first))
         return +crowd
 
     def _move(self, block, batch, count, leaving):
@@ -76,13 +76,15 @@ class World:
                 left -= going
         return count - left
 
-    def _parcels(self, file, leaving):
-        """One imaginary file per parcel, which makes it quick to tell whose particles it holds."""
+    def _stored(self, file, leaving):
+        """One imaginary file per block, which makes it quick to tell whose particles it holds."""
         for block, crowd in leaving.items():
             ends = list(itertools.accumulate(crowd.values()))
             self.files[f"{file}-to-{block}"] = list(zip(crowd, [0, *ends], ends, strict=False))
             self.handed_over += ends[-1]
-        return [(block, Parcel(f"{file}-to-{block}", 0, sum(c.values()))) for block, c in leaving.items()]
+        return [
+            (block, StoredParticles(f"{file}-to-{block}", 0, sum(c.values()))) for block, c in leaving.items()
+        ]
 
 
 def simulate(workers, seeds, most_visits):
@@ -117,14 +119,14 @@ def simulate(workers, seeds, most_visits):
 
 class Echo:
     def process(self, payload):
-        news = {n: News(-1, [Share("file", 0, 1, 1)], {"ends by no_fibre": 1}) for n in range(8)}
-        return HandOver(list(enumerate(payload.parties_by_block[0])), news)
+        updates = {n: BatchUpdate(-1, [Share("file", 0, 1, 1)], {"ends by no_fibre": 1}) for n in range(8)}
+        return HandOver(list(enumerate(payload.particles_by_block[0])), updates)
 
 
 class Flood:
     def __init__(self, count):
-        parties = [Parcel(f"file-{n}", 0, 1000) for n in range(6)]
-        self.tasks = (Task("echo", Advance({0: parties}, "file")) for _ in range(count))
+        parts = [StoredParticles(f"file-{n}", 0, 1000) for n in range(6)]
+        self.tasks = (Task("echo", Advance({0: parts}, "file")) for _ in range(count))
 
     def next_task(self, worker):
         return next(self.tasks, None)

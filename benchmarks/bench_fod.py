@@ -14,7 +14,7 @@ from benchmarks.scans import periodic_fibres
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.fod import cell_fods
 from fbdist.methods.tensor.filters import Scale
-from fbdist.methods.tensor.normalisation import Levels
+from fbdist.methods.tensor.normalisation import Normalisation
 from fbdist.methods.tensor.volume import orient
 
 CELL = (64, 64, 64)
@@ -40,7 +40,7 @@ if __name__ == "__main__":
         return [peer.odf.ODF(8).fit(vectors[box.slices]).coef for box in Tiling(volume.shape, CELL)]
 
     def ours():
-        return cell_fods(orient(volume, Scale(1, 4), Levels(), stored=True)[:3], CELL, 8)
+        return cell_fods(orient(volume, Scale(1, 4), Normalisation(), stored=True)[:3], CELL, 8)
 
     with cores(1):
         mine, other = paired(ours, theirs, rounds=1)

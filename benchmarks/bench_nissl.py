@@ -10,7 +10,7 @@ import fbdist
 from benchmarks.measure import FBDIST, scratch, watch, write_job
 from fbdist.geometry.grid import Grid
 from fbdist.methods.nissl.godf import angle_between
-from fbdist.phantoms.nissl import Section, straight
+from fbdist.phantoms.nissl import StainedSection, straight
 
 PIXEL_UM, ANGLE, TIFF_TILE, REPEAT = 0.645, 30, 512, 4
 
@@ -18,7 +18,7 @@ PIXEL_UM, ANGLE, TIFF_TILE, REPEAT = 0.645, 30, 512, 4
 def write_slide(path, shape):
     """White matter all over, which is the most work. One patch of the phantom is repeated."""
     grid = Grid((1, REPEAT * TIFF_TILE, REPEAT * TIFF_TILE), (PIXEL_UM,) * 3)
-    grey = Section(grid, straight(ANGLE), unevenness=0).image(grid.box)
+    grey = StainedSection(grid, straight(ANGLE), unevenness=0).image(grid.box)
     violet = (255 * (grey[..., None] / 255) ** [1.0, 1.3, 0.6]).astype(np.uint8)
     patch = violet.reshape(REPEAT, TIFF_TILE, REPEAT, TIFF_TILE, 3)
     tiles = (patch[j % REPEAT, :, i % REPEAT] for j, i in np.ndindex(*(-(-n // TIFF_TILE) for n in shape)))

@@ -16,7 +16,7 @@ from benchmarks.measure import scratch, write_job
 from fbdist.geometry.grid import Grid
 from fbdist.methods.nissl.godf import angle_between
 from fbdist.methods.nissl.tissue import patch_means
-from fbdist.phantoms.nissl import WHITE, Section, Truth
+from fbdist.phantoms.nissl import WHITE, StainedSection, Truth
 
 #: The paper's pixel. A tile is 206 µm, so that it is whole pixels at every downsampling.
 PIXEL_UM, TILE = 0.645, 320
@@ -68,7 +68,7 @@ def experiments(section):
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--size", type=int, default=7, help="tiles per side")
 side = TILE * parser.parse_args().size
-section = Section(Grid((1, side, side), (PIXEL_UM,) * 3), arcs)
+section = StainedSection(Grid((1, side, side), (PIXEL_UM,) * 3), arcs)
 original = peaks(section.image(section.grid.box))
 print(f"| Experiment | Phantom, median ± MAD of {original.size} tiles | Paper, human tissue |\n|---|---|---|")
 for name, paper, found in experiments(section):

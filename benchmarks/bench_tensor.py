@@ -14,7 +14,7 @@ from benchmarks.measure import cores, paired, report, scratch, seconds
 from benchmarks.scans import periodic_fibres
 from fbdist.methods import simd
 from fbdist.methods.tensor.filters import Scale, radius
-from fbdist.methods.tensor.normalisation import Levels
+from fbdist.methods.tensor.normalisation import Normalisation
 from fbdist.methods.tensor.volume import orient
 
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2,+f16c,+sse4.2"}
@@ -55,7 +55,7 @@ def compare(volume, sigma, rho, target):
 
 def strides(volume):
     def field(stride):
-        return orient(volume, Scale(1, 4), Levels(), stride=(stride,) * 3)[:3]
+        return orient(volume, Scale(1, 4), Normalisation(), stride=(stride,) * 3)[:3]
 
     full, whole = field(1), min(seconds(lambda: field(1)) for _ in range(3))
     for stride in (2, 4):

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from fbdist.errors import InputError
 from fbdist.job.tensor import KJER_SCALES, MOST_SCALES
 from fbdist.methods.tensor.filters import Scale
-from fbdist.methods.tensor.normalisation import levels_of, sample_boxes
+from fbdist.methods.tensor.normalisation import normalisation_of, sample_boxes
 from fbdist.methods.tensor.scale_space import dominant
 from fbdist.methods.tensor.volume import FA, STORED_UNITS, orient
 
@@ -54,11 +54,11 @@ def orientation(
     gamma, pairs = _at_least("gamma", gamma, 0.05), _pairs(sigma, rho, scales)
     chosen = [Scale(_at_least("sigma", s, 0), _at_least("rho", r, 0)) for s, r in pairs]
     stack = voxels if voxels.ndim == 3 else voxels[None]
-    levels = levels_of(stack[box.slices] for box in sample_boxes(stack.shape))
+    normalisation = normalisation_of(stack[box.slices] for box in sample_boxes(stack.shape))
     if scales is None:
-        out, winners = orient(stack, chosen[0], levels, gamma), None
+        out, winners = orient(stack, chosen[0], normalisation, gamma), None
     else:
-        fields = [orient(stack, scale, levels, gamma, stored=True) for scale in chosen]
+        fields = [orient(stack, scale, normalisation, gamma, stored=True) for scale in chosen]
         stored, winners = dominant(fields, [field[FA].max() for field in fields])
         del fields
         out, winners = stored / STORED_UNITS[:, None, None, None], winners.reshape(voxels.shape)

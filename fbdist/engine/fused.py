@@ -1,7 +1,7 @@
 """Doing later stages' work on a block while it is still in memory.
 
 FODs and pyramids are stages with records of their own, so that a change to one redoes only it. But reading
-the directions back costs more than their arithmetic. So when their host runs, they ride along.
+the directions back costs more than their arithmetic. So when their host runs, they are fused with it.
 """
 
 from collections.abc import Sequence
@@ -13,9 +13,9 @@ from fbdist.storage.tally import Tally
 
 
 @dataclass
-class Convoy:
+class FusedStage:
     host: BlockStage
-    riders: Sequence[Stage]
+    fused: Sequence[Stage]
 
     @property
     def name(self) -> str:
@@ -27,6 +27,6 @@ class Convoy:
     def _process_block(self, block: int) -> Tally | None:
         with fresh.remembering() as written:
             tally = self.host.process_block(self.host.tiling[block])
-            for rider in self.riders if written else []:  # of an empty block they would write only zeros
-                rider.ride(block)
+            for later in self.fused if written else []:  # of an empty block they would write only zeros
+                later.process_fused(block)
         return tally

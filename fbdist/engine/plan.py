@@ -75,7 +75,7 @@ class Plan:
     def tiling(
         self, shape: Shape, task_bytes: Callable[[Shape], int], unit: Shape = (1, 1, 1), flat: bool = False
     ) -> Tiling:
-        """Blocks of whole `unit`s, as near to the job's wish as the memory budget allows.
+        """Blocks of whole `unit`s, as near to the requested block as the memory budget allows.
 
         With `flat`, blocks are one unit thick and correspondingly wider by default.
         """

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from fbdist.engine import integrity
-from fbdist.engine.fused import Convoy
+from fbdist.engine.fused import FusedStage
 from fbdist.engine.plan import Plan
 from fbdist.engine.reuse import keep_current
 from fbdist.engine.stage import BlockStage, Stage, location_of
@@ -125,7 +125,7 @@ class _Run:
     pool: Pool
     progress: Progress
     #: By stage, the tasks that this run did before the stage's own turn.
-    ridden: Counter[str] = field(default_factory=Counter)
+    done_fused: Counter[str] = field(default_factory=Counter)
 
     def stage(self, stage: Stage, stages: list[Stage]) -> Summary:
         record, began = self.records[stage.name], time.monotonic()
@@ -134,9 +134,9 @@ class _Run:
             self.claim.check()
             stage.prepare()
             self._ready(stage, record)
-            reused = record.done - self.ridden[stage.name]
+            reused = record.done - self.done_fused[stage.name]
             if record.done < stage.tasks:
-                self._run_tasks(stage, record, self._riders(stage, stages))
+                self._run_tasks(stage, record, self._fusable(stage, stages))
             self.claim.check()
             stage.finish(record.tally)
             integrity.note_contents(self.folder, record, self.records.values(), self.pool)
@@ -180,27 +180,27 @@ class _Run:
         record.layout = stage.layout
         self.folder.save(record)
 
-    def _riders(self, host: Stage, stages: list[Stage]) -> list[Stage]:
+    def _fusable(self, host: Stage, stages: list[Stage]) -> list[Stage]:
         unfinished = [stage for stage in stages if not self.records[stage.name].complete]
-        riders = [stage for stage in unfinished if isinstance(host, BlockStage) and stage.rides(host)]
-        for rider in riders:
-            rider.prepare()
-            self._ready(rider, self.records[rider.name])
-        return riders
+        fused = [stage for stage in unfinished if isinstance(host, BlockStage) and stage.fuses_with(host)]
+        for later in fused:
+            later.prepare()
+            self._ready(later, self.records[later.name])
+        return fused
 
-    def _run_tasks(self, stage: Stage, record: Record, riders: list[Stage]) -> None:
+    def _run_tasks(self, stage: Stage, record: Record, fused: list[Stage]) -> None:
         recorders = {
             each.name: Recorder(self.records[each.name], self.folder.record_location(each.name))
-            for each in (stage, *riders)
+            for each in (stage, *fused)
         }
 
         def mark_done(index: int, tally: Tally) -> None:
             self.claim.check()
             recorders[stage.name].mark_done(index, tally)
-            for rider in riders:
-                for task in rider.riding_tasks(index):
-                    self.ridden[rider.name] += int(self.records[rider.name].states[task] != DONE)
-                    recorders[rider.name].mark_done(task, {})
+            for later in fused:
+                for task in later.fused_tasks(index):
+                    self.done_fused[later.name] += int(self.records[later.name].states[task] != DONE)
+                    recorders[later.name].mark_done(task, {})
             self.progress.advance()
 
         self.progress.start(stage.name, record.done, stage.tasks, stage.voxels and stage.voxels / stage.tasks)
@@ -208,7 +208,7 @@ class _Run:
             with contextlib.ExitStack() as saving:
                 for recorder in recorders.values():
                     saving.enter_context(recorder.saving())
-                work: Work = Convoy(stage, riders) if riders and isinstance(stage, BlockStage) else stage
+                work: Work = FusedStage(stage, fused) if fused and isinstance(stage, BlockStage) else stage
                 schedule = stage.schedule(record.missing(), mark_done)
                 self.pool.run(work, schedule, lambda: len(record.states) - record.done)
         finally:

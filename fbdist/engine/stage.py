@@ -52,7 +52,7 @@ class Stage(Reopens, ABC):
     task_bytes = 0
     #: That all its tasks work through, for showing a rate.
     voxels: int | None = None
-    #: The plan's wish, which keeps down the number of stored objects.
+    #: What the plan requests. It keeps down the number of stored objects.
     most_tasks: int | None = None
 
     @property
@@ -84,18 +84,18 @@ class Stage(Reopens, ABC):
     def schedule(self, missing: Iterable[int], mark_done: MarkDone) -> Schedule:
         return InOrder(self, missing, mark_done)
 
-    def rides(self, host: "BlockStage") -> bool:
-        """Whether it can be done block by block with an earlier stage (see `convoy`).
+    def fuses_with(self, host: "BlockStage") -> bool:
+        """Whether it can be done block by block with an earlier stage (see `fused`).
 
         Its tasks must then read just one of the host's blocks each, count nothing, and make zeros of zeros.
         """
         return False
 
-    def riding_tasks(self, task: int) -> list[int]:
+    def fused_tasks(self, task: int) -> list[int]:
         """Its tasks that are done with a task of the host."""
         return [task]
 
-    def ride(self, block: int) -> None:
+    def process_fused(self, block: int) -> None:
         """Do its work on the host's block of this number."""
         raise NotImplementedError
 
@@ -192,7 +192,7 @@ class BlockStage(Stage):
                 merge(total, work(block) or {})
         return total
 
-    def ride(self, block: int) -> None:
+    def process_fused(self, block: int) -> None:
         self.process_block(self.tiling[block])
 
     @abstractmethod

@@ -43,15 +43,15 @@ class Together(Stage):
         part, own = self._find(index)
         return part.label(own)
 
-    def rides(self, host: BlockStage) -> bool:
-        return all(part.rides(host) for part in self.parts)
+    def fuses_with(self, host: BlockStage) -> bool:
+        return all(part.fuses_with(host) for part in self.parts)
 
-    def riding_tasks(self, task: int) -> list[int]:
+    def fused_tasks(self, task: int) -> list[int]:
         return [start + task for start in self._starts[:-1]]
 
-    def ride(self, block: int) -> None:
+    def process_fused(self, block: int) -> None:
         for part in self.parts:
-            part.ride(block)
+            part.process_fused(block)
 
     def process(self, payload: int) -> None:
         part, own = self._find(payload)

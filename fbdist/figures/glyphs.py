@@ -9,8 +9,8 @@ from fbdist.figures import colours
 from fbdist.figures.colours import Pixels
 from fbdist.figures.maps import Backdrop, title_of
 from fbdist.figures.pyramid import Pyramid, bounds_um
-from fbdist.figures.sheet import Figure, Sheet
-from fbdist.figures.slices import Point, View, affordable, orthogonal_views, read_plane
+from fbdist.figures.sheet import Canvas, Figure
+from fbdist.figures.slices import Point, SliceView, affordable, orthogonal_views, read_plane
 from fbdist.methods import harmonics
 
 _CELLS_ACROSS, _FLAT_CELLS_ACROSS = 10, 24
@@ -31,13 +31,13 @@ def glyph_figure(fod: Pyramid, scan: Pyramid | None, focus: Point, one_plane: bo
     backdrop = Backdrop.of(scan if scan and affordable(scan, views) else None, views)
     panels = [_panel(fod, view, under, flat) for view, under in zip(views, backdrop.panels, strict=True)]
     title = f"{title_of(fod.name)} glyphs"
-    sheet = Sheet.of_views(title, panels, views)
+    sheet = Canvas.of_views(title, panels, views)
     sheet.direction_key(flat)
     return Figure(fod.name, f"{title}: one per cell, and smaller where a cell holds less fibre", sheet.png())
 
 
 def _outlines(
-    coefficients: NDArray[np.float32], view: View, flat: bool
+    coefficients: NDArray[np.float32], view: SliceView, flat: bool
 ) -> tuple[NDArray[np.float32], Pixels]:
     """The radius and colour (cell, azimuth) of each FOD's silhouette, seen along the view's normal."""
     azimuth = (np.arange(_AZIMUTHS)[:, None] + 0.5) * np.pi / _AZIMUTHS
@@ -56,7 +56,7 @@ def _outlines(
     return reach.max(2) * size[:, None], colour
 
 
-def _panel(fod: Pyramid, view: View, scan: Pixels | None, flat: bool) -> Pixels:
+def _panel(fod: Pyramid, view: SliceView, scan: Pixels | None, flat: bool) -> Pixels:
     grid, box = fod.grid, view.box(fod.grid)
     cells = np.nan_to_num(fod.decoded(read_plane(fod.levels[0], box, view.normal)))
     radius, colour = _outlines(cells.reshape(len(cells), -1).T, view, flat)

@@ -8,8 +8,8 @@ import numpy as np
 from fbdist.figures import colours
 from fbdist.figures.colours import Pixels
 from fbdist.figures.pyramid import Pyramid
-from fbdist.figures.sheet import Figure, Sheet
-from fbdist.figures.slices import Cut, View, cuts_of
+from fbdist.figures.sheet import Canvas, Figure
+from fbdist.figures.slices import Cut, SliceView, cuts_of
 
 #: The title and unit of the maps that need more than their name.
 _MEANINGS = {
@@ -67,16 +67,16 @@ class Backdrop:
     limits: tuple[float, float] = (0, 1)
 
     @classmethod
-    def of(cls, scan: Pyramid | None, views: list[View]) -> "Backdrop":
+    def of(cls, scan: Pyramid | None, views: list[SliceView]) -> "Backdrop":
         if scan is None:
             return cls([None] * len(views))
         cuts = cuts_of(scan, views)
         limits = colours.display_range(c.stored for c in cuts)
         return cls([c.on_page(colours.scaled(c.stored, *limits)) for c in cuts], limits)
 
-    def figures(self, views: list[View]) -> Iterator[Figure]:
+    def figures(self, views: list[SliceView]) -> Iterator[Figure]:
         if panels := [panel for panel in self.panels if panel is not None]:
-            sheet = Sheet.of_views("The scan", panels, views, colours.GREY)
+            sheet = Canvas.of_views("The scan", panels, views, colours.GREY)
             sheet.colour_bar(*self.limits)
             yield Figure("scan", "The scan", sheet.png())
 
@@ -85,13 +85,13 @@ def is_drawable(image: Pyramid) -> bool:
     return image.encoding.channels is None or image.encoding.kind == "axis"
 
 
-def map_figure(image: Pyramid, views: list[View], backdrop: Backdrop, flat: bool) -> Figure:
+def map_figure(image: Pyramid, views: list[SliceView], backdrop: Backdrop, flat: bool) -> Figure:
     """`flat` says that directions lie in the plane of the section."""
     title, kind, cuts = title_of(image.name), image.encoding.kind, cuts_of(image, views)
 
-    def coloured(images: list[Pixels]) -> Sheet:
+    def coloured(images: list[Pixels]) -> Canvas:
         parts = zip(cuts, images, backdrop.panels, strict=True)
-        return Sheet.of_views(title, [colours.over(c.on_page(i), scan) for c, i, scan in parts], views)
+        return Canvas.of_views(title, [colours.over(c.on_page(i), scan) for c, i, scan in parts], views)
 
     if kind == "axis":
         sheet = coloured([colours.direction_colour(c.stored[:3], flat) for c in cuts])
@@ -109,13 +109,13 @@ def map_figure(image: Pyramid, views: list[View], backdrop: Backdrop, flat: bool
         sheet = coloured([colours.label_colour(c.stored) for c in cuts])
     elif kind == "label":
         panels = [c.on_page((c.stored != 0) * np.uint8(255)) for c in cuts]
-        sheet = Sheet.of_views(title, panels, views, colours.GREY)
+        sheet = Canvas.of_views(title, panels, views, colours.GREY)
     else:
         sheet = _scalar_sheet(image, cuts, views)
     return Figure(image.name, title, sheet.png())
 
 
-def _scalar_sheet(image: Pyramid, cuts: list[Cut], views: list[View]) -> Sheet:
+def _scalar_sheet(image: Pyramid, cuts: list[Cut], views: list[SliceView]) -> Canvas:
     values = [image.decoded(c.stored) for c in cuts]
     low, high = (
         (0.0, 1.0)
@@ -124,6 +124,6 @@ def _scalar_sheet(image: Pyramid, cuts: list[Cut], views: list[View]) -> Sheet:
     )
     low = min(low, 0.0)
     panels = [c.on_page(colours.scaled(v, low, high) * (v != 0)) for c, v in zip(cuts, values, strict=True)]
-    sheet = Sheet.of_views(title_of(image.name), panels, views, colours.HEAT)
+    sheet = Canvas.of_views(title_of(image.name), panels, views, colours.HEAT)
     sheet.colour_bar(low, high, _MEANINGS.get(image.name, ("", ""))[1])
     return sheet

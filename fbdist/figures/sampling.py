@@ -18,7 +18,7 @@ _WHOLE_POINTS = 2**21
 
 
 @dataclass(frozen=True)
-class Sample:
+class StreamlineSample:
     #: x, y, z in µm from the scan's first voxel.
     points: Floats
     counts: NDArray[np.int64]
@@ -33,21 +33,21 @@ class Sample:
 
 def sample_through(
     store: StreamlineStore, low_um: ArrayLike, high_um: ArrayLike, count: int, seed: int
-) -> Iterator[Sample]:
+) -> Iterator[StreamlineSample]:
     """In pieces, a random choice of the streamlines that pass through or near a box (x, y, z)."""
     near = list(store.near(low_um, high_um, _MOST_BATCHES))
     total, random = sum(len(ranks) for _, ranks in near), np.random.default_rng(seed)
     for batch, ranks in near:
         for bundle in store.picked(batch, ranks[random.random(len(ranks)) * total < count]):
-            yield Sample((bundle.points * quantum_um(store.grid)).astype(np.float32), bundle.counts)
+            yield StreamlineSample((bundle.points * quantum_um(store.grid)).astype(np.float32), bundle.counts)
 
 
-def sample_of(store: StreamlineStore) -> Sample:
+def sample_of(store: StreamlineStore) -> StreamlineSample:
     """Streamlines from all over the store, in random order."""
     totals, random = store.totals, np.random.default_rng(0)
     lines, points = totals.sum(0).tolist()
     if not lines:
-        return Sample(np.zeros((0, 3), np.float32), np.zeros(0, np.int64))
+        return StreamlineSample(np.zeros((0, 3), np.float32), np.zeros(0, np.int64))
     wanted = max(1, min(lines, _MOST_LINES, _MOST_POINTS * lines // points))
     ranks = (np.arange(_MOST_BATCHES) + 0.5) * lines / _MOST_BATCHES
     batches, shares = np.unique(np.searchsorted(np.cumsum(totals[:, 0]), ranks, "right"), return_counts=True)
@@ -65,4 +65,4 @@ def sample_of(store: StreamlineStore) -> Sample:
             found += [part] if run == 1 else np.split(part, edges[1:-1] - edges[0])
     found = [found[n] for n in random.permutation(len(found))]
     points_um = np.concatenate(found, dtype=np.float32) * np.float32(quantum_um(store.grid))
-    return Sample(points_um, np.array([*map(len, found)]))
+    return StreamlineSample(points_um, np.array([*map(len, found)]))

@@ -12,7 +12,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from fbdist.figures.colours import Pixels, direction_colour
-from fbdist.figures.slices import View
+from fbdist.figures.slices import SliceView
 
 MARGIN, _HEAD, _FOOT, _LEAST_WIDTH, _LEAST_PANEL = 14, 56, 62, 560, 170
 _BAR_WIDTH, _KEY_SIDE = 200, 48
@@ -49,12 +49,12 @@ def round_below(value: float) -> float:
     return max(step for step in (1, 2, 5) if step * power <= value * (1 + 1e-9)) * power
 
 
-def view_label(view: View) -> str:
+def view_label(view: SliceView) -> str:
     down, across = ("zyx"[axis] for axis in view.axes)
     return f"{across}→ {down}↓  {'zyx'[view.normal]} = {format_length(round(view.focus[view.normal], 6))}"
 
 
-class Sheet:
+class Canvas:
     """A canvas. With a palette it takes images of one channel, which are a third of the work to encode."""
 
     def __init__(self, width: int, height: int, palette: Pixels | None = None) -> None:
@@ -70,7 +70,7 @@ class Sheet:
         labels: Sequence[str],
         pixel_um: float,
         palette: Pixels | None = None,
-    ) -> "Sheet":
+    ) -> "Canvas":
         lefts = np.cumsum(
             [MARGIN, *(max(panel.shape[1], _LEAST_PANEL) + MARGIN for panel in panels)]
         ).tolist()
@@ -84,8 +84,8 @@ class Sheet:
 
     @classmethod
     def of_views(
-        cls, title: str, panels: Sequence[Pixels], views: Sequence[View], palette: Pixels | None = None
-    ) -> "Sheet":
+        cls, title: str, panels: Sequence[Pixels], views: Sequence[SliceView], palette: Pixels | None = None
+    ) -> "Canvas":
         return cls.of_panels(title, panels, [*map(view_label, views)], views[0].pixel_um, palette)
 
     def text(self, x: float, y: float, text: str, anchor: str = "lm", size: int = 13) -> None:

@@ -25,7 +25,7 @@ _FOCUS_VOXELS = 2**23
 
 
 @dataclass(frozen=True)
-class View:
+class SliceView:
     """A rectangle in a plane through `focus`, and its size on the page. Points are (z, y, x) in µm."""
 
     #: The array axis that is normal to the plane.
@@ -79,7 +79,7 @@ class Cut:
 
 def orthogonal_views(
     grid: Grid, focus: Point, flat: bool, side_um: float = math.inf, voxel_pixels: float = 5
-) -> list[View]:
+) -> list[SliceView]:
     """Up to three views at one scale, of the whole grid or of a cube of `side_um` around the focus."""
     low, high = bounds_um(grid)
     size = np.minimum(high - low, side_um)
@@ -89,20 +89,20 @@ def orthogonal_views(
         max(width / 1100, height / 720) if flat else max((2 * width + height) / 1260, max(size[:2]) / 520)
     )
     pixel_um = max(fitting, min(grid.vox_um / voxel_pixels, max(size[1:]) / 160))
-    return [View(normal, focus, start, start + size, pixel_um) for normal in ([0] if flat else range(3))]
+    return [SliceView(normal, focus, start, start + size, pixel_um) for normal in ([0] if flat else range(3))]
 
 
-def _cost(pyramid: Pyramid, level: Volume, view: View) -> int:
+def _cost(pyramid: Pyramid, level: Volume, view: SliceView) -> int:
     depth = min(_CHUNK_DEPTH, level.grid.shape[view.normal])
     return view.box(level.grid).size * depth * pyramid.encoding.voxel_bytes
 
 
-def affordable(pyramid: Pyramid, views: list[View]) -> bool:
+def affordable(pyramid: Pyramid, views: list[SliceView]) -> bool:
     most = _SCAN_PLANE_BYTES if pyramid.name == "scan" else _PLANE_BYTES
     return all(_cost(pyramid, pyramid.levels[-1], view) <= most for view in views)
 
 
-def views_within_budget(pyramids: list[Pyramid], grid: Grid, focus: Point, flat: bool) -> list[View]:
+def views_within_budget(pyramids: list[Pyramid], grid: Grid, focus: Point, flat: bool) -> list[SliceView]:
     """Views of the whole grid, or of as much around the focus as images without coarse levels allow."""
     side_um = max(grid.extent_um)
     while True:
@@ -112,7 +112,7 @@ def views_within_budget(pyramids: list[Pyramid], grid: Grid, focus: Point, flat:
         side_um *= 0.8
 
 
-def cut(pyramid: Pyramid, view: View) -> Cut:
+def cut(pyramid: Pyramid, view: SliceView) -> Cut:
     """From the finest level that is cheap enough, and not much finer than the page."""
     suitable = (
         level
@@ -126,7 +126,7 @@ def cut(pyramid: Pyramid, view: View) -> Cut:
     return Cut(read_plane(level, box, view.normal), rows, columns)
 
 
-def cuts_of(pyramid: Pyramid, views: list[View]) -> list[Cut]:
+def cuts_of(pyramid: Pyramid, views: list[SliceView]) -> list[Cut]:
     return side_by_side(partial(cut, pyramid), views, 1 if pyramid.levels[0].location.is_local else 3)
 
 

@@ -11,16 +11,16 @@ from fbdist.figures.colours import Pixels
 from fbdist.figures.lines import Floats, Segments, draw
 from fbdist.figures.maps import Backdrop, title_of
 from fbdist.figures.pyramid import Pyramid
-from fbdist.figures.sampling import Sample
-from fbdist.figures.sheet import Figure, Sheet
-from fbdist.figures.slices import Point, View, orthogonal_views
+from fbdist.figures.sampling import StreamlineSample
+from fbdist.figures.sheet import Canvas, Figure
+from fbdist.figures.slices import Point, SliceView, orthogonal_views
 from fbdist.storage.streamlines import StreamlineStore
 
 _MOST_SEGMENTS = 50_000
 _DETAIL_VOXELS, _SLAB_VOXELS = 128, 2.5
 
 
-def overview(name: str, store: StreamlineStore, sample: Sample, flat: bool) -> Figure:
+def overview(name: str, store: StreamlineStore, sample: StreamlineSample, flat: bool) -> Figure:
     """The sample from two sides, or from above if it lies in a section."""
     segments = Segments.of(sample.points, sample.counts, 1 + len(sample.points) // _MOST_SEGMENTS)
     poses = [np.eye(3)] if flat else _poses(segments.starts)
@@ -35,7 +35,7 @@ def overview(name: str, store: StreamlineStore, sample: Sample, flat: bool) -> F
         shape = int(size[1] / pixel_um) + 4, int(size[0] / pixel_um) + 4
         panels.append(_onto(None, draw(segments, camera, corner, shape, flat)))
     title = f"{title_of(name)}: {len(sample.counts):,} of {store.totals[:, 0].sum():,}"
-    sheet = Sheet.of_panels(title, panels, ["x→ y↓"] if flat else ["", ""], pixel_um)
+    sheet = Canvas.of_panels(title, panels, ["x→ y↓"] if flat else ["", ""], pixel_um)
     sheet.direction_key(flat)
     return Figure(name, f"{title}, coloured by direction{'' if flat else ', from two sides'}", sheet.png())
 
@@ -61,7 +61,7 @@ def _onto(scan: Pixels | None, lines: Image.Image) -> Pixels:
 
 
 def close_ups(
-    name: str, store: StreamlineStore, sample: Sample, scan: Pyramid, focus: Point, flat: bool
+    name: str, store: StreamlineStore, sample: StreamlineSample, scan: Pyramid, focus: Point, flat: bool
 ) -> Iterator[Figure]:
     """The streamlines that pass near the planes through a point, over the scan at full resolution."""
     grid = store.grid
@@ -76,13 +76,15 @@ def close_ups(
         _onto(under, _near_plane(segments, view, first_voxel, grid.voxel_um[view.normal], flat))
         for view, under in zip(views, backdrop.panels, strict=True)
     ]
-    sheet = Sheet.of_views(f"{title_of(name)} on the scan", panels, views)
+    sheet = Canvas.of_views(f"{title_of(name)} on the scan", panels, views)
     sheet.direction_key(flat)
     where = "in the section" if flat else f"within {_SLAB_VOXELS} voxels of each plane"
     yield Figure(f"{name}_on_scan", f"The sampled streamlines {where}, over the scan", sheet.png())
 
 
-def _near_plane(segments: Segments, view: View, origin: Point, voxel_um: float, flat: bool) -> Image.Image:
+def _near_plane(
+    segments: Segments, view: SliceView, origin: Point, voxel_um: float, flat: bool
+) -> Image.Image:
     low, high = view.low - origin, view.high - origin
     reach = (0.5 if flat else _SLAB_VOXELS) * voxel_um
     low[view.normal], high[view.normal] = view.focus[view.normal] - origin[view.normal] + [-reach, reach]

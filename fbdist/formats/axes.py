@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from fbdist.errors import InputError
 from fbdist.files.location import Location
-from fbdist.formats.scan import Selection, checked_shape
+from fbdist.formats.scan import ScanChoice, checked_shape
 from fbdist.geometry.box import Box, three
 
 T = TypeVar("T")
@@ -19,20 +19,22 @@ class Axes:
     """Axes are letters: z, y, x, t for time, c for channels, and s for red, green and blue."""
 
     def __init__(
-        self, location: Location, shape: Sequence[int], letters: str | None, wish: Selection
+        self, location: Location, shape: Sequence[int], letters: str | None, selection: ScanChoice
     ) -> None:
         self.sizes = tuple(map(int, shape))
-        self.letters = _given(location, self.sizes, letters, wish.axes) or _assumed(location, self.sizes)
+        self.letters = _given(location, self.sizes, letters, selection.axes) or _assumed(location, self.sizes)
         lengths = dict(zip(self.letters, self.sizes, strict=True))
         if not {"y", "x"} <= lengths.keys():
             raise InputError(f"{location}: has the axes {self.letters}, so it is no image. Set `axes`.")
         self.shape = checked_shape(location, [lengths.get(axis, 1) for axis in "zyx"])
         colour = "s" if lengths.get("c", 1) == 1 and "s" in lengths else "c"
-        self.picks: dict[str, int | slice] = {"t": _pick(location, "time", lengths.get("t", 1), wish.time)}
+        self.picks: dict[str, int | slice] = {
+            "t": _pick(location, "time", lengths.get("t", 1), selection.time)
+        }
         if "s" in lengths:
             self.picks["s"] = slice(0, 3) if lengths["s"] >= 3 else 0
-        if colour == "c" or wish.channel is not None:
-            self.picks[colour] = _pick(location, "channel", lengths.get(colour, 1), wish.channel)
+        if colour == "c" or selection.channel is not None:
+            self.picks[colour] = _pick(location, "channel", lengths.get(colour, 1), selection.channel)
 
     @property
     def is_colour(self) -> bool:
@@ -75,14 +77,18 @@ def grey(red: NDArray[Any], green: NDArray[Any], blue: NDArray[Any]) -> NDArray[
     return out
 
 
-def _given(location: Location, shape: tuple[int, ...], stated: str | None, wished: str | None) -> str | None:
-    if wished is None:
+def _given(
+    location: Location, shape: tuple[int, ...], stated: str | None, requested: str | None
+) -> str | None:
+    if requested is None:
         return stated
-    if stated and stated.endswith("s") and len(wished) == len(shape) - 1:
-        return wished + "s"
-    if len(wished) != len(shape):
-        raise InputError(f'{location}: has shape {shape}, but `axes` is "{wished}". Give a letter for each.')
-    return wished
+    if stated and stated.endswith("s") and len(requested) == len(shape) - 1:
+        return requested + "s"
+    if len(requested) != len(shape):
+        raise InputError(
+            f'{location}: has shape {shape}, but `axes` is "{requested}". Give a letter for each.'
+        )
+    return requested
 
 
 def _assumed(location: Location, shape: tuple[int, ...]) -> str:

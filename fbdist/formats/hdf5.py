@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from fbdist.errors import InputError
 from fbdist.files.location import Location
 from fbdist.formats.axes import Axes, letters_of
-from fbdist.formats.scan import Scan, Selection, choose_dataset, voxel_type
+from fbdist.formats.scan import Scan, ScanChoice, choose_dataset, voxel_type
 from fbdist.geometry.box import Box
 from fbdist.geometry.units import micrometres_per
 
@@ -24,7 +24,7 @@ class Hdf5Scan(Scan):
     #: Whether the writer's axes are the stored ones in reverse, as MATLAB's are.
     reversed = False
 
-    def __init__(self, location: Location, selection: Selection) -> None:
+    def __init__(self, location: Location, selection: ScanChoice) -> None:
         self.location, self.selection = location, selection
         with self._opened() as file:
             self.name = self._choose(file)

@@ -11,7 +11,7 @@ from scipy.io import loadmat, whosmat
 from fbdist.files.location import Location
 from fbdist.formats.axes import Axes
 from fbdist.formats.hdf5 import Hdf5Scan
-from fbdist.formats.scan import Scan, Selection, choose_dataset, truncated, voxel_type
+from fbdist.formats.scan import Scan, ScanChoice, choose_dataset, truncated, voxel_type
 from fbdist.geometry.box import Box
 
 _TYPES = {"double": "float64", "single": "float32", "logical": "uint8"} | {
@@ -30,7 +30,7 @@ def _order_warning(scan: Scan) -> tuple[str, ...]:
 class Matlab73Scan(Hdf5Scan):
     format, reversed = "MATLAB v7.3", True
 
-    def __init__(self, location: Location, selection: Selection) -> None:
+    def __init__(self, location: Location, selection: ScanChoice) -> None:
         super().__init__(location, selection)
         self.warnings = _order_warning(self)
 
@@ -40,7 +40,7 @@ class Matlab5Scan(Scan):
 
     format, inflation = "MATLAB v5", 3
 
-    def __init__(self, location: Location, selection: Selection) -> None:
+    def __init__(self, location: Location, selection: ScanChoice) -> None:
         self.location, self.selection = location, selection
         with location.open() as file:
             flags = self._complex_flags(file)

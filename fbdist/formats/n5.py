@@ -6,7 +6,7 @@ from typing import Any
 from fbdist.errors import InputError
 from fbdist.files.location import Location
 from fbdist.formats.axes import letters_of
-from fbdist.formats.scan import Selection
+from fbdist.formats.scan import ScanChoice
 from fbdist.formats.store import StoreScan
 from fbdist.geometry.units import micrometres_per
 
@@ -15,7 +15,7 @@ class N5Scan(StoreScan):
     format = "N5"
     markers = ("attributes.json",)
 
-    def __init__(self, location: Location, selection: Selection) -> None:
+    def __init__(self, location: Location, selection: ScanChoice) -> None:
         self.location, self.selection = location, selection
         node = location / selection.dataset.strip("/") if selection.dataset else location
         group: dict[str, Any] = {}

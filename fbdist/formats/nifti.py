@@ -13,7 +13,7 @@ from fbdist.files.handles import handle
 from fbdist.files.location import Location
 from fbdist.formats.axes import Axes
 from fbdist.formats.rows import read_rows
-from fbdist.formats.scan import Scan, Selection, truncated, voxel_type
+from fbdist.formats.scan import Scan, ScanChoice, truncated, voxel_type
 from fbdist.geometry.box import Box
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.units import micrometres_per
@@ -25,7 +25,7 @@ _BEST_COMPRESSION = 1032
 class NiftiScan(Scan):
     format = "NIfTI"
 
-    def __init__(self, location: Location, selection: Selection) -> None:
+    def __init__(self, location: Location, selection: ScanChoice) -> None:
         self.location, self.selection = location, selection
         if selection.axes:
             raise InputError(f"{location}: NIfTI gives its axes by its affine. Remove `axes`.")

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from fbdist.errors import InputError
 from fbdist.files.location import Location
 from fbdist.formats.axes import Axes
-from fbdist.formats.scan import Scan, Selection
+from fbdist.formats.scan import Scan, ScanChoice
 from fbdist.geometry.box import Box
 
 #: Rows, columns, samples per pixel, and their type.
@@ -20,7 +20,7 @@ class Picture(Scan):
     codec: str
     ending = b"\xff\xd9"
 
-    def __init__(self, location: Location, selection: Selection) -> None:
+    def __init__(self, location: Location, selection: ScanChoice) -> None:
         self.location, self.selection = location, selection
         with location.open() as file:
             rows, columns, samples, dtype = self._header(file)

@@ -1,7 +1,7 @@
 """Neuroglancer's precomputed volumes. They list axes as x, y, z, and lengths in nanometres."""
 
 from fbdist.files.location import Location
-from fbdist.formats.scan import Selection
+from fbdist.formats.scan import ScanChoice
 from fbdist.formats.store import StoreScan
 
 
@@ -9,7 +9,7 @@ class PrecomputedScan(StoreScan):
     format = "Neuroglancer precomputed"
     markers = ("info",)
 
-    def __init__(self, location: Location, selection: Selection) -> None:
+    def __init__(self, location: Location, selection: ScanChoice) -> None:
         self.location, self.selection = location, selection
         scales = (location / "info").read_json()["scales"]
         level = self._choose_level(len(scales))

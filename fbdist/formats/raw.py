@@ -13,14 +13,14 @@ from fbdist.files.overlap import waiting
 from fbdist.files.text import read_text
 from fbdist.formats.axes import Axes
 from fbdist.formats.rows import read_rows
-from fbdist.formats.scan import RawLayout, Scan, Selection, truncated, voxel_type
+from fbdist.formats.scan import RawLayout, Scan, ScanChoice, truncated, voxel_type
 from fbdist.geometry.box import Box
 
 
 class RawScan(Scan):
     format = "a raw volume"
 
-    def __init__(self, location: Location, selection: Selection) -> None:
+    def __init__(self, location: Location, selection: ScanChoice) -> None:
         self.location, self.selection = location, selection
         given = RawLayout(*selection.raw or ())
         stem = location.name.rpartition(".")[0]

@@ -8,7 +8,7 @@ from fbdist.errors import InputError
 from fbdist.files.location import Location
 from fbdist.formats.n5 import N5Scan
 from fbdist.formats.precomputed import PrecomputedScan
-from fbdist.formats.scan import Scan, Selection, blaming
+from fbdist.formats.scan import Scan, ScanChoice, blaming
 from fbdist.formats.zarr import ZarrScan
 
 
@@ -35,8 +35,8 @@ _STORES = (ZarrScan, N5Scan, PrecomputedScan)
 
 
 def open_scan(location: Location, **options: Any) -> Scan:
-    """Read a scan's headers, and none of its voxels. The options are the fields of `Selection`."""
-    selection, entry = Selection(**options), location.stat()
+    """Read a scan's headers, and none of its voxels. The options are the fields of `ScanChoice`."""
+    selection, entry = ScanChoice(**options), location.stat()
     if entry is None or entry.is_dir:
         scan = _open_folder(location, selection, entry is not None)
     else:
@@ -46,7 +46,7 @@ def open_scan(location: Location, **options: Any) -> Scan:
     return scan
 
 
-def _open_folder(location: Location, selection: Selection, is_listed: bool) -> Scan:
+def _open_folder(location: Location, selection: ScanChoice, is_listed: bool) -> Scan:
     for store in _STORES:
         found = (location / marker for marker in store.markers)
         if any((entry := file.stat()) and not entry.is_dir for file in found):
@@ -59,7 +59,7 @@ def _open_folder(location: Location, selection: Selection, is_listed: bool) -> S
     return SliceFolder(location, selection, _open_file)
 
 
-def _open_file(location: Location, selection: Selection) -> Scan:
+def _open_file(location: Location, selection: ScanChoice) -> Scan:
     with blaming(location, "an image"):
         format = _RAW if selection.raw or _is_named(location, _RAW) else _recognise(location)
     module, _, name = format.reader.partition(".")

@@ -33,7 +33,7 @@ class RawLayout(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Selection:
+class ScanChoice:
     """Which volume of a file is meant. The fields are keys of the job's `input`."""
 
     #: An HDF5 dataset, a MATLAB variable, a Zarr or N5 node, a TIFF series, or a pattern of slice names.
@@ -67,7 +67,7 @@ class Scan(Reopens, ABC):
     unplaced: str = "states no voxel size"
 
     location: Location
-    selection: Selection = Selection()
+    selection: ScanChoice = ScanChoice()
     shape: Shape
     dtype: np.dtype[Any]
     #: Where the voxels lie, if the file says.

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from fbdist.errors import InputError
 from fbdist.files.location import Location, is_stray
 from fbdist.formats.readers import open_scan
-from fbdist.formats.scan import Scan, Selection
+from fbdist.formats.scan import Scan, ScanChoice
 from fbdist.formats.slice_names import IMAGE_NAME, natural_order
 from fbdist.geometry.box import Box, three
 
@@ -22,7 +22,7 @@ _SAME_PIXEL = 0.01
 
 def open_sections(location: Location, **options: Any) -> Scan:
     """As `open_scan`, but a folder of images is a `SectionSeries`."""
-    entry, selection = location.stat(), Selection(**options)
+    entry, selection = location.stat(), ScanChoice(**options)
     is_pattern = any(sign in (selection.dataset or "") for sign in "*?")
     pattern = (selection.dataset or "").lower() if is_pattern else "*"
     files = {
@@ -42,7 +42,7 @@ class SectionSeries(Scan):
     format = "a series of sections"
     flat = True
 
-    def __init__(self, location: Location, files: dict[str, Any], selection: Selection) -> None:
+    def __init__(self, location: Location, files: dict[str, Any], selection: ScanChoice) -> None:
         self.location, self.selection, self.names = location, selection, sorted(files, key=natural_order)
         self._digest = hashlib.sha256(repr([(name, files[name]) for name in self.names]).encode()).hexdigest()
         first = self._section(0)

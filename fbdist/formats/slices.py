@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from fbdist.errors import InputError
 from fbdist.files.location import Location
-from fbdist.formats.scan import Scan, Selection, blaming
+from fbdist.formats.scan import Scan, ScanChoice, blaming
 from fbdist.formats.slice_names import ordered_slices
 from fbdist.formats.tiff import TiffScan
 from fbdist.geometry.box import Box
@@ -24,7 +24,7 @@ class SliceFolder(Scan):
     format = "a folder of slices"
 
     def __init__(
-        self, location: Location, selection: Selection, open_file: Callable[[Location, Selection], Scan]
+        self, location: Location, selection: ScanChoice, open_file: Callable[[Location, ScanChoice], Scan]
     ) -> None:
         self.location, self.selection, self._open_file = location, selection, open_file
         files = {entry.name: entry for entry in location.entries() if not entry.is_dir}

@@ -14,7 +14,7 @@ from fbdist.files.location import Location
 from fbdist.files.overlap import waiting
 from fbdist.formats.axes import Axes
 from fbdist.formats.rows import read_into, read_rows
-from fbdist.formats.scan import Scan, Selection, blaming, checked_shape, truncated, voxel_type
+from fbdist.formats.scan import Scan, ScanChoice, blaming, checked_shape, truncated, voxel_type
 from fbdist.formats.tiff_size import stated_size
 from fbdist.geometry.box import Box, ceil_div
 
@@ -26,7 +26,7 @@ class TiffScan(Scan):
 
     format = "TIFF"
 
-    def __init__(self, location: Location, selection: Selection, one_page: bool = False) -> None:
+    def __init__(self, location: Location, selection: ScanChoice, one_page: bool = False) -> None:
         """With `one_page`, a file of one grey page is opened without a look at its metadata."""
         self.location, self.selection = location, selection
         with location.open() as file, tifffile.TiffFile(file) as tiff:

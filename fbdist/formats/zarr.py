@@ -7,7 +7,7 @@ import numpy as np
 from fbdist.errors import InputError
 from fbdist.files.location import Location
 from fbdist.formats.axes import letters_of
-from fbdist.formats.scan import Selection
+from fbdist.formats.scan import ScanChoice
 from fbdist.formats.store import StoreScan
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.units import micrometres_per
@@ -17,7 +17,7 @@ class ZarrScan(StoreScan):
     format = "Zarr"
     markers = ("zarr.json", ".zarray", ".zgroup", ".zattrs")
 
-    def __init__(self, location: Location, selection: Selection) -> None:
+    def __init__(self, location: Location, selection: ScanChoice) -> None:
         self.location, self.selection = location, selection
         node = location / selection.dataset.strip("/") if selection.dataset else location
         is_array, attributes = _metadata(node)

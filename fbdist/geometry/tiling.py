@@ -70,7 +70,7 @@ def rounded_block(shape: Shape, side: int, unit: Shape = (1, 1, 1), flat: bool =
 
     With `flat`, the block is one unit thick.
     """
-    wish = (1 if flat else side, side, side)
+    requested = (1 if flat else side, side, side)
     return three(
-        u * max(1, min(round(w / u), ceil_div(n, u))) for n, w, u in zip(shape, wish, unit, strict=True)
+        u * max(1, min(round(w / u), ceil_div(n, u))) for n, w, u in zip(shape, requested, unit, strict=True)
     )

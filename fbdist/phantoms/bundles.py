@@ -27,7 +27,7 @@ _TEXTURE_SIDE, _OVERSAMPLING = 1024, 4
 _AXON_SPACING, _AXON_RADIUS = 6.4, 1.3
 
 
-class Sample(NamedTuple):
+class BundleField(NamedTuple):
     """A bundle at some points. The arrays broadcast against each other."""
 
     u: Any
@@ -39,7 +39,7 @@ class Sample(NamedTuple):
 
 
 #: From x, y, z and the volume's smallest side.
-Bundle = Callable[[Values, Values, Values, float], Sample]
+Bundle = Callable[[Values, Values, Values, float], BundleField]
 
 
 def straight(direction_xyz: Sequence[float], radius: float) -> Bundle:
@@ -48,29 +48,29 @@ def straight(direction_xyz: Sequence[float], radius: float) -> Bundle:
     first = np.cross(along, np.eye(3)[np.argmin(np.abs(along))])
     first /= np.linalg.norm(first)
 
-    def sample(x: Values, y: Values, z: Values, side: float) -> Sample:
+    def sample(x: Values, y: Values, z: Values, side: float) -> BundleField:
         u, v = (a * x + b * y + c * z for a, b, c in (first.tolist(), np.cross(along, first).tolist()))
-        return Sample(u, v, radius * side - np.sqrt(u * u + v * v), along.tolist())
+        return BundleField(u, v, radius * side - np.sqrt(u * u + v * v), along.tolist())
 
     return sample
 
 
-def helix(x: Values, y: Values, z: Values, side: float) -> Sample:
+def helix(x: Values, y: Values, z: Values, side: float) -> BundleField:
     """A cable that winds about the z axis, once in 1.5 sides, at a quarter of a side from it."""
     twist = 2 * math.pi / (1.5 * side)
     cosine, sine = np.cos(twist * z), np.sin(twist * z)
     u, v = cosine * x + sine * y - side / 4, cosine * y - sine * x
-    return Sample(u, v, 0.18 * side - np.sqrt(u * u + v * v), (-twist * y, twist * x, 1.0))
+    return BundleField(u, v, 0.18 * side - np.sqrt(u * u + v * v), (-twist * y, twist * x, 1.0))
 
 
-def fan(x: Values, y: Values, z: Values, side: float) -> Sample:
+def fan(x: Values, y: Values, z: Values, side: float) -> BundleField:
     """A slab of fibres that spread by ±25° in the xz plane, from a line one side below the middle."""
     height = np.maximum(z + side, 1)
     u = np.arctan2(x, height) * side
     depth = np.minimum(
         np.minimum(math.radians(25) * side - np.abs(u), 0.3 * side - np.abs(y)), height - side / 3
     )
-    return Sample(u, y, depth, (x, 0.0, height))
+    return BundleField(u, y, depth, (x, 0.0, height))
 
 
 @functools.cache

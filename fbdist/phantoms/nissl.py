@@ -65,7 +65,7 @@ def gyrus(grid: Grid) -> Anatomy:
 
 
 @dataclass(frozen=True)
-class Section:
+class StainedSection:
     grid: Grid
     anatomy: Anatomy
     seed: int = 0
@@ -148,7 +148,7 @@ def _paint(cover: NDArray[np.float32], xs: Values, ys: Values, cells: Values) ->
 def write_nissl(out: Location, options: Options) -> None:
     """The scan, with `truth.ome.zarr` (the arching fibres) and `white_matter.ome.zarr` inside it."""
     grid = options.grid((1, 3720, 4960), (20.0, 0.645, 0.645))
-    section = Section(
+    section = StainedSection(
         grid, gyrus(grid), options.seed, DEFAULT_NOISE if options.noise is None else options.noise
     )
     scan = Layer(out, grid, Encoding("uint8"))

@@ -16,7 +16,7 @@ from fbdist.geometry.box import Box, Triple, three
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.transform import centres
 from fbdist.methods.harmonics import hemisphere
-from fbdist.phantoms.bundles import Sample, helix, scene_of, straight
+from fbdist.phantoms.bundles import BundleField, helix, scene_of, straight
 from fbdist.phantoms.options import Options
 from fbdist.phantoms.render import DEFAULT_NOISE, write_scene
 
@@ -31,7 +31,7 @@ AXIAL, RADIAL, GREY = 6e-4, 1e-4, 3e-4
 _SHELLS = ((2000, 16), (4000, 48))
 
 
-def _helix_along_x(x: Values, y: Values, z: Values, side: float) -> Sample:
+def _helix_along_x(x: Values, y: Values, z: Values, side: float) -> BundleField:
     sample = helix(y, z, x, 0.6 * side)
     along_y, along_z, along_x = sample.direction
     return sample._replace(direction=(along_x, along_y, along_z))
@@ -63,13 +63,13 @@ class Brain(NamedTuple):
             0.5 + 1.5 * (np.sin(a + 0.3 * b) * np.sin(b + 1) + np.sin(c + 0.4 * a) * np.cos(b - 0.3 * c))
         ).clip(0, 1)
 
-    def bundles(self, x: Values, y: Values, z: Values, side: float) -> Sample:
+    def bundles(self, x: Values, y: Values, z: Values, side: float) -> BundleField:
         """At each point, the bundle that it is deepest in."""
         samples = [bundle(x - a * side, y - b * side, z - c * side, side) for bundle, (a, b, c) in _BUNDLES]
         fields = [np.broadcast_arrays(s.u, s.v, s.depth, *s.direction) for s in samples]
         deepest = np.argmax([field[2] for field in fields], 0)
         u, v, depth, *direction = (np.choose(deepest, choices) for choices in zip(*fields, strict=True))
-        return Sample(u, v, np.minimum(depth, self.depth(x, y, z) - 2), direction)
+        return BundleField(u, v, np.minimum(depth, self.depth(x, y, z) - 2), direction)
 
     def place(self, points: Values) -> Values:
         """Where points (..., 3) of the MRI lie in the scan."""

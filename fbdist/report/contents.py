@@ -22,7 +22,7 @@ _WORKING_COPIES = ("volume.", "region_")
 
 
 @dataclass(frozen=True)
-class Contents:
+class ResultContents:
     scan: Pyramid | None
     images: dict[str, Pyramid]
     streamlines: dict[str, StreamlineStore]
@@ -32,7 +32,9 @@ class Contents:
     exports: list[str]
 
     @classmethod
-    def of(cls, folder: ResultFolder, volume: Volume | None, region: Region | None = None) -> "Contents":
+    def of(
+        cls, folder: ResultFolder, volume: Volume | None, region: Region | None = None
+    ) -> "ResultContents":
         """`volume` is the scan. One outside the result is read at full resolution only in `region`."""
         paths = sorted(folder.finished())
         top = [path for path in paths if "/" not in path and not path.startswith(_WORKING_COPIES)]

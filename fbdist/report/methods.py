@@ -140,8 +140,8 @@ def _mask(plan: Plan) -> Iterator[str]:
             yield f"The mask was {verb} with a radius of {_length(plan, radius)}."
 
 
-def _threshold(wish: str) -> str:
-    return "Otsu's threshold" if wish == "otsu" else f"its percentile {wish.removesuffix('%')}"
+def _threshold(given: str) -> str:
+    return "Otsu's threshold" if given == "otsu" else f"its percentile {given.removesuffix('%')}"
 
 
 def _fods(plan: Plan) -> Iterator[str]:

@@ -11,7 +11,7 @@ from fbdist.figures.sampling import sample_of
 from fbdist.figures.sheet import Figure
 from fbdist.figures.slices import affordable, find_focus, views_within_budget
 from fbdist.geometry.grid import Grid
-from fbdist.report.contents import Contents
+from fbdist.report.contents import ResultContents
 from fbdist.storage.streamlines import StreamlineStore
 
 #: The heading that figures go under, what they show, and the function that draws them.
@@ -21,7 +21,7 @@ Drawing = tuple[str, str, Callable[[], Iterator[Figure]]]
 class Pictures:
     """`flat` says that the result is of sections, whose directions lie in their plane."""
 
-    def __init__(self, contents: Contents, grid: Grid, flat: bool) -> None:
+    def __init__(self, contents: ResultContents, grid: Grid, flat: bool) -> None:
         self._contents, self._grid, self._flat = contents, grid, flat
         self._one_plane = flat or grid.shape[0] == 1
         images = contents.images

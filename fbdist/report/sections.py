@@ -14,7 +14,7 @@ from fbdist.figures.maps import title_of
 from fbdist.figures.sheet import format_length
 from fbdist.files.location import Location
 from fbdist.files.overlap import side_by_side, taking_turns, waiting
-from fbdist.report.contents import Contents, is_flat
+from fbdist.report.contents import ResultContents, is_flat
 from fbdist.report.markup import Html, bars, document, picture, table, tag
 from fbdist.report.methods import methods_of
 from fbdist.report.pictures import Drawing, Pictures
@@ -53,7 +53,7 @@ def report(plan: Plan, summary: dict[str, Any]) -> bytes:
     """Draw and save the figures, and return the page."""
     folder, records = plan.folder, plan.folder.records()
     parts: Parts = {heading: [] for heading in _ORDER}
-    contents = Contents.of(folder, plan.volume, mask_file(plan))
+    contents = ResultContents.of(folder, plan.volume, mask_file(plan))
     (folder / "report.html").delete()
     _draw(plan, contents, parts, summary["warnings"])
     parts["Streamlines"] += _endings(summary)
@@ -86,7 +86,7 @@ def _warning_on_failure(what: str, warnings: list[str]) -> Iterator[None]:
         warnings.append(f"The report leaves out {what}: {error}. The result itself is complete.")
 
 
-def _draw(plan: Plan, contents: Contents, parts: Parts, warnings: list[str]) -> None:
+def _draw(plan: Plan, contents: ResultContents, parts: Parts, warnings: list[str]) -> None:
     def drawn(drawing: Drawing) -> list[Html]:
         _, what, draw = drawing
         pictures = []
@@ -179,7 +179,7 @@ def _short(cell: str) -> str:
 
 
 def _run(
-    plan: Plan, summary: dict[str, Any], contents: Contents, records: dict[str, Record]
+    plan: Plan, summary: dict[str, Any], contents: ResultContents, records: dict[str, Record]
 ) -> Iterator[Html]:
     stages = summary["stages"]
     found = [(name, finding) for name, stage in stages.items() for finding in stage["findings"]]

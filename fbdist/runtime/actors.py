@@ -15,7 +15,7 @@ from fbdist.runtime.fitness import Requirements
 from fbdist.runtime.protocol import Pool, Remaining, Schedule, Work
 from fbdist.runtime.resources import default_workers
 from fbdist.runtime.signals import keeping_handler
-from fbdist.runtime.worker_set import Crew
+from fbdist.runtime.worker_set import WorkerSet
 
 
 class ActorPool(Pool):
@@ -39,23 +39,23 @@ class ActorPool(Pool):
         self._is_cluster = address is not None or len(ray.nodes()) > 1
         self._is_checked = not self._is_cluster
         if self._is_cluster:
-            self._most, self._crew = workers or sys.maxsize, Crew(ray, {}, memory_per_worker)
+            self._most, self._worker_set = workers or sys.maxsize, WorkerSet(ray, {}, memory_per_worker)
         else:
             environment = {k: v for k, v in os.environ.items() if k.startswith(("AWS_", "FBDIST_"))}
             self._most = workers or default_workers(memory_per_worker)
-            self._crew = Crew(ray, environment | {"HOME": os.path.expanduser("~")}, None)
+            self._worker_set = WorkerSet(ray, environment | {"HOME": os.path.expanduser("~")}, None)
         self.require([])
 
     def require(self, locations: Sequence[Location]) -> None:
         self._nodes.clear()
-        self._crew.counts.clear()
+        self._worker_set.counts.clear()
         if self._is_cluster:
-            self._crew.requirements = Requirements.here(tuple(locations))
-            self._is_checked = self._is_checked and bool(self._crew.ready)
+            self._worker_set.requirements = Requirements.here(tuple(locations))
+            self._is_checked = self._is_checked and bool(self._worker_set.ready)
 
     def run(self, work: Work, schedule: Schedule, remaining: Remaining | None = None) -> None:
-        if self._crew.requirements and not self._is_checked:
-            cluster.check_nodes(self._crew.requirements, self._memory)
+        if self._worker_set.requirements and not self._is_checked:
+            cluster.check_nodes(self._worker_set.requirements, self._memory)
             self._is_checked = True
 
         def wanted(under_way: int) -> int:
@@ -64,12 +64,12 @@ class ActorPool(Pool):
             return self._most
 
         pickled = self._ray.put(pickle.dumps(work))
-        Dispatch(self._crew, next(self._numbers), pickled, schedule, self._nodes).run(wanted)
+        Dispatch(self._worker_set, next(self._numbers), pickled, schedule, self._nodes).run(wanted)
 
     def events(self) -> dict[str, int]:
-        counts = {name: self._crew.counts[name] for name in ("workers_lost", "retries", "backups")}
+        counts = {name: self._worker_set.counts[name] for name in ("workers_lost", "retries", "backups")}
         return {"nodes": len(self._nodes)} | counts
 
     def close(self) -> None:
         with self._exits:
-            self._crew.close()
+            self._worker_set.close()

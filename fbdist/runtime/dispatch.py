@@ -10,9 +10,9 @@ from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any
 
-from fbdist.runtime.failure import Casualties, Failure
+from fbdist.runtime.failure import FailedTasks, Failure
 from fbdist.runtime.protocol import Schedule, Task
-from fbdist.runtime.worker_set import Actor, Crew
+from fbdist.runtime.worker_set import Actor, WorkerSet
 
 _TICK_SECONDS = 0.5
 #: A task gets a backup after this many times as long as the slowest finished one, and no sooner than this.
@@ -48,10 +48,15 @@ class _Attempt:
 
 class Dispatch:
     def __init__(
-        self, crew: Crew, number: int, pickled_work: Any, schedule: Schedule, nodes: set[str]
+        self, worker_set: WorkerSet, number: int, pickled_work: Any, schedule: Schedule, nodes: set[str]
     ) -> None:
-        self._crew, self._number, self._pickled, self._schedule = crew, number, pickled_work, schedule
-        self._nodes, self._casualties = nodes, Casualties()
+        self._worker_set, self._number, self._pickled, self._schedule = (
+            worker_set,
+            number,
+            pickled_work,
+            schedule,
+        )
+        self._nodes, self._failures = nodes, FailedTasks()
         self._attempts: dict[_Attempt, None] = {}  # oldest first
         self._again: deque[_Job] = deque()
         self._alone: deque[_Job] = deque()
@@ -63,31 +68,31 @@ class Dispatch:
 
     def run(self, wanted_workers: Callable[[int], int]) -> None:
         """`wanted_workers` is told how many tasks are under way, with the backups that wait."""
-        crew, next_tick = self._crew, 0.0
-        crew.on_loss = self._lost
-        crew.check_staffed(afresh=True)
+        worker_set, next_tick = self._worker_set, 0.0
+        worker_set.on_loss = self._lost
+        worker_set.check_staffed(afresh=True)
         try:
-            crew.listen(0)
+            worker_set.listen(0)
             while self._hand_out():
                 if time.monotonic() >= next_tick:
                     next_tick = time.monotonic() + _TICK_SECONDS
                     self._find_overdue()
-                    crew.resize(wanted_workers(self._open + len(self._backups)))
-                    crew.check_staffed()
-                crew.listen(_TICK_SECONDS)
+                    worker_set.resize(wanted_workers(self._open + len(self._backups)))
+                    worker_set.check_staffed()
+                worker_set.listen(_TICK_SECONDS)
         finally:
             # Nothing may go on writing once the work is over.
             for attempt in list(self._attempts):
-                crew.dismiss(attempt.actor)
-        self._casualties.report()
+                worker_set.dismiss(attempt.actor)
+        self._failures.report()
 
     def _hand_out(self) -> bool:
         """Fill every free place. False if nothing is left to do."""
         while self._backups and (self._backups[0].over or self._back_up(self._backups[0])):
             self._backups.popleft()
-        while self._alone and (actor := self._crew.idle()):
+        while self._alone and (actor := self._worker_set.idle()):
             self._send(self._alone.popleft(), actor)
-        while actor := next(self._crew.with_room(), None):
+        while actor := next(self._worker_set.with_room(), None):
             if self._again:
                 self._send(self._again.popleft(), actor)
             elif task := self._schedule.next_task(actor.index):
@@ -108,9 +113,9 @@ class Dispatch:
         actor.attempts.append(attempt)
         job.running += 1
         self._most_blocks = max(self._most_blocks, job.task.blocks)
-        self._crew.refile(actor, full=job.deaths >= _SUSPICIOUS_DEATHS)
+        self._worker_set.refile(actor, full=job.deaths >= _SUSPICIOUS_DEATHS)
         shipped = None if actor.holds == self._number else self._pickled
-        self._crew.expect(
+        self._worker_set.expect(
             actor.handle.run.remote(self._number, shipped, job.task.payload), self._ended, attempt
         )
 
@@ -118,13 +123,13 @@ class Dispatch:
         del self._attempts[attempt]
         attempt.actor.attempts.remove(attempt)
         attempt.job.running -= 1
-        self._crew.refile(attempt.actor)
+        self._worker_set.refile(attempt.actor)
 
     def _ended(self, attempt: _Attempt, answer: Future[Any]) -> None:
         if attempt not in self._attempts:
             return
         if answer.exception():  # a worker returns its task's errors, so this is one of Ray's
-            self._crew.dismiss(attempt.actor, died=True)
+            self._worker_set.dismiss(attempt.actor, died=True)
             return
         self._forget(attempt)
         job, result = attempt.job, answer.result()
@@ -137,7 +142,7 @@ class Dispatch:
         self._slowest = max(self._slowest or 0.0, time.monotonic() - attempt.began)
         self._nodes.add(attempt.actor.node)
         self._close(job)
-        self._casualties.note_success()
+        self._failures.note_success()
         self._schedule.complete(job.task, result)
 
     def _close(self, job: _Job) -> None:
@@ -146,13 +151,13 @@ class Dispatch:
 
     def _failed(self, job: _Job, failure: Failure) -> None:
         job.failures += 1
-        if self._casualties.worth_retrying(job.task, failure, job.failures):
+        if self._failures.worth_retrying(job.task, failure, job.failures):
             self._requeue(job)
         else:
             self._close(job)
 
     def _requeue(self, job: _Job) -> None:
-        self._crew.counts["retries"] += 1
+        self._worker_set.counts["retries"] += 1
         (self._alone if job.deaths >= _SUSPICIOUS_DEATHS else self._again).append(job)
 
     def _lost(self, actor: Actor, died: bool) -> None:
@@ -166,9 +171,9 @@ class Dispatch:
                     self._requeue(job)
 
     def _back_up(self, job: _Job) -> bool:
-        actor = next(filter(_is_sound, self._crew.with_room()), None)
+        actor = next(filter(_is_sound, self._worker_set.with_room()), None)
         if actor and 0 < job.running < _MOST_COPIES:
-            self._crew.counts["backups"] += 1
+            self._worker_set.counts["backups"] += 1
             self._send(job, actor)
         return actor is not None
 
@@ -188,11 +193,11 @@ class Dispatch:
             elif not attempt.overdue:
                 attempt.overdue = True
                 self._backups.append(job)
-            elif age > patience * 4**job.restarts and not any(map(_is_sound, self._crew.ready)):
+            elif age > patience * 4**job.restarts and not any(map(_is_sound, self._worker_set.ready)):
                 job.restarts += 1  # no other worker can take a backup, so this one makes way for a new one
                 hung.append(attempt.actor)
         for actor in hung:
-            self._crew.dismiss(actor)
+            self._worker_set.dismiss(actor)
 
 
 def _is_sound(actor: Actor) -> bool:

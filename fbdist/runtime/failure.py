@@ -30,7 +30,7 @@ class Failure:
         return cls(scrubbed(cause), kind, scrubbed("".join(traceback.format_exception(error))))
 
 
-class Casualties:
+class FailedTasks:
     """The tasks that were given up. The others go on, and these are reported at the end."""
 
     def __init__(self) -> None:

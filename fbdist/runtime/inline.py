@@ -2,22 +2,22 @@
 
 import itertools
 
-from fbdist.runtime.failure import Casualties, Failure
+from fbdist.runtime.failure import FailedTasks, Failure
 from fbdist.runtime.protocol import Pool, Remaining, Schedule, Work
 
 
 class InlinePool(Pool):
     def run(self, work: Work, schedule: Schedule, remaining: Remaining | None = None) -> None:
-        casualties = Casualties()
+        failed = FailedTasks()
         while task := schedule.next_task(0):
             for attempt in itertools.count(1):
                 try:
                     result = work.process(task.payload)
                 except Exception as error:
-                    if casualties.worth_retrying(task, Failure.of(error), attempt):
+                    if failed.worth_retrying(task, Failure.of(error), attempt):
                         continue
                 else:
-                    casualties.note_success()
+                    failed.note_success()
                     schedule.complete(task, result)
                 break
-        casualties.report()
+        failed.report()

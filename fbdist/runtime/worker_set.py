@@ -41,7 +41,7 @@ class Actor:
     checked_for: Requirements | None = None
 
 
-class Crew:
+class WorkerSet:
     """Ray's answers are queued, and handled on the caller's thread by `listen`."""
 
     def __init__(self, ray: Any, environment: dict[str, str], memory: int | None) -> None:

@@ -40,7 +40,7 @@ class Fods(BlockStage):
         cells = Box.of(block).coarsened(self.cell).size
         return self.directions.task_bytes(read) + 3 * cells * self.fod.encoding.voxel_bytes
 
-    def rides(self, host: BlockStage) -> bool:
+    def fuses_with(self, host: BlockStage) -> bool:
         block = Box.of(self.tiling.block).scaled(self.cell).shape
         return len(self.reads) == 1 and host.writes_in_blocks(self.reads[0], block, self.group)
 

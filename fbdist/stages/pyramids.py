@@ -64,7 +64,7 @@ class Reduce(BlockStage):
         _, *blocks = itertools.accumulate(self.factors, Box.coarsened, initial=Box.of(self.tiling.block))
         side_by_side(lambda n: self.targets[n].create(blocks[n].shape, self.group), range(len(blocks)))
 
-    def rides(self, host: BlockStage) -> bool:
+    def fuses_with(self, host: BlockStage) -> bool:
         return host.writes_in_blocks(self.source, self.tiling.block, self.group)
 
     def process_block(self, box: Box) -> None:

@@ -198,8 +198,8 @@ def _chunk_of(block: Shape, channels: int) -> Shape:
     # Thin blocks get no wider chunks than a block that reads them can use.
     room, sides = min(_CHUNK_VOXELS, block[0] * 256**2) / max(1, channels / 3), [0, 0, 0]
     for done, axis in enumerate(np.argsort(block)):
-        wish = room ** (1 / (3 - done))
+        ideal = room ** (1 / (3 - done))
         divisors = (n for n in range(1, block[axis] + 1) if block[axis] % n == 0)
-        sides[axis] = min(divisors, key=lambda n: abs(math.log(n / wish)))
+        sides[axis] = min(divisors, key=lambda n: abs(math.log(n / ideal)))
         room /= sides[axis]
     return three(sides)

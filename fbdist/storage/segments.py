@@ -29,7 +29,7 @@ class Share(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Parcel:
+class StoredParticles:
     """The records `first` to `stop` of a file of particles. It slices like the array that it stands for."""
 
     file: str
@@ -39,9 +39,9 @@ class Parcel:
     def __len__(self) -> int:
         return self.stop - self.first
 
-    def __getitem__(self, part: slice) -> "Parcel":
+    def __getitem__(self, part: slice) -> "StoredParticles":
         picked = range(self.first, self.stop)[part]
-        return Parcel(self.file, picked.start, picked.stop)
+        return StoredParticles(self.file, picked.start, picked.stop)
 
 
 @dataclass(eq=False)
@@ -59,8 +59,8 @@ class SegmentStore(Reopens):
             for array in arrays:
                 file.write(array.reshape(-1).view(np.uint8).data)
 
-    def read_parcels(self, parcels: list[Parcel], dtype: np.dtype[Any]) -> list[NDArray[Any]]:
-        ranges = [(p.file, p.first * dtype.itemsize, p.stop * dtype.itemsize) for p in parcels]
+    def read_particles(self, stored: list[StoredParticles], dtype: np.dtype[Any]) -> list[NDArray[Any]]:
+        ranges = [(p.file, p.first * dtype.itemsize, p.stop * dtype.itemsize) for p in stored]
         return [np.frombuffer(data, dtype) for data in self._read(ranges)]
 
     def read_segments(self, shares: list[Share]) -> list[NDArray[Any]]:

@@ -8,7 +8,7 @@ from PIL import Image
 from fbdist.figures import colours
 from fbdist.figures.colours import Pixels
 from fbdist.figures.maps import spelt
-from fbdist.figures.sheet import MARGIN, Sheet, format_length
+from fbdist.figures.sheet import MARGIN, Canvas, format_length
 from fbdist.methods.field import FRACTION_UNIT
 from fbdist.tuning.preview import Cell, Preview
 
@@ -23,7 +23,7 @@ def contact_sheet(preview: Preview) -> bytes:
     size = max(1, round(width_um / pixel_um)), max(1, round(height_um / pixel_um))
     across, down = 3 * (PANEL + _GAP) + MARGIN, size[1] + LABEL
     rows = preview.cells
-    sheet = Sheet(MARGIN + across * len(rows[0]), HEAD + down * (1 + len(rows)) + _FOOT)
+    sheet = Canvas(MARGIN + across * len(rows[0]), HEAD + down * (1 + len(rows)) + _FOOT)
 
     def paste(pixels: Pixels, x: int, y: int) -> None:
         way = Image.Resampling.NEAREST if max(pixels.shape[:2]) <= PANEL else Image.Resampling.BOX

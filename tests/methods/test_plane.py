@@ -7,7 +7,7 @@ from support import angles, fibres, run_job, sample, texture
 import fbdist
 from fbdist.geometry.box import Box
 from fbdist.methods.tensor.filters import Scale
-from fbdist.methods.tensor.normalisation import Levels
+from fbdist.methods.tensor.normalisation import Normalisation
 from fbdist.methods.tensor.volume import orient
 
 
@@ -34,7 +34,7 @@ def test_a_plain_derivative_finds_every_angle(degrees):
 
 def test_oblong_pixels_and_section_thickness_do_not_bend_directions():
     image = fibres((1, 80, 160), y_up(30), (1, 2, 1), wavelength=16)
-    thin, thick = (orient(image, Scale(2, 6, (z, 2, 1)), Levels()) for z in (0.1, 50))
+    thin, thick = (orient(image, Scale(2, 6, (z, 2, 1)), Normalisation()) for z in (0.1, 50))
     assert np.array_equal(thin, thick)
     assert angles(np.moveaxis(thin[:3, 0, 20:-20, 40:-40], 0, -1), y_up(30)).max() < 0.5
 
@@ -42,12 +42,14 @@ def test_oblong_pixels_and_section_thickness_do_not_bend_directions():
 @pytest.mark.parametrize("stride", [1, 3])
 def test_any_part_of_a_plane_equals_the_whole(stride):
     image, scale, random = texture((1, 150, 700)), Scale(1, 3), np.random.default_rng(0)
-    whole = orient(image, scale, Levels())
+    whole = orient(image, scale, Normalisation())
     for _ in range(20):
         (j, j2), (i, i2) = (sorted(random.choice(n + 1, 2, replace=False).tolist()) for n in (150, 700))
         box = Box((0, j, i), (1, j2, i2))
         read = box.grown(scale.halo).clipped(Box.of(image.shape))
-        part = orient(image[read.slices], scale, Levels(), 0.3, box.relative_to(read), (1, stride, stride))
+        part = orient(
+            image[read.slices], scale, Normalisation(), 0.3, box.relative_to(read), (1, stride, stride)
+        )
         assert np.array_equal(part, whole[:, :, j:j2:stride, i:i2:stride])
 
 

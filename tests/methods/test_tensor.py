@@ -8,7 +8,7 @@ from support.tensor import reference
 import fbdist
 from fbdist.geometry.box import Box
 from fbdist.methods.tensor.filters import Scale
-from fbdist.methods.tensor.normalisation import Levels
+from fbdist.methods.tensor.normalisation import Normalisation
 from fbdist.methods.tensor.volume import orient
 
 VOLUME = texture((37, 75, 290))
@@ -29,7 +29,7 @@ def test_the_tensor_agrees_with_the_reference_up_to_the_faces(sigma, rho, gamma)
 
 @pytest.fixture(scope="module")
 def whole():
-    return orient(VOLUME, Scale(0.8, 1.5), Levels())
+    return orient(VOLUME, Scale(0.8, 1.5), Normalisation())
 
 
 @settings(max_examples=25, derandomize=True, deadline=None, database=None)
@@ -41,7 +41,7 @@ def test_any_box_with_its_halo_gives_the_bits_of_the_whole(whole, data):
     stride = data.draw(st.sampled_from([(1, 1, 1), (2, 2, 2), (1, 3, 4)]))
     box = Box(start, stop)
     outer = box.grown(scale.halo).clipped(Box.of(VOLUME.shape))
-    part = orient(VOLUME[outer.slices], scale, Levels(), keep=box.relative_to(outer), stride=stride)
+    part = orient(VOLUME[outer.slices], scale, Normalisation(), keep=box.relative_to(outer), stride=stride)
     expected = whole[(slice(None), *box.slices)][:, :: stride[0], :: stride[1], :: stride[2]]
     assert part.tobytes() == expected.tobytes()
 

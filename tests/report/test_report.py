@@ -18,7 +18,7 @@ from fbdist.figures.sheet import MARGIN
 from fbdist.files.location import Location
 from fbdist.geometry.grid import Grid
 from fbdist.report import pictures
-from fbdist.report.contents import Contents
+from fbdist.report.contents import ResultContents
 from fbdist.report.page import write_index
 from fbdist.storage.layer import Encoding
 
@@ -161,7 +161,7 @@ def test_a_whole_brain_is_drawn_from_a_few_chunks_in_little_memory(levels):
         pyramid("directions", Encoding("int16", 1, 3, "axis"), 3),
         pyramid("mask", Encoding("uint8", kind="label")),
     ]
-    contents = Contents(scan, {image.name: image for image in images}, {}, [], [], [])
+    contents = ResultContents(scan, {image.name: image for image in images}, {}, [], [], [])
     tracemalloc.start()
     drawn = [f for *_, draw in pictures.Pictures(contents, scan.grid, False).drawings() for f in draw()]
     peak = tracemalloc.get_traced_memory()[1]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fbdist.methods.alignment.picture import Doubles, Picture
+from fbdist.methods.alignment.picture import Doubles, WorkingImage
 
 
 class Agreement(NamedTuple):
@@ -26,9 +26,9 @@ def information(a: Doubles, b: Doubles, bins: int = 16) -> float:
     return float(2 * (first + second - both) / (first + second)) if first + second > 1e-9 else 0.0
 
 
-def agreement(fixed: Picture, moving: Picture, targets: Doubles) -> Agreement:
+def agreement(fixed: WorkingImage, moving: WorkingImage, targets: Doubles) -> Agreement:
     """`targets` are the places in `moving` of the voxels of `fixed`."""
     seen, ours = moving.holds(targets), fixed.foreground()
-    theirs = Picture(moving.foreground().astype(float), moving.spacing, moving.origin).at(targets) > 0.5
+    theirs = WorkingImage(moving.foreground().astype(float), moving.spacing, moving.origin).at(targets) > 0.5
     dice = 2 * (ours & theirs).sum() / max(1, (ours & seen).sum() + theirs.sum())
     return Agreement(float(dice), information(fixed.values[seen], moving.at(targets)[seen]))

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 from fbdist.geometry.transform import applied
 from fbdist.methods.alignment.information import information
-from fbdist.methods.alignment.picture import Doubles, Picture
+from fbdist.methods.alignment.picture import Doubles, WorkingImage
 from fbdist.methods.alignment.starts import moments, starts
 
 #: Voxels of the fixed image when starts are tried, when the best are compared, and at the end.
@@ -27,7 +27,12 @@ class Linear(NamedTuple):
 
 
 def register_linear(
-    fixed: Picture, moving: Picture, stated: Doubles, rigid: bool, search: bool, mirror: bool | None = None
+    fixed: WorkingImage,
+    moving: WorkingImage,
+    stated: Doubles,
+    rigid: bool,
+    search: bool,
+    mirror: bool | None = None,
 ) -> Linear:
     """Refine the matrix `stated` or, with `search`, the best start in any orientation."""
     if moving.size < fixed.size:
@@ -50,7 +55,7 @@ def register_linear(
 
 
 class _Level:
-    def __init__(self, fixed: Picture, moving: Picture, voxels: int) -> None:
+    def __init__(self, fixed: WorkingImage, moving: WorkingImage, voxels: int) -> None:
         side = max(fixed.side_for(voxels), fixed.spacing.min(), moving.spacing.min())
         self.fixed, self.moving = (
             fixed.blurred(side).resampled(side),

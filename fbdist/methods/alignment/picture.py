@@ -13,13 +13,13 @@ Doubles = NDArray[np.floating[Any]]
 
 
 @dataclass(frozen=True)
-class Picture:
+class WorkingImage:
     values: Doubles
     spacing: Doubles
     origin: Doubles
 
     @classmethod
-    def of(cls, values: NDArray[Any], grid: Grid, dimensions: int = 3) -> "Picture":
+    def of(cls, values: NDArray[Any], grid: Grid, dimensions: int = 3) -> "WorkingImage":
         """A volume (z, y, x), scaled to run from 0 to 1 and inverted if its rim is the brighter part."""
         values = values.T.astype(np.float64).reshape(grid.shape[::-1][:dimensions])
         low, high = np.percentile(values, [0.5, 99.8])
@@ -69,27 +69,27 @@ class Picture:
         skin = rough & ~ndimage.binary_erosion(rough, iterations=4)
         return ndimage.binary_fill_holes(self.values > np.median(self.values[skin]) / 2)
 
-    def cropped(self, margin: int = 4) -> "Picture":
+    def cropped(self, margin: int = 4) -> "WorkingImage":
         """The part around the sample."""
         found = self.foreground()
         opened = ndimage.binary_opening(found)
         index = np.argwhere(opened if 2 * opened.sum() > found.sum() else found)
         start, stop = np.maximum(index.min(0) - margin, 0), index.max(0) + margin + 1
-        return Picture(
+        return WorkingImage(
             self.values[tuple(map(slice, start, stop))], self.spacing, self.origin + start * self.spacing
         )
 
-    def blurred(self, resolution: float) -> "Picture":
+    def blurred(self, resolution: float) -> "WorkingImage":
         """As sharp as an image with voxels of this side."""
         sigma = 0.4 * np.sqrt(np.maximum((resolution / self.spacing) ** 2 - 1, 0))
         return replace(self, values=ndimage.gaussian_filter(self.values, sigma, mode="nearest"))
 
-    def resampled(self, side: float) -> "Picture":
+    def resampled(self, side: float) -> "WorkingImage":
         """With voxels of about this side along the axes where they are smaller."""
         shape = np.array(self.values.shape)
         fewer = np.minimum(shape, np.maximum(4, np.rint(shape * self.spacing / side))).astype(int)
         spacing = self.spacing * shape / fewer
-        empty = Picture(np.zeros(fewer), spacing, self.origin + (spacing - self.spacing) / 2)
+        empty = WorkingImage(np.zeros(fewer), spacing, self.origin + (spacing - self.spacing) / 2)
         return replace(empty, values=self.at(empty.points()))
 
     def side_for(self, voxels: int) -> float:

@@ -7,21 +7,21 @@ from scipy.spatial.transform import Rotation
 
 from fbdist.geometry.transform import applied
 from fbdist.methods.alignment.information import information
-from fbdist.methods.alignment.picture import Doubles, Picture
+from fbdist.methods.alignment.picture import Doubles, WorkingImage
 
 #: So many leave any rotation within about 20° of one of them.
 _ROTATIONS = 700
 _KEPT, _APART = 4, np.radians(30)
 
 
-def moments(picture: Picture) -> tuple[Doubles, Doubles]:
+def moments(picture: WorkingImage) -> tuple[Doubles, Doubles]:
     """The centre and covariance of the sample."""
     points = picture.points()[picture.foreground()]
     return points.mean(0), np.cov(points.T, bias=True) + np.diag(picture.spacing**2 / 12)
 
 
 def starts(
-    fixed: Picture, moving: Picture, stated: Doubles, handedness: float, scaled: bool
+    fixed: WorkingImage, moving: WorkingImage, stated: Doubles, handedness: float, scaled: bool
 ) -> list[Doubles]:
     """The most promising few ways to lay one sample's centre on the other's, of one determinant's sign.
 

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from fbdist.geometry.transform import applied
 from fbdist.methods.alignment.information import joint_histogram
-from fbdist.methods.alignment.picture import Doubles, Picture
+from fbdist.methods.alignment.picture import Doubles, WorkingImage
 
 _BINS = 32
 #: Of each update, in voxels of the level.
@@ -21,7 +21,7 @@ _DAMPING = 0.1
 _ITERATIONS, _LEAST_SIDE = (25, 25, 20), 10
 
 
-def register_syn(fixed: Picture, moving: Picture, matrix: Doubles) -> NDArray[np.float32]:
+def register_syn(fixed: WorkingImage, moving: WorkingImage, matrix: Doubles) -> NDArray[np.float32]:
     """The displacement u (..., axis) at each voxel p of `fixed`, which lies at `matrix @ (p + u)`."""
     targets, unit = applied(matrix, fixed.points()), fixed.spacing.min()
     moved = moving.blurred(unit * abs(np.linalg.det(matrix)) ** (1 / fixed.values.ndim)).at(targets)

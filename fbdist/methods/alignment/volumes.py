@@ -10,7 +10,7 @@ from fbdist.geometry.box import three
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.transform import Transform, Warp, applied, centres, corners, sampled
 from fbdist.methods.alignment.information import Agreement, agreement
-from fbdist.methods.alignment.picture import Doubles, Picture
+from fbdist.methods.alignment.picture import Doubles, WorkingImage
 
 #: The most voxels that SyN works on. A finer MRI is averaged down to this.
 SYN_VOXELS = 500_000
@@ -35,8 +35,8 @@ def register(
     from fbdist.methods.alignment.syn import register_syn
 
     is_section = scan.grid.shape[0] == 1
-    fixed = in_plane(mri, Transform(start), scan.grid) if is_section else Picture.of(*mri)
-    fixed, moving = fixed.cropped(), Picture.of(*scan, fixed.values.ndim).cropped()
+    fixed = in_plane(mri, Transform(start), scan.grid) if is_section else WorkingImage.of(*mri)
+    fixed, moving = fixed.cropped(), WorkingImage.of(*scan, fixed.values.ndim).cropped()
     matrix, ratio = register_linear(
         fixed, moving, np.eye(3) if is_section else start, method == "rigid", search, mirror
     )
@@ -58,7 +58,7 @@ def register(
     return Registration(Transform(whole, Warp.of(lattice, np.ascontiguousarray(field))), ratio)
 
 
-def _through_the_plane(field: NDArray[Any], plane: Picture, start: Doubles, mri: Grid) -> Warp:
+def _through_the_plane(field: NDArray[Any], plane: WorkingImage, start: Doubles, mri: Grid) -> Warp:
     """A displacement (2, y, x) within a section's plane as one of the MRI, the same at every depth."""
     (dx, dy), (x, y) = plane.spacing.tolist(), plane.origin.tolist()
     flat = Grid(three((1, *field.shape[1:])), (1.0, dy, dx), (0.0, y, x))
@@ -69,29 +69,29 @@ def _through_the_plane(field: NDArray[Any], plane: Picture, start: Doubles, mri:
     return Warp.of(lattice, np.moveaxis(moves, -1, 0).astype(np.float32, order="C"))
 
 
-def in_plane(mri: Image, transform: Transform, section: Grid) -> Picture:
+def in_plane(mri: Image, transform: Transform, section: Grid) -> WorkingImage:
     """The MRI where the plane of a section cuts it, in the section's frame."""
     outline = applied(transform.matrix, corners(mri.grid))[:, :2]
     side = mri.grid.vox_um * abs(np.linalg.det(transform.matrix)) ** (1 / 3)
     columns, rows = np.maximum(1, np.rint(np.ptp(outline, axis=0) / side)).astype(int).tolist()
     x, y = (outline.min(0) + side / 2).tolist()
     grid = Grid((1, rows, columns), (side, side, side), (section.origin_um[0], y, x))
-    return Picture.of(Picture.of(*mri).at(transform.to_mri(centres(grid))), grid, 2)
+    return WorkingImage.of(WorkingImage.of(*mri).at(transform.to_mri(centres(grid))), grid, 2)
 
 
 class Overlay(NamedTuple):
     """The two images on one lattice."""
 
-    mri: Picture
-    scan: Picture
+    mri: WorkingImage
+    scan: WorkingImage
     agreement: Agreement
 
 
 def overlay(mri: Image, scan: Image, transform: Transform) -> Overlay:
     is_section = scan.grid.shape[0] == 1
-    fixed = in_plane(mri, transform, scan.grid) if is_section else Picture.of(*mri)
+    fixed = in_plane(mri, transform, scan.grid) if is_section else WorkingImage.of(*mri)
     if fixed.values.size > 4 * SYN_VOXELS:
         fixed = fixed.resampled(fixed.side_for(4 * SYN_VOXELS))
-    moving = Picture.of(*scan, fixed.values.ndim)
+    moving = WorkingImage.of(*scan, fixed.values.ndim)
     targets = fixed.points() if is_section else transform.to_scan(fixed.points())
     return Overlay(fixed, replace(fixed, values=moving.at(targets)), agreement(fixed, moving, targets))

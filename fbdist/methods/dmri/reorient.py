@@ -38,7 +38,7 @@ def lobe_factors(lmax: int) -> Doubles:
     return np.repeat(factors / factors[0], 2 * orders + 1)
 
 
-class Bins:
+class FodSums:
     """Sums of the harmonics of directions, each turned by the matrix (3, 3) of the bin that it falls in."""
 
     def __init__(self, matrices: NDArray[Any], lmax: int) -> None:

@@ -15,7 +15,7 @@ SAMPLES, _SAMPLE_SIDE = 27, 16
 _HARMLESS_OFFSET = 16
 
 
-class Levels(NamedTuple):
+class Normalisation(NamedTuple):
     """Kernels see `(voxel − offset) × gain`. The gain is a power of two, so it rounds nothing."""
 
     offset: float = 0.0
@@ -33,7 +33,7 @@ def box_around(place: Iterable[int], shape: Shape) -> Box:
     return Box(start, three(a + _SAMPLE_SIDE for a in start)).clipped(Box.of(shape))
 
 
-def levels_of(samples: Iterable[NDArray[Any]]) -> Levels:
+def normalisation_of(samples: Iterable[NDArray[Any]]) -> Normalisation:
     """Scale a typical deviation to about one, and centre on the median if that is far from zero.
 
     The results of a scan that is not centred do not depend on where the samples were taken.
@@ -41,10 +41,10 @@ def levels_of(samples: Iterable[NDArray[Any]]) -> Levels:
     values = np.concatenate([sample.astype(np.float64).ravel() for sample in samples])
     values = values[np.isfinite(values)]
     if not values.size:
-        return Levels()
+        return Normalisation()
     offset = float(np.quantile(values, 0.5, method="lower"))
     deviations = np.abs(values[values != offset] - offset)
     typical = float(np.quantile(deviations, 0.9, method="lower")) if deviations.size else abs(offset)
     if deviations.size and abs(offset) <= _HARMLESS_OFFSET * np.quantile(deviations, 0.5, method="lower"):
         offset = 0.0
-    return Levels(offset, math.ldexp(1.0, -max(-1000, math.frexp(typical)[1])))
+    return Normalisation(offset, math.ldexp(1.0, -max(-1000, math.frexp(typical)[1])))

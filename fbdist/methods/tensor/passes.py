@@ -9,7 +9,7 @@ from fbdist.methods import fir, simd
 from fbdist.methods.compiled import kernel, step
 from fbdist.methods.simd import LANES, LINE, ROWS, WIDE, Floats, Vec, fma, load, load_two, load_wide, store
 from fbdist.methods.tensor.eigen import solve
-from fbdist.methods.tensor.tiles import Axis, Buffers
+from fbdist.methods.tensor.tiles import Axis, TileBuffers
 
 
 @step
@@ -21,7 +21,7 @@ def products_needed(axis: Axis, outputs: int) -> int:
 
 @kernel
 def convert(
-    volume: NDArray[Any], first: int, stop: int, y: Axis, x: Axis, offset: float, gain: float, b: Buffers
+    volume: NDArray[Any], first: int, stop: int, y: Axis, x: Axis, offset: float, gain: float, b: TileBuffers
 ) -> None:
     """Bring planes `first` to `stop` into the voxel ring as float32, padded along x."""
     reach = len(x.derive) - 1
@@ -48,7 +48,7 @@ def extend(values: Floats, at: int, lead: int, count: int, width: int) -> None:
 
 
 @step
-def _multiply(x: Axis, b: Buffers, row: int, at: int) -> None:
+def _multiply(x: Axis, b: TileBuffers, row: int, at: int) -> None:
     """Finish the gradient of one row along x, and store its six products."""
     reach, g = len(x.derive) - 1, b.along_y
     for i in range(0, x.products, 2 * LANES):
@@ -70,7 +70,7 @@ def _multiply(x: Axis, b: Buffers, row: int, at: int) -> None:
 
 
 @step
-def _products(first: int, y: Axis, x: Axis, b: Buffers, plane: int) -> None:
+def _products(first: int, y: Axis, x: Axis, b: TileBuffers, plane: int) -> None:
     """Add up to ROWS rows of products, from row `first` on, to their ring."""
     smoothed, derived = b.along_z[plane * b.plane :], b.along_z[(ROWS + plane) * b.plane :]
     width, group = x.products + 2 * (len(x.derive) - 1), ROWS * b.pitch
@@ -97,7 +97,7 @@ def _window_rows(
 
 
 @step
-def _window_band(first: int, y: Axis, x: Axis, b: Buffers, slot: int) -> None:
+def _window_band(first: int, y: Axis, x: Axis, b: TileBuffers, slot: int) -> None:
     """Average LANES rows of outputs in y and x, into the ring.
 
     For x they are turned on their side: a filter along a row would load each value once for every tap.
@@ -119,7 +119,7 @@ def _window_band(first: int, y: Axis, x: Axis, b: Buffers, slot: int) -> None:
 
 
 @kernel
-def gather(first: int, z: Axis, y: Axis, x: Axis, b: Buffers) -> None:
+def gather(first: int, z: Axis, y: Axis, x: Axis, b: TileBuffers) -> None:
     """Add up to ROWS planes of products, from plane `first` on, to the ring, averaged in y and x."""
     centre, size = first + len(z.derive) - 1, y.voxels * b.pitch
     for at in range(0, size, b.pitch):
@@ -194,7 +194,7 @@ def finish(
     z: Axis,
     y: Axis,
     x: Axis,
-    b: Buffers,
+    b: TileBuffers,
     per_gamma: float,
     units: Floats,
     out: NDArray[Any],

@@ -13,15 +13,21 @@ from fbdist.geometry.box import Box, Shape, ceil_div
 from fbdist.methods.field import DIRECTION_UNIT, FRACTION_UNIT
 from fbdist.methods.simd import ROWS, aligned_zeros, padded
 from fbdist.methods.tensor.filters import Scale, derivative_taps, radius, smoothing_taps
-from fbdist.methods.tensor.normalisation import Levels
-from fbdist.methods.tensor.strips import Buffers, Span, sweep
+from fbdist.methods.tensor.normalisation import Normalisation
+from fbdist.methods.tensor.strips import Span, StripBuffers, sweep
 
 #: A strip's greatest width in pixels. It changes speed, never a value.
 STRIP = 512
 
 
 def orient_plane(
-    volume: NDArray[Any], scale: Scale, levels: Levels, gamma: float, keep: Box, stride: Shape, stored: bool
+    volume: NDArray[Any],
+    scale: Scale,
+    normalisation: Normalisation,
+    gamma: float,
+    keep: Box,
+    stride: Shape,
+    stored: bool,
 ) -> NDArray[Any]:
     """As `volume.orient`, for an array that is one plane thick."""
     scale, image = in_plane(scale), volume[0]
@@ -30,13 +36,25 @@ def orient_plane(
     units = (float(DIRECTION_UNIT), float(FRACTION_UNIT)) if stored else (1.0, 1.0)
     width = _strip_outputs(stride)
     pitches, sizes = _layout(min(width, columns), scale, stride)
-    buffers = Buffers._make([*pitches, *map(aligned_zeros, sizes)])
+    buffers = StripBuffers._make([*pitches, *map(aligned_zeros, sizes)])
     y = _span(1, scale, len(image), keep.start[1], rows, stride[1])
     tables = _row_tables(y, len(image), buffers)
     for first in range(0, columns, width):
         start, count = keep.start[2] + first * stride[2], min(width, columns - first)
         x = _span(2, scale, image.shape[1], start, count, stride[2])
-        sweep(image, levels.offset, levels.gain, y, x, *tables, buffers, 1 / gamma, units, out, first)
+        sweep(
+            image,
+            normalisation.offset,
+            normalisation.gain,
+            y,
+            x,
+            *tables,
+            buffers,
+            1 / gamma,
+            units,
+            out,
+            first,
+        )
     return out
 
 
@@ -54,7 +72,7 @@ def _strip_outputs(stride: Shape) -> int:
 
 
 def _layout(outputs: int, scale: Scale, stride: Shape) -> tuple[list[int], list[int]]:
-    """The pitches and the array sizes of `Buffers`, in its order."""
+    """The pitches and the array sizes of `StripBuffers`, in its order."""
     far = radius(scale.rho_vox[1])
     pitch, ring_pitch = padded(outputs * stride[2] + 2 * scale.halo[2]), padded(outputs)
     ring_rows = 2 * far + ROWS * (stride[1] + 1)
@@ -72,7 +90,7 @@ def _span(axis: int, scale: Scale, length: int, first: int, outputs: int, stride
     return Span(smooth, derive, window, start, stop - start, first, outputs, stride)
 
 
-def _row_tables(y: Span, length: int, b: Buffers) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+def _row_tables(y: Span, length: int, b: StripBuffers) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     """Where each row of pixels and of products lies in its ring. Rows past an edge repeat the last."""
     near, far, stop = len(y.derive) - 1, len(y.window) - 1, y.first_product + y.products
     pixels = np.arange(y.first_product - near, stop + near + ROWS, dtype=np.int64).clip(0, length - 1)

@@ -25,7 +25,7 @@ class Span(NamedTuple):
     stride: int
 
 
-class Buffers(NamedTuple):
+class StripBuffers(NamedTuple):
     pitch: int  # of pixel, gradient and product rows
     ring_pitch: int
     ring_rows: int
@@ -49,7 +49,7 @@ def _convert(line: NDArray[Any], offset: float, gain: float, x: Span, row: Float
 
 
 @step
-def _gather_row(x: Span, b: Buffers, row: int, slot: int) -> None:
+def _gather_row(x: Span, b: StripBuffers, row: int, slot: int) -> None:
     """Finish the gradient of one row, and add its three products to the ring, averaged along x."""
     near, far, g = len(x.derive) - 1, len(x.window) - 1, b.along_y
     lead, span = far - (x.first_output - x.first_product), (x.outputs - 1) * x.stride + 1
@@ -92,7 +92,7 @@ def _solve(xx: Vec, yy: Vec, xy: Vec, per_gamma: float) -> tuple[Vec, Vec, Vec, 
 
 
 @step
-def _average_rows(first: int, y: Span, x: Span, product_at: Offsets, b: Buffers) -> None:
+def _average_rows(first: int, y: Span, x: Span, product_at: Offsets, b: StripBuffers) -> None:
     """Average along y, for up to ROWS outputs from output `first` on."""
     centre, pitch = first * y.stride + len(y.window) - 1, b.ring_pitch
     for component in range(3):
@@ -106,7 +106,7 @@ def _average_rows(first: int, y: Span, x: Span, product_at: Offsets, b: Buffers)
 
 
 @step
-def _solve_row(b: Buffers, row: int, width: int, per_gamma: float) -> None:
+def _solve_row(b: StripBuffers, row: int, width: int, per_gamma: float) -> None:
     """From a row of `lines` to x, y, FA and confidence in the four rows of `products`."""
     apart = ROWS * b.ring_pitch
     for i in range(0, width, LANES):
@@ -128,7 +128,7 @@ def sweep(
     x: Span,
     pixel_at: Offsets,
     product_at: Offsets,
-    b: Buffers,
+    b: StripBuffers,
     per_gamma: float,
     units: tuple[float, float],
     out: NDArray[Any],

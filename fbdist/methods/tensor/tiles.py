@@ -39,7 +39,7 @@ class Axis(NamedTuple):
     product_at: Offsets
 
 
-class Buffers(NamedTuple):
+class TileBuffers(NamedTuple):
     pitch: int  # of voxel, gradient and product rows
     plane: int  # of voxel planes
     component: int  # of products
@@ -65,7 +65,7 @@ def tile_shape(shape: Shape, stride: Shape) -> Shape:
 
 
 def layout(tile: Shape, scale: Scale, stride: Shape) -> tuple[list[int], list[int]]:
-    """The pitches and the array sizes of `Buffers`, in its order."""
+    """The pitches and the array sizes of `TileBuffers`, in its order."""
     rows, columns = (tile[n] * stride[n] + 2 * scale.halo[n] for n in (1, 2))
     window = radius(scale.rho_vox[0])
     pitch = padded(max(round_up(columns, 2 * LANES), round_up(tile[2], WIDE)))
@@ -81,12 +81,14 @@ def layout(tile: Shape, scale: Scale, stride: Shape) -> tuple[list[int], list[in
     return pitches, [*gradients, 6 * ROWS * pitch, LANES * pitch, ring]
 
 
-def allocate(tile: Shape, scale: Scale, stride: Shape) -> Buffers:
+def allocate(tile: Shape, scale: Scale, stride: Shape) -> TileBuffers:
     pitches, sizes = layout(tile, scale, stride)
-    return Buffers._make([*pitches, *map(aligned_zeros, sizes)])
+    return TileBuffers._make([*pitches, *map(aligned_zeros, sizes)])
 
 
-def axis_of(n: int, scale: Scale, length: int, keep_start: int, tile: Box, stride: int, b: Buffers) -> Axis:
+def axis_of(
+    n: int, scale: Scale, length: int, keep_start: int, tile: Box, stride: int, b: TileBuffers
+) -> Axis:
     derive = derivative_taps(scale.sigma_vox[n], scale.voxel[n] / min(scale.voxel))
     smooth, window = smoothing_taps(scale.sigma_vox[n]), smoothing_taps(scale.rho_vox[n])
     smooth = np.pad(smooth, (0, len(derive) - len(smooth)))

@@ -15,7 +15,7 @@ from fbdist.methods.field import DIRECTION_UNIT, FRACTION_UNIT
 from fbdist.methods.simd import ROWS
 from fbdist.methods.tensor import passes, tiles
 from fbdist.methods.tensor.filters import Scale
-from fbdist.methods.tensor.normalisation import Levels
+from fbdist.methods.tensor.normalisation import Normalisation
 from fbdist.methods.tensor.plane import orient_plane, plane_working_bytes
 
 #: The channel of FA in what `orient` returns.
@@ -27,7 +27,7 @@ STORED_UNITS = np.array([DIRECTION_UNIT] * 3 + [FRACTION_UNIT] * 2, np.float32)
 def orient(
     volume: NDArray[Any],
     scale: Scale,
-    levels: Levels,
+    normalisation: Normalisation,
     gamma: float = 0.3,
     keep: Box | None = None,
     stride: Shape = (1, 1, 1),
@@ -44,7 +44,7 @@ def orient(
     volume = _for_kernel(volume)
     channels = slice(FA, FA + 1) if only_fa else slice(None)
     if len(volume) == 1:
-        return orient_plane(volume, scale, levels, gamma, keep, stride, stored)[channels]
+        return orient_plane(volume, scale, normalisation, gamma, keep, stride, stored)[channels]
     shape = Box.of(keep.shape).coarsened(stride).shape
     units = (STORED_UNITS if stored else np.ones_like(STORED_UNITS))[channels]
     out = np.empty((len(units), *shape), np.int16 if stored else np.float32)
@@ -60,7 +60,9 @@ def orient(
             needed = passes.products_needed(z, stop)
             while gathered < needed:
                 last = min(z.first_product + gathered + ROWS + len(z.derive) - 1, z.first_voxel + z.voxels)
-                passes.convert(volume, converted, last, y, x, levels.offset, levels.gain, buffers)
+                passes.convert(
+                    volume, converted, last, y, x, normalisation.offset, normalisation.gain, buffers
+                )
                 passes.gather(gathered, z, y, x, buffers)
                 converted, gathered = last, gathered + ROWS
             passes.finish(first, stop, z, y, x, buffers, 1 / gamma, units, out, box.start[1:])

@@ -10,7 +10,7 @@ from fbdist.geometry.box import Box, Shape
 from fbdist.methods.field import FRACTION_UNIT, Field
 from fbdist.methods.nissl.cells import near_cells
 from fbdist.methods.tensor.filters import Scale
-from fbdist.methods.tensor.normalisation import Levels
+from fbdist.methods.tensor.normalisation import Normalisation
 from fbdist.methods.tensor.plane import in_plane, plane_working_bytes
 from fbdist.methods.tensor.volume import orient
 from fbdist.modalities.nissl.slide import Slide, padded
@@ -25,11 +25,11 @@ MAPS = dict.fromkeys(("fa", "confidence"), Encoding("uint16", FRACTION_UNIT))
 class NisslMethod:
     flat, maps = True, MAPS
 
-    def __init__(self, slide: Slide, cells: Layer, levels: Note, sigma_um: float) -> None:
-        self.slide, self.cells, self.levels, self.grid = slide, cells, levels, slide.grid
+    def __init__(self, slide: Slide, cells: Layer, normalisation: Note, sigma_um: float) -> None:
+        self.slide, self.cells, self.normalisation, self.grid = slide, cells, normalisation, slide.grid
         self.scale = in_plane(Scale(sigma_um, slide.rho_um, slide.grid.voxel_um))
         self.halo: Shape = (0, *self.scale.halo[1:])
-        self.reads: Sequence[Item] = [slide.volume, cells, levels]
+        self.reads: Sequence[Item] = [slide.volume, cells, normalisation]
         self.settings: Any = {"sigma_um": sigma_um, "rho_um": slide.rho_um}
 
     def task_bytes(self, block: Shape) -> int:
@@ -53,5 +53,8 @@ class NisslMethod:
         rule.limit(mask, "intensity", padded(image[keep.slices], box.shape))
         if not mask.left:
             return None
-        out = padded(orient(image, self.scale, Levels(*self.levels.value), keep=keep, stored=True), box.shape)
+        out = padded(
+            orient(image, self.scale, Normalisation(*self.normalisation.value), keep=keep, stored=True),
+            box.shape,
+        )
         return Field(out[:3], {"fa": out[3].view(np.uint16), "confidence": out[4].view(np.uint16)})

@@ -12,7 +12,7 @@ from fbdist.modalities.nissl.survey import Cells, Overview, Stains
 from fbdist.modalities.nissl.tiles import Tiles, TileTable, WhiteMatter
 from fbdist.modalities.nissl.tracking import plan_tile_tracking
 from fbdist.stages.orientation.directions import Directions
-from fbdist.stages.orientation.normalisation import FindLevels
+from fbdist.stages.orientation.normalisation import FindNormalisation
 from fbdist.stages.regions.planner import region_parts
 from fbdist.stages.regions.shapes import Combined
 
@@ -23,11 +23,11 @@ _LEAST_RHO_PIXELS, _MOST_SCALE_PIXELS = 0.5, 256
 
 def plan_method(plan: Plan, settings: Nissl) -> NisslMethod:
     slide = _plan_slide(plan, settings)
-    levels = plan.add(FindLevels(slide.volume, plan.folder.note("levels"))).note
+    normalisation = plan.add(FindNormalisation(slide.volume, plan.folder.note("levels"))).note
     stains = plan.add(Stains(plan, slide, plan.add(Overview(plan, slide)).layer, settings.cells))
     places = list(region_parts(plan, plan.job.mask, "mask").values())
     cells = plan.add(Cells(plan, stains, settings.tissue == "auto", Combined(places) if places else None))
-    method = NisslMethod(slide, cells.layer, levels, settings.sigma.um(plan.grid))
+    method = NisslMethod(slide, cells.layer, normalisation, settings.sigma.um(plan.grid))
     plan.facts |= {"sigma_vox": (0, *method.scale.sigma_vox[1:]), "rho_vox": (0, *slide.rho_vox)}
     return method
 

@@ -11,7 +11,7 @@ from fbdist.engine.stage import Stage
 from fbdist.errors import InputError
 from fbdist.methods.psoct.conventions import Convention, Doubt, retardance_doubt
 from fbdist.modalities.psoct.sampling import spread_boxes
-from fbdist.modalities.psoct.series import Series
+from fbdist.modalities.psoct.series import MapSeries
 from fbdist.storage.tally import Tally, under
 
 _BOXES, _SIDE = 32, 128
@@ -19,11 +19,11 @@ _POSSIBLE = "doubt: "
 
 
 @dataclass(frozen=True)
-class Claim:
+class StatedUnit:
     """What the job says of one quantity of a view, in all its tiles."""
 
     key: str
-    files: Sequence[Series]
+    files: Sequence[MapSeries]
     #: Of an orientation; or else the unit of a retardance.
     stated: Convention | str
 
@@ -41,25 +41,25 @@ class Claim:
 class CheckConventions(Stage):
     name = "psoct_conventions"
 
-    def __init__(self, plan: Plan, claims: Sequence[Claim]) -> None:
-        self.claims = claims
-        decoding = max(series.decoding_bytes for claim in claims for series in claim.files)
+    def __init__(self, plan: Plan, units: Sequence[StatedUnit]) -> None:
+        self.units = units
+        decoding = max(series.decoding_bytes for unit in units for series in unit.files)
         self.task_bytes = 64 * _BOXES * _SIDE**2 + decoding
-        self.places = {claim.key: str(plan.error(claim.key, "")) for claim in claims}
-        self.reads = [scan for claim in claims for series in claim.files for scan in series.sources]
-        self.settings = [[c.key, repr(c.stated), [series.settings for series in c.files]] for c in claims]
+        self.places = {unit.key: str(plan.error(unit.key, "")) for unit in units}
+        self.reads = [scan for unit in units for series in unit.files for scan in series.sources]
+        self.settings = [[c.key, repr(c.stated), [series.settings for series in c.files]] for c in units]
 
     @property
     def tasks(self) -> int:
-        return len(self.claims)
+        return len(self.units)
 
     def process(self, payload: int) -> Tally:
-        claim = self.claims[payload]
-        if doubt := claim.doubt():
-            sentence = f"the values in {claim.files[0].name} {doubt.message}"
+        unit = self.units[payload]
+        if doubt := unit.doubt():
+            sentence = f"the values in {unit.files[0].name} {doubt.message}"
             if doubt.certain:
-                raise InputError(self.places[claim.key] + sentence)
-            return {f"{_POSSIBLE}{claim.key}: {sentence}": np.ones(1, np.int64)}
+                raise InputError(self.places[unit.key] + sentence)
+            return {f"{_POSSIBLE}{unit.key}: {sentence}": np.ones(1, np.int64)}
         return {}
 
     def warnings(self, tally: Tally) -> list[str]:

@@ -12,7 +12,7 @@ from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.psoct.conventions import Convention
 from fbdist.methods.simd import Floats
-from fbdist.modalities.psoct.series import Series
+from fbdist.modalities.psoct.series import MapSeries
 from fbdist.runtime.protocol import TASKS_PER_WORKER
 from fbdist.storage.layer import Encoding, Layer, write_together
 from fbdist.storage.tally import Tally
@@ -42,7 +42,7 @@ def in_section(box: Box, section: int) -> Box:
 class FileMaps:
     pixel_bytes = 48
 
-    def __init__(self, birefringence: Series, orientation: Series, convention: Convention) -> None:
+    def __init__(self, birefringence: MapSeries, orientation: MapSeries, convention: Convention) -> None:
         self.birefringence, self.orientation, self.convention = birefringence, orientation, convention
         self.shape = birefringence.shape
         self.decoding_bytes = max(birefringence.decoding_bytes, orientation.decoding_bytes)

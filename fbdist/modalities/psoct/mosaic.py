@@ -41,7 +41,7 @@ class TilePile:
         return out[0], out[1]
 
 
-class Mosaic:
+class ViewMosaic:
     pixel_bytes, decoding_bytes = 160, 0
 
     def __init__(self, shape: Shape, pile: Maps, sizes: NDArray[np.int64], corners: Layer) -> None:
@@ -93,11 +93,11 @@ def mosaic_grid(plan: Plan, view: OpenView, tiles: Sequence[Maps]) -> Grid:
     return replace(plan.grid, shape=(tiles[0].shape[0], rows, columns), origin_um=origin)
 
 
-def plan_mosaic(plan: Plan, number: int, view: OpenView, tiles: Sequence[Maps]) -> Mosaic:
+def plan_mosaic(plan: Plan, number: int, view: OpenView, tiles: Sequence[Maps]) -> ViewMosaic:
     """On the plan's grid, whatever the extent of this view's tiles."""
     store = StoreMaps(plan, f"psoct_tiles_{number}", TilePile(tiles), f"psoct/tiles_{number}_{{}}")
     pile, sizes = plan.add(store).stored, np.array([tile.shape[1:] for tile in tiles])
     stated = _offsets_vox(plan.grid, view) - np.divide(plan.grid.origin_um[1:], plan.grid.voxel_um[1:])
-    return Mosaic(
+    return ViewMosaic(
         plan.grid.shape, pile, sizes, plan.add(PlaceTiles(plan, number, pile, sizes, stated)).corners
     )

@@ -8,9 +8,9 @@ from fbdist.geometry.box import Shape
 from fbdist.geometry.grid import Grid
 from fbdist.job.psoct import Measurement, View
 from fbdist.methods.psoct.conventions import Convention
-from fbdist.modalities.psoct.conventions import Claim
+from fbdist.modalities.psoct.conventions import StatedUnit
 from fbdist.modalities.psoct.maps import FileMaps, Maps
-from fbdist.modalities.psoct.series import Series
+from fbdist.modalities.psoct.series import MapSeries
 from fbdist.modalities.psoct.slabs import SlabMaps
 
 MOST_VIEWS = 8
@@ -22,7 +22,7 @@ class OpenView:
     key: str
     view: View
     #: The files of each tile, or of the view as its only tile, by their key in the job.
-    parts: Sequence[dict[str, Series]]
+    parts: Sequence[dict[str, MapSeries]]
 
     @property
     def convention(self) -> Convention:
@@ -33,11 +33,13 @@ class OpenView:
         return self.parts[0]["orientation"].name
 
     @property
-    def claims(self) -> list[Claim]:
+    def units(self) -> list[StatedUnit]:
         stated: dict[str, Convention | str] = {"orientation": self.convention}
         if self.view.depth:
             stated["retardance"] = self.view.depth.retardance_unit
-        return [Claim(f"{self.key}.{q}", [part[q] for part in self.parts], how) for q, how in stated.items()]
+        return [
+            StatedUnit(f"{self.key}.{q}", [part[q] for part in self.parts], how) for q, how in stated.items()
+        ]
 
     def maps(self, plan: Plan) -> list[Maps]:
         """Of each part."""
@@ -91,8 +93,8 @@ def _check_beams(plan: Plan, views: Sequence[View]) -> None:
                 )
 
 
-def _open_part(plan: Plan, key: str, part: Measurement, view: View) -> dict[str, Series]:
-    files = {name: Series(given) for name in Measurement.model_fields if (given := getattr(part, name))}
+def _open_part(plan: Plan, key: str, part: Measurement, view: View) -> dict[str, MapSeries]:
+    files = {name: MapSeries(given) for name in Measurement.model_fields if (given := getattr(part, name))}
     lead = files["retardance" if view.depth else "birefringence"]
     for quantity, series in files.items():
         plan.warnings += [w for scan in series.scans for w in scan.warnings if w not in plan.warnings]
@@ -106,7 +108,7 @@ def _open_part(plan: Plan, key: str, part: Measurement, view: View) -> dict[str,
     return files
 
 
-def _check_type(plan: Plan, key: str, quantity: str, series: Series, view: View) -> None:
+def _check_type(plan: Plan, key: str, quantity: str, series: MapSeries, view: View) -> None:
     is_angle = quantity == "orientation"
     for scan in series.scans:
         is_complex = scan.dtype.kind == "c"

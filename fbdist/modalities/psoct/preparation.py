@@ -22,7 +22,7 @@ def plan_method(plan: Plan) -> PsoctMethod:
     assert isinstance(settings, Psoct)
     reference = min(range(len(opened)), key=lambda n: abs(opened[n].view.tilt))
     plan.grid = stated_grid(plan, opened[reference])
-    plan.add(CheckConventions(plan, [claim for view in opened for claim in view.claims]))
+    plan.add(CheckConventions(plan, [unit for view in opened for unit in view.units]))
     maps = _plan_maps(plan, opened, reference)
     frames = np.array([view_frame(each.view.tilt, each.view.tilt_axis) for each in opened])
     warps = {

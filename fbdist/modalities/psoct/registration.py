@@ -27,7 +27,7 @@ FIGURE_UNIT = 10**9
 _PATCH, _PATCHES_ACROSS, _TILE = 256, 4, 512
 
 
-class Warp:
+class ViewWarp:
     """A stored lattice of shifts and turns."""
 
     def __init__(self, plan: Plan, name: str, spacing: int) -> None:
@@ -67,7 +67,7 @@ class RegisterSections(BlockStage):
         self.name, self.view = f"psoct_registration_{view}", view
         self.fixed, self.moving, self.bends = fixed, moving, bends
         self.aspect = plan.grid.voxel_um[1] / plan.grid.voxel_um[2]
-        self.warp = Warp(plan, f"warp_{view}", NODE_SPACING * pictures.overview_step(fixed.shape))
+        self.warp = ViewWarp(plan, f"warp_{view}", NODE_SPACING * pictures.overview_step(fixed.shape))
         self.table = plan.folder / f"tables/registration_view_{view}.csv"
         self.reads, self.writes = [*fixed.reads, *moving.reads], [self.warp.layer, self.table]
         self.settings = {"fixed": fixed.settings, "moving": moving.settings, "deformable": bends}
@@ -152,7 +152,7 @@ class RefineWarp(BlockStage):
             coarse.aspect,
             coarse.warp,
         )
-        self.warp = Warp(plan, f"fine_warp_{coarse.view}", NODE_SPACING)
+        self.warp = ViewWarp(plan, f"fine_warp_{coarse.view}", NODE_SPACING)
         self.reads, self.writes, self.settings = (
             [*coarse.reads, self.coarse.layer],
             [self.warp.layer],
@@ -177,7 +177,7 @@ class RefineWarp(BlockStage):
         self.warp.layer.write(box, found[(..., *box.relative_to(wide.coarsened(factor)).slices)])
 
 
-def plan_warp(plan: Plan, view: int, fixed: Maps, moving: Maps, bends: bool) -> Warp:
+def plan_warp(plan: Plan, view: int, fixed: Maps, moving: Maps, bends: bool) -> ViewWarp:
     coarse = plan.add(RegisterSections(plan, view, fixed, moving, bends))
     return (
         plan.add(RefineWarp(plan, coarse)).warp

@@ -23,7 +23,7 @@ from fbdist.stages.ingest.planner import chunked_volume
 _LARGE_BYTES = 256 * 2**20
 
 
-class Series:
+class MapSeries:
     """Files of equal rows and columns, read as one volume in which they follow each other along z."""
 
     def __init__(self, files: MapFiles) -> None:

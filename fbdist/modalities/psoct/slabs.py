@@ -13,14 +13,14 @@ from fbdist.methods.psoct import depth as profiles
 from fbdist.methods.psoct.conventions import Convention
 from fbdist.methods.simd import Floats
 from fbdist.modalities.psoct.maps import EnFace, in_section
-from fbdist.modalities.psoct.series import Series
+from fbdist.modalities.psoct.series import MapSeries
 
 
 class SlabMaps:
     """Section k is slab k % slabs of volume k // slabs."""
 
     def __init__(
-        self, files: dict[str, Series], convention: Convention, depth: Depth, section_um: float
+        self, files: dict[str, MapSeries], convention: Convention, depth: Depth, section_um: float
     ) -> None:
         """`files` are by their key in the job."""
         self.files, self.convention, self.slabs = files, convention, depth.slabs

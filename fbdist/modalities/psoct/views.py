@@ -14,7 +14,7 @@ from fbdist.methods.psoct.angles import doubled, halved
 from fbdist.methods.psoct.raster import Places, Raster, centres, mapped, shifted
 from fbdist.modalities.psoct.maps import EnFace, Maps
 from fbdist.modalities.psoct.pictures import box_under
-from fbdist.modalities.psoct.registration import Warp
+from fbdist.modalities.psoct.registration import ViewWarp
 from fbdist.storage.note import Note
 
 
@@ -24,7 +24,7 @@ class Views:
     #: (view, 2, 3), by `view_frame`.
     frames: NDArray[np.float64]
     #: By view, for those that are registered.
-    warps: dict[int, Warp] = field(default_factory=dict)
+    warps: dict[int, ViewWarp] = field(default_factory=dict)
     alignment: Note | None = None
 
     @property

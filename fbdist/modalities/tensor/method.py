@@ -13,11 +13,11 @@ from fbdist.job.tensor import ScalePair, StructureTensor
 from fbdist.methods.field import FRACTION_UNIT, Field
 from fbdist.methods.tensor import scale_space
 from fbdist.methods.tensor.filters import Scale
-from fbdist.methods.tensor.normalisation import Levels
+from fbdist.methods.tensor.normalisation import Normalisation
 from fbdist.methods.tensor.volume import orient, working_bytes
 from fbdist.stages.ingest.planner import plan_volume
 from fbdist.stages.orientation.masking import BlockMask, MaskRule, mask_file
-from fbdist.stages.orientation.normalisation import FindLevels
+from fbdist.stages.orientation.normalisation import FindNormalisation
 from fbdist.storage.layer import Encoding
 from fbdist.storage.note import Note
 from fbdist.storage.tally import Tally
@@ -34,15 +34,21 @@ class TensorMethod:
     flat = False
 
     def __init__(
-        self, volume: Volume, levels: Note, scales: list[Scale], gamma: float, stride: Shape
+        self, volume: Volume, normalisation: Note, scales: list[Scale], gamma: float, stride: Shape
     ) -> None:
-        self.volume, self.levels, self.scales, self.gamma, self.stride = volume, levels, scales, gamma, stride
+        self.volume, self.normalisation, self.scales, self.gamma, self.stride = (
+            volume,
+            normalisation,
+            scales,
+            gamma,
+            stride,
+        )
         self.maxima: Note | None = None
         self.grid = volume.grid.strided(stride)
         self.maps = {"fa": FRACTION, "confidence": FRACTION}
         self._reach = three(map(max, zip(*(scale.halo for scale in scales), strict=True)))
         self.halo = three(map(ceil_div, self._reach, stride))
-        self.reads: Sequence[Item] = [volume, levels]
+        self.reads: Sequence[Item] = [volume, normalisation]
         self.settings: Any = {
             "scales_um": [(s.sigma, s.rho) for s in scales],
             "gamma": gamma,
@@ -65,9 +71,11 @@ class TensorMethod:
     def at_each_scale(
         self, voxels: NDArray[Any], keep: Box, only_fa: bool = False
     ) -> Iterator[NDArray[np.int16]]:
-        levels = Levels(*self.levels.value)
+        normalisation = Normalisation(*self.normalisation.value)
         for scale in self.scales:
-            yield orient(voxels, scale, levels, self.gamma, keep, self.stride, stored=True, only_fa=only_fa)
+            yield orient(
+                voxels, scale, normalisation, self.gamma, keep, self.stride, stored=True, only_fa=only_fa
+            )
 
     def compute(self, box: Box, rule: MaskRule, mask: BlockMask) -> Field | None:
         voxels, keep = self.read(box)
@@ -117,9 +125,9 @@ def plan_tensor(plan: Plan) -> TensorMethod:
         scales = [_scale(plan, settings, "orientation")]
         plan.facts |= {"sigma_vox": scales[0].sigma_vox, "rho_vox": scales[0].rho_vox}
     region = None if settings.scales else mask_file(plan)  # the maxima of scales take in masked voxels
-    levels = plan.add(FindLevels(volume, plan.folder.note("levels"), region)).note
+    normalisation = plan.add(FindNormalisation(volume, plan.folder.note("levels"), region)).note
     stride = volume.grid.whole_voxels(settings.stride * volume.grid.vox_um)
-    method = TensorMethod(volume, levels, scales, settings.gamma, stride)
+    method = TensorMethod(volume, normalisation, scales, settings.gamma, stride)
     if settings.scales:
         method.maxima = plan.add(FindMaxima(plan, method)).note
         method.reads = [*method.reads, method.maxima]

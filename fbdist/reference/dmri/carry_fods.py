@@ -11,7 +11,7 @@ from fbdist.geometry.box import Box, three
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.transform import centres, holds
 from fbdist.job.dmri import Dmri
-from fbdist.methods.dmri.reorient import Bins, reoriented
+from fbdist.methods.dmri.reorient import FodSums, reoriented
 from fbdist.methods.harmonics import coefficient_count
 from fbdist.reference.dmri.blocks import LIBRARY_BYTES, SCALAR, blocks_of, harmonics_of, write_voxels
 from fbdist.reference.dmri.coarse import Coarsen, cube_of
@@ -126,7 +126,7 @@ class BinDirections(CarryFods):
         footprint = Footprint(self.directions.grid, self.mri, box, self.transform.value, fineness=16)
         bins = None
         for piece, parts in footprint.pieces():
-            bins = bins or Bins(np.linalg.pinv(footprint.jacobians), self.lmax)
+            bins = bins or FodSums(np.linalg.pinv(footprint.jacobians), self.lmax)
             directions = self.directions.read(piece)
             for part in parts:
                 bins.add(directions, part, footprint.cell)

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from fbdist.figures.colours import direction_colour
 from fbdist.figures.lines import Segments
 from fbdist.figures.pyramid import bounds_um
-from fbdist.figures.sampling import Sample, sample_of, sample_through
+from fbdist.figures.sampling import StreamlineSample, sample_of, sample_through
 from fbdist.storage.streamlines import StreamlineStore
 
 LINE = np.dtype([("start", "<f4", 3), ("end", "<f4", 3), ("colour", "u1", 3), ("padding", "u1")])
@@ -69,7 +69,9 @@ class LineSource:
         # The client may draw only the first part, so whole streamlines come in random order.
         return np.concatenate(parts)[np.argsort(np.concatenate(keys), kind="stable")[:_CELL_SEGMENTS]]
 
-    def _within(self, sample: Sample, low: NDArray[np.float64], size: NDArray[np.float64]) -> Segments:
+    def _within(
+        self, sample: StreamlineSample, low: NDArray[np.float64], size: NDArray[np.float64]
+    ) -> Segments:
         points = np.add(sample.points, np.divide(self.store.grid.voxel_um[::-1], 2), dtype=np.float32)
         segments = Segments.of(points, sample.counts, sample.points_per(size.max() / _SEGMENTS_ACROSS))
         middles = (segments.starts + segments.ends) / 2

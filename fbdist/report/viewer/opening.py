@@ -3,7 +3,7 @@
 from fbdist.errors import InputError
 from fbdist.job.load import LoadedJob, load_job
 from fbdist.pipeline import make_plan
-from fbdist.report.contents import Contents, is_flat
+from fbdist.report.contents import ResultContents, is_flat
 from fbdist.report.page import NAME
 from fbdist.report.viewer.scene import Scene
 from fbdist.report.viewer.server import Viewer
@@ -21,7 +21,7 @@ def open_viewer(folder: ResultFolder, port: int) -> Viewer:
     except InputError as error:
         volume = None
         warnings.append(f"The scan is not shown at full resolution, as the result holds no copy. {error}")
-    contents = Contents.of(folder, volume)
+    contents = ResultContents.of(folder, volume)
     if (grid := contents.grid) is None:
         raise InputError(f"{folder.location}: has no finished image yet. Run its job first.")
     scene = Scene(folder.location.name, contents, grid, is_flat(loaded.job, grid))

@@ -9,7 +9,7 @@ from fbdist.figures.maps import is_drawable
 from fbdist.figures.pyramid import Pyramid, bounds_um, same_frame
 from fbdist.figures.slices import cut, find_focus, views_within_budget
 from fbdist.geometry.grid import Grid
-from fbdist.report.contents import Contents
+from fbdist.report.contents import ResultContents
 from fbdist.report.viewer.annotations import LineSource
 from fbdist.report.viewer.volumes import VolumeSource
 
@@ -32,7 +32,7 @@ void main() {
 class Scene:
     """Holds what lies in the scan's frame. Images on an MRI's grid do not, and are left out."""
 
-    def __init__(self, title: str, contents: Contents, grid: Grid, flat: bool) -> None:
+    def __init__(self, title: str, contents: ResultContents, grid: Grid, flat: bool) -> None:
         self._title, self._grid, self._one_plane = title, grid, flat or grid.shape[0] == 1
         #: What the user should know is left out.
         self.warnings: list[str] = []

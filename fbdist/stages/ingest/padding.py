@@ -30,20 +30,25 @@ class FindPadding(Stage):
     name = "padding"
 
     def __init__(
-        self, plan: Plan, volumes: Sequence[Volume], centres: Sequence[Centre], wish: Any, grid: Grid
+        self, plan: Plan, volumes: Sequence[Volume], centres: Sequence[Centre], padding: Any, grid: Grid
     ) -> None:
-        self.volumes, self.centres, self.wish, self.note = volumes, centres, wish, plan.folder.note("padding")
+        self.volumes, self.centres, self.padding, self.note = (
+            volumes,
+            centres,
+            padding,
+            plan.folder.note("padding"),
+        )
         diameter = plan.job.input.field_of_view
         self.radius_um = diameter.um(grid) / 2 if diameter else None
         self.reads, self.writes = volumes, [self.note]
-        self.settings = {"padding": wish, "radius_um": self.radius_um, "centres": diameter and centres}
+        self.settings = {"padding": padding, "radius_um": self.radius_um, "centres": diameter and centres}
 
     @property
     def tasks(self) -> int:
         return len(self.volumes)
 
     def process(self, payload: int) -> Tally:
-        value = _frame_value(self.volumes[payload]) if self.wish == "auto" else self.wish
+        value = _frame_value(self.volumes[payload]) if self.padding == "auto" else self.padding
         return {} if value in (None, "none") else {f"max value {payload}": float(value)}
 
     def finish(self, tally: Tally) -> None:
@@ -52,7 +57,7 @@ class FindPadding(Stage):
     def findings(self, tally: Tally) -> list[str]:
         values = ", ".join(sorted({f"{value:g}" for value in under(tally, "max value ").values()}))
         found = f"padding of {values} is left out, with its rim (see input.padding)"
-        return [found] if values and self.wish == "auto" else []
+        return [found] if values and self.padding == "auto" else []
 
 
 def _frame_value(volume: Volume) -> float | None:
@@ -109,17 +114,17 @@ def without_padding(
     plan: Plan, volumes: Sequence[Volume], centres: Sequence[Centre], grid: Grid
 ) -> list[Volume]:
     """`grid` gives the length of a `vox`."""
-    given, wish = plan.job.input, plan.job.input.padding
+    given, padding = plan.job.input, plan.job.input.padding
     if plan.job.orientation.method != "structure_tensor":
         for key in ("padding", "field_of_view", "rings"):
             if getattr(given, key) not in (None, "auto", "none"):
                 raise plan.error(f"input.{key}", "is for the structure tensor only. Remove it.")
         return list(volumes)
-    if wish == "auto" and plan.job.mask.path and not given.tiles:
-        wish = "none"  # The mask says where the sample is, and what it leaves out is not to be read.
-    if wish == "none" and not given.field_of_view:
+    if padding == "auto" and plan.job.mask.path and not given.tiles:
+        padding = "none"  # The mask says where the sample is, and what it leaves out is not to be read.
+    if padding == "none" and not given.field_of_view:
         return list(volumes)
-    stage = plan.add(FindPadding(plan, volumes, centres, wish, grid))
+    stage = plan.add(FindPadding(plan, volumes, centres, padding, grid))
     return [Unpadded(stage, index) for index in range(len(volumes))]
 
 

@@ -12,7 +12,7 @@ from fbdist.engine.stage import Item
 from fbdist.geometry.box import Box
 from fbdist.geometry.grid import Grid
 from fbdist.stages.regions.intensity import Limit, plan_intensity
-from fbdist.stages.regions.planner import FileRegion, intensity_wishes, plan_labels, plan_region, region_parts
+from fbdist.stages.regions.planner import FileRegion, intensity_bounds, plan_labels, plan_region, region_parts
 from fbdist.stages.regions.shapes import Combined
 from fbdist.stages.sources import Region
 from fbdist.storage.layer import Encoding
@@ -58,7 +58,7 @@ class MaskRule:
     @property
     def settings(self) -> Any:
         regions = {key: region.settings for key, region in self.regions.items()}
-        return {"regions": regions, "limits": {key: limit.wish for key, limit in self.limits.items()}}
+        return {"regions": regions, "limits": {key: limit.given for key, limit in self.limits.items()}}
 
     def begin(self, grid: Grid, box: Box) -> BlockMask:
         """Apply the conditions on place, so that a block that they empty need not be read."""
@@ -84,16 +84,16 @@ def mask_file(plan: Plan) -> Region | None:
 def plan_mask(plan: Plan, maps: dict[str, Encoding]) -> MaskRule:
     """`maps` are those that the orientation method gives."""
     mask, limits = plan.job.mask, {}
-    for key, wish in mask:
-        if key[:4] in ("min_", "max_") and key[4:] != "intensity" and wish is not None:
+    for key, given in mask:
+        if key[:4] in ("min_", "max_") and key[4:] != "intensity" and given is not None:
             if key[4:] not in maps:
                 method = plan.job.orientation.method
                 raise plan.error(f"mask.{key}", f"{method} gives no {key[4:]}. Remove the key.")
-            limits[key] = Limit(wish, key[:4] == "min_")
+            limits[key] = Limit(given, key[:4] == "min_")
     if mask.open or mask.close:
         return MaskRule({"the mask's region": plan_region(plan, mask, "mask")}, limits)
-    if wishes := intensity_wishes(mask):
-        limits |= dict(zip(wishes, plan_intensity(plan, wishes, "mask").limits, strict=True))
+    if bounds := intensity_bounds(mask):
+        limits |= dict(zip(bounds, plan_intensity(plan, bounds, "mask").limits, strict=True))
     return MaskRule(region_parts(plan, mask, "mask"), limits)
 
 

@@ -9,7 +9,7 @@ from fbdist.engine.stage import Stage
 from fbdist.files.overlap import side_by_side
 from fbdist.geometry.box import Box, ceil_div, three
 from fbdist.geometry.grid import Grid
-from fbdist.methods.tensor.normalisation import SAMPLES, box_around, levels_of, sample_boxes
+from fbdist.methods.tensor.normalisation import SAMPLES, box_around, normalisation_of, sample_boxes
 from fbdist.stages.regions.reading import read_within
 from fbdist.stages.sources import Region
 from fbdist.storage.note import Note
@@ -20,7 +20,7 @@ _LATTICES = (8, 48, 256)
 _AT_ONCE = 9
 
 
-class FindLevels(Stage):
+class FindNormalisation(Stage):
     """With a region, it reads nothing outside it, unless that is too thin to be found.
 
     The region is not among its `reads`: the levels of any sample serve, so a new mask keeps them.
@@ -38,7 +38,7 @@ class FindLevels(Stage):
             samples = side_by_side(lambda box: _voxels_in(region, volume, box), boxes, _AT_ONCE)
         else:
             samples = side_by_side(volume.read, sample_boxes(volume.grid.shape), _AT_ONCE)
-        self.note.write(levels_of(samples))
+        self.note.write(normalisation_of(samples))
 
 
 def _boxes_in(region: Region, grid: Grid) -> list[Box]:

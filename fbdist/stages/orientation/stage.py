@@ -66,10 +66,10 @@ def in_plane(plan: Plan) -> bool:
 
 def _block_unit(plan: Plan, method: Method) -> Shape:
     """Whole FOD cells if they are small enough, so that the FOD stage reads each chunk once."""
-    wish = plan.job.execution.block or 256
+    requested = plan.job.execution.block or 256
     cell = method.grid.whole_voxels(plan.job.fod.cell.um(plan.grid)) if plan.job.fod else (1, 1, 1)
-    plain = 16 if wish >= 64 else 1
-    depth, rows, columns = three(n if 1 < n <= wish // 2 else plain for n in cell)
+    plain = 16 if requested >= 64 else 1
+    depth, rows, columns = three(n if 1 < n <= requested // 2 else plain for n in cell)
     return 1 if method.flat or method.grid.shape[0] == 1 else depth, rows, columns
 
 

@@ -45,7 +45,7 @@ class FindRange(_VolumePass):
         self.note.write([tally.get("min value", 0.0), tally.get("max value", 0.0)])
 
 
-class Histogram(_VolumePass):
+class CountIntensities(_VolumePass):
     """Integers that span at most `BINS` values get a bin each. Others share that many equal bins."""
 
     def __init__(self, plan: Plan, volume: Volume, extremes: Note | None) -> None:
@@ -83,20 +83,20 @@ class Histogram(_VolumePass):
 
     def findings(self, tally: Tally) -> list[str]:
         histogram = self._histogram(tally)
-        median, otsu = (_threshold(histogram, wish, False) for wish in ("50%", "otsu"))
+        median, otsu = (_threshold(histogram, given, False) for given in ("50%", "otsu"))
         return [f"the median intensity is {median:.6g}, and Otsu's darker class ends at {otsu:.6g}"]
 
 
-def _threshold(histogram: dict[str, Any], wish: str, is_lower_limit: bool) -> float:
+def _threshold(histogram: dict[str, Any], given: str, is_lower_limit: bool) -> float:
     values, counts, half = (
         np.array(histogram["values"], float),
         np.array(histogram["counts"]),
         histogram["half"],
     )
-    if wish == "otsu":  # The two limits share no voxel and leave none out.
+    if given == "otsu":  # The two limits share no voxel and leave none out.
         at = min(otsu_bin(values, counts) + is_lower_limit, len(values) - 1)
     else:
-        at = percentile_bin(counts, wish.removesuffix("%"))
+        at = percentile_bin(counts, given.removesuffix("%"))
     return float(values[at] - half if is_lower_limit else values[at] + half)
 
 
@@ -104,7 +104,7 @@ def _threshold(histogram: dict[str, Any], wish: str, is_lower_limit: bool) -> fl
 class Limit:
     """A bound that is a number, or is looked up in the histogram when it is needed."""
 
-    wish: float | str
+    given: float | str
     is_lower: bool
     histogram: Note | None = None
 
@@ -114,7 +114,7 @@ class Limit:
 
     def holds(self, values: NDArray[Any], unit: float = 1) -> NDArray[np.bool_]:
         """`values` are the quantity times `unit`."""
-        bound: Any = self.wish
+        bound: Any = self.given
         if self.histogram:
             bound = _threshold(self.histogram.value, bound, self.is_lower)
         compare, whole = (np.greater_equal, np.ceil) if self.is_lower else (np.less_equal, np.floor)
@@ -135,7 +135,7 @@ class IntensityRegion:
 
     @property
     def settings(self) -> Any:
-        return {"min" if limit.is_lower else "max": limit.wish for limit in self.limits}
+        return {"min" if limit.is_lower else "max": limit.given for limit in self.limits}
 
     def on(self, grid: Grid, box: Box) -> NDArray[np.bool_]:
         return sample(self.volume.grid, self._own, np.bool_, grid, box, True)
@@ -145,23 +145,23 @@ class IntensityRegion:
         return np.logical_and.reduce([limit.holds(voxels) for limit in self.limits])
 
 
-def plan_intensity(plan: Plan, wishes: dict[str, float | str], key: str) -> IntensityRegion:
-    """`wishes` are by the job's keys, `min_intensity` and `max_intensity`, under the section `key`."""
+def plan_intensity(plan: Plan, bounds: dict[str, float | str], key: str) -> IntensityRegion:
+    """`bounds` are by the job's keys, `min_intensity` and `max_intensity`, under the section `key`."""
     volume = analysed_volume(plan)
     if volume is None:
         method = plan.job.orientation.method
-        raise plan.error(f"{key}.{next(iter(wishes))}", f"{method} gives no intensity. Remove the key.")
+        raise plan.error(f"{key}.{next(iter(bounds))}", f"{method} gives no intensity. Remove the key.")
     limits = [
-        Limit(wish, name.startswith("min"), _histogram(plan, volume) if isinstance(wish, str) else None)
-        for name, wish in wishes.items()
+        Limit(given, name.startswith("min"), _histogram(plan, volume) if isinstance(given, str) else None)
+        for name, given in bounds.items()
     ]
     return IntensityRegion(volume, limits)
 
 
 def _histogram(plan: Plan, volume: Volume) -> Note:
     for stage in plan.stages:
-        if isinstance(stage, Histogram):
+        if isinstance(stage, CountIntensities):
             return stage.note
     is_narrow = volume.dtype.kind in "iu" and volume.dtype.itemsize <= 2
     extremes = None if is_narrow else plan.add(FindRange(plan, "intensity_range", volume)).note
-    return plan.add(Histogram(plan, volume, extremes)).note
+    return plan.add(CountIntensities(plan, volume, extremes)).note

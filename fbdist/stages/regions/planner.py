@@ -14,7 +14,7 @@ from fbdist.stages.regions.shapes import BoxRegion, Combined, SphereRegion
 from fbdist.stages.regions.smoothing import Smooth
 from fbdist.stages.sources import Region
 
-__all__ = ["FileRegion", "intensity_wishes", "plan_labels", "plan_region", "region_parts"]
+__all__ = ["FileRegion", "intensity_bounds", "plan_labels", "plan_region", "region_parts"]
 _MOST_RADIUS_VOX = 64
 
 
@@ -27,15 +27,15 @@ def plan_region(plan: Plan, spec: Conditions, key: str, within: tuple[str, ...] 
         raise plan.error(within[-1], f"is made from {key}, which is made from it. Break the circle.")
     if key not in plan.regions:
         parts = list(region_parts(plan, spec, key, (*within, key)).values())
-        if wishes := intensity_wishes(spec):
-            parts.append(plan_intensity(plan, wishes, key))
+        if bounds := intensity_bounds(spec):
+            parts.append(plan_intensity(plan, bounds, key))
         plan.regions[key] = _smoothed(plan, parts[0] if len(parts) == 1 else Combined(parts), spec, key)
     return plan.regions[key]
 
 
-def intensity_wishes(spec: Conditions) -> dict[str, float | str]:
+def intensity_bounds(spec: Conditions) -> dict[str, float | str]:
     return {
-        key: wish for key in ("min_intensity", "max_intensity") if (wish := getattr(spec, key)) is not None
+        key: given for key in ("min_intensity", "max_intensity") if (given := getattr(spec, key)) is not None
     }
 
 

@@ -22,8 +22,8 @@ from fbdist.methods.tracking.particles import (
 )
 from fbdist.methods.tracking.stitching import repacked
 from fbdist.stages.tracking.bricks import Bricks
-from fbdist.stages.tracking.messages import Advance, HandOver, News, Party
-from fbdist.storage.segments import Parcel, SegmentStore, Share
+from fbdist.stages.tracking.messages import Advance, BatchUpdate, HandOver, ParticleBatch
+from fbdist.storage.segments import SegmentStore, Share, StoredParticles
 from fbdist.storage.streamlines import BATCH_SEEDS
 from fbdist.storage.tally import Tally
 
@@ -39,8 +39,8 @@ def advance(
     """Each `most_points` make a file. Particles still in their block after `_MOST_FILES` are handed back."""
     points, shares = np.empty((most_points, 3), np.int32), defaultdict[int, list[Share]](list)
     finished = []
-    for block, parties in task.parties_by_block.items():
-        inside = _gathered(parties, store)
+    for block, parts in task.particles_by_block.items():
+        inside = _gathered(parts, store)
         for _ in range(_MOST_FILES):
             inside, others, segments = _cross(inside, blocks[block], bricks, tracker, points)
             finished.append(others)
@@ -52,26 +52,30 @@ def advance(
     particles = joined(finished)
     going = particles["end"] == End.RUNNING
     ends = _ends_by_batch(particles.compress(~going))
-    news = {b: News(-sum(ends[b].values()), shares[b], ends[b]) for b in ends.keys() | shares.keys()}
-    return hand_over(particles.compress(going), blocks, store, task.file, news)
+    updates = {
+        b: BatchUpdate(-sum(ends[b].values()), shares[b], ends[b]) for b in ends.keys() | shares.keys()
+    }
+    return hand_over(particles.compress(going), blocks, store, task.file, updates)
 
 
 def hand_over(
-    particles: Particles, blocks: Tiling, store: SegmentStore, file: str, news: dict[int, News]
+    particles: Particles, blocks: Tiling, store: SegmentStore, file: str, updates: dict[int, BatchUpdate]
 ) -> HandOver:
     """Sort running particles by block. Many go through the store, which spares the coordinator."""
     groups = grouped_by_block(particles, blocks.block, blocks.counts)
     if len(particles) <= MOST_CARRIED:
-        return HandOver(list(groups), news)
+        return HandOver(list(groups), updates)
     file, offsets = _attempt_name(file), offsets_of(np.array([len(group) for _, group in groups])).tolist()
     store.write(file, *(group for _, group in groups))
-    return HandOver([(block, Parcel(file, *offsets[n : n + 2])) for n, (block, _) in enumerate(groups)], news)
+    return HandOver(
+        [(block, StoredParticles(file, *offsets[n : n + 2])) for n, (block, _) in enumerate(groups)], updates
+    )
 
 
-def _gathered(parties: list[Party], store: SegmentStore) -> Particles:
-    parcels = [party for party in parties if isinstance(party, Parcel)]
-    carried = [party for party in parties if not isinstance(party, Parcel)]
-    return joined([*carried, *store.read_parcels(parcels, PARTICLE)])
+def _gathered(parts: list[ParticleBatch], store: SegmentStore) -> Particles:
+    stored = [part for part in parts if isinstance(part, StoredParticles)]
+    carried = [part for part in parts if not isinstance(part, StoredParticles)]
+    return joined([*carried, *store.read_particles(stored, PARTICLE)])
 
 
 def _attempt_name(file: str) -> str:

@@ -9,9 +9,9 @@ from typing import Any
 
 from fbdist.engine.stage import MarkDone
 from fbdist.runtime.protocol import TASKS_PER_WORKER, Task
-from fbdist.stages.tracking.messages import Advance, HandOver, Launch, Party, Stitch
+from fbdist.stages.tracking.messages import Advance, HandOver, Launch, ParticleBatch, Stitch
 from fbdist.stages.tracking.queues import Queues
-from fbdist.storage.segments import Parcel, Share
+from fbdist.storage.segments import Share, StoredParticles
 from fbdist.storage.tally import Tally, merge
 
 #: Batches under way at once. More share each read of the field, but cost scratch space and redone work.
@@ -68,17 +68,17 @@ class Coordinator:
         return Task(f"seeding batch {number}", Launch(number, next(self._file_names)))
 
     def _advance(self, cached: deque[int]) -> Task | None:
-        workers, room, parties = len(self._cached), self._most_particles, dict[int, list[Party]]()
+        workers, room, parts = len(self._cached), self._most_particles, dict[int, list[ParticleBatch]]()
         spare_queues = len(self._queues.lengths) // (TASKS_PER_WORKER * workers)
         for _ in range(1 + min(workers // _WORKERS_PER_BLOCK_OF_A_TASK, spare_queues)):
             block = self._choose_block(cached) if room else None
             if block is not None:
-                parties[block] = self._queues.take(block, room)
-                room -= sum(map(len, parties[block]))
-        if not parties:
+                parts[block] = self._queues.take(block, room)
+                room -= sum(map(len, parts[block]))
+        if not parts:
             return None
-        label = f"tracking in block {', '.join(map(str, parties))}"
-        return Task(label, Advance(parties, next(self._file_names)))
+        label = f"tracking in block {', '.join(map(str, parts))}"
+        return Task(label, Advance(parts, next(self._file_names)))
 
     def _choose_block(self, cached: deque[int]) -> int | None:
         """The fullest queue that costs the worker no reading, or else the next of the sweep."""
@@ -97,20 +97,20 @@ class Coordinator:
             return
         self._route(result)
         if isinstance(task.payload, Advance):
-            for party in itertools.chain(*task.payload.parties_by_block.values()):
-                if isinstance(party, Parcel):
-                    self._release(party.file, len(party))
+            for part in itertools.chain(*task.payload.particles_by_block.values()):
+                if isinstance(part, StoredParticles):
+                    self._release(part.file, len(part))
 
     def _route(self, hand_over: HandOver) -> None:
-        for block, party in hand_over.waiting:
-            self._queues.put(block, party)
-            if isinstance(party, Parcel):
-                self._readers[party.file] += len(party)
-        for number, news in hand_over.news.items():
+        for block, part in hand_over.waiting:
+            self._queues.put(block, part)
+            if isinstance(part, StoredParticles):
+                self._readers[part.file] += len(part)
+        for number, update in hand_over.updates.items():
             batch = self._open[number]
-            batch.moving += news.change
-            merge(batch.tally, news.tally)
-            for share in news.shares:
+            batch.moving += update.change
+            merge(batch.tally, update.tally)
+            for share in update.shares:
                 batch.shares.append(share)
                 self._readers[share.file] += 1
             if not batch.moving:

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 from fbdist.methods.tracking.particles import Particles
-from fbdist.storage.segments import Parcel, Share
+from fbdist.storage.segments import Share, StoredParticles
 from fbdist.storage.tally import Tally
 
 #: A few particles travel in the message itself, and many through the store.
-Party = Particles | Parcel
+ParticleBatch = Particles | StoredParticles
 
 
 class Launch(NamedTuple):
@@ -20,7 +20,7 @@ class Launch(NamedTuple):
 class Advance(NamedTuple):
     """Move particles through their block, and write their segments to files whose names start with `file`."""
 
-    parties_by_block: dict[int, list[Party]]
+    particles_by_block: dict[int, list[ParticleBatch]]
     file: str
 
 
@@ -33,7 +33,7 @@ class Stitch(NamedTuple):
     spent_files: list[str]
 
 
-class News(NamedTuple):
+class BatchUpdate(NamedTuple):
     """What a task did for one batch."""
 
     #: Particles launched, less particles ended.
@@ -46,5 +46,5 @@ class HandOver(NamedTuple):
     """The answer to `Launch` and `Advance`."""
 
     #: The particles that go on, by the block that they need next.
-    waiting: list[tuple[int, Party]]
-    news: dict[int, News]
+    waiting: list[tuple[int, ParticleBatch]]
+    updates: dict[int, BatchUpdate]

@@ -3,7 +3,7 @@
 import heapq
 from collections import defaultdict, deque
 
-from fbdist.stages.tracking.messages import Party
+from fbdist.stages.tracking.messages import ParticleBatch
 
 
 class Queues:
@@ -16,16 +16,16 @@ class Queues:
     def __init__(self) -> None:
         #: Of the queues that are not empty.
         self.lengths: dict[int, int] = {}
-        self._parties: defaultdict[int, deque[Party]] = defaultdict(deque)
+        self._parts: defaultdict[int, deque[ParticleBatch]] = defaultdict(deque)
         self._sense, self._position = 1, -1
         # A heap of block × sense. An entry lapses when its queue empties.
         self._ahead: list[int] = []
 
-    def put(self, block: int, party: Party) -> None:
+    def put(self, block: int, part: ParticleBatch) -> None:
         if block not in self.lengths and block * self._sense >= self._position:
             heapq.heappush(self._ahead, block * self._sense)
-        self._parties[block].append(party)
-        self.lengths[block] = self.lengths.get(block, 0) + len(party)
+        self._parts[block].append(part)
+        self.lengths[block] = self.lengths.get(block, 0) + len(part)
 
     def next_of_sweep(self) -> int | None:
         while self._ahead and self._ahead[0] * self._sense not in self.lengths:
@@ -38,15 +38,15 @@ class Queues:
         self._position = self._ahead[0]
         return self._position * self._sense
 
-    def take(self, block: int, most: int) -> list[Party]:
-        parties, taken, count = self._parties[block], [], 0
-        while parties and count < most:
-            party = parties.popleft()
-            if len(party) > most - count:
-                parties.appendleft(party[most - count :])
-            taken.append(party[: most - count])
+    def take(self, block: int, most: int) -> list[ParticleBatch]:
+        parts, taken, count = self._parts[block], [], 0
+        while parts and count < most:
+            part = parts.popleft()
+            if len(part) > most - count:
+                parts.appendleft(part[most - count :])
+            taken.append(part[: most - count])
             count += len(taken[-1])
         self.lengths[block] -= count
-        if not parties:
-            del self.lengths[block], self._parties[block]
+        if not parts:
+            del self.lengths[block], self._parts[block]
         return taken

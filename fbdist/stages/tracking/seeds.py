@@ -28,7 +28,7 @@ _TILES_PER_TASK = 16
 _MOST_PER_VOXEL, _MOST_PER_CELL = 8, 128
 
 
-class Seeds(Protocol):
+class SeedSource(Protocol):
     reads: Sequence[Item]
     settings: Any
 
@@ -168,7 +168,9 @@ class PointSeeds:
         return numbers, self.points_um[numbers]
 
 
-def plan_seeds(plan: Plan, tracking: Tracking, fibre: Layer, suffix: str = "", flat: bool = False) -> Seeds:
+def plan_seeds(
+    plan: Plan, tracking: Tracking, fibre: Layer, suffix: str = "", flat: bool = False
+) -> SeedSource:
     """Seeds where the layer `fibre` is above zero. With `flat` they lie on the planes of its sections."""
     given, grid = tracking.seeds, fibre.grid
     region = plan_region(plan, given.mask, "tracking.seeds.mask") if given.mask else None

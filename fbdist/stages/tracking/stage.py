@@ -19,9 +19,9 @@ from fbdist.stages.regions.lookup import share_memory
 from fbdist.stages.tracking.advance import ENDED, advance, hand_over
 from fbdist.stages.tracking.bricks import Bricks
 from fbdist.stages.tracking.coordinator import MOST_PARTICLES, Coordinator
-from fbdist.stages.tracking.messages import Advance, HandOver, Launch, News, Stitch
+from fbdist.stages.tracking.messages import Advance, BatchUpdate, HandOver, Launch, Stitch
 from fbdist.stages.tracking.regions import Gate, Stopping
-from fbdist.stages.tracking.seeds import Seeds
+from fbdist.stages.tracking.seeds import SeedSource
 from fbdist.stages.tracking.stitch import REJECTED, stitched
 from fbdist.storage.layer import Layer
 from fbdist.storage.segments import SegmentStore
@@ -61,7 +61,7 @@ class Track(Stage):
         suffix: str,
         field: Layer,
         tracker: Tracker,
-        seeds: Seeds,
+        seeds: SeedSource,
         keeping: Keeping,
         settings: Any,
     ) -> None:
@@ -111,8 +111,8 @@ class Track(Stage):
         allowed, points_um = self.seeds.locate(numbers)
         particles = launch(allowed, self.field.grid.index_xyz(points_um).round(9))
         outside = {REJECTED + "lying outside the scan or tracking.seeds.mask": len(numbers) - len(allowed)}
-        news = News(len(particles), [], {"seeds": len(numbers), "launched": len(allowed), **outside})
-        return hand_over(particles, self.blocks, self.segments, task.file, {batch: news})
+        update = BatchUpdate(len(particles), [], {"seeds": len(numbers), "launched": len(allowed), **outside})
+        return hand_over(particles, self.blocks, self.segments, task.file, {batch: update})
 
     def _stitch(self, task: Stitch) -> Tally:
         tally = task.tally | {"streamlines": 0, "points": 0}
