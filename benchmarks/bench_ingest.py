@@ -17,17 +17,15 @@ import numpy as np
 import tifffile
 
 from benchmarks.measure import report, scratch, write_job
-from fbdist.engine.plan import Plan
 from fbdist.job.load import load_job
+from fbdist.pipeline import begin
 from fbdist.stages.ingest.planner import plan_volume
-from fbdist.storage.folder import ResultFolder
 
 
 def plan_ingest(job):
-    loaded = load_job(job)
-    plan = Plan(loaded.job, loaded.document, ResultFolder(loaded.job.output))
-    plan_volume(plan)
-    return plan.stages[0]
+    draft = begin(load_job(job))
+    plan_volume(draft)
+    return draft.stages[0]
 
 
 def ours(job):

@@ -1,41 +1,90 @@
 """From a job to its plan: the planners, in the order that their stages run."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any
 
 from fbdist.engine.plan import Plan
+from fbdist.geometry.grid import Grid
 from fbdist.job.load import LoadedJob
-from fbdist.modalities.nissl.planner import plan_nissl, plan_nissl_products
-from fbdist.modalities.psoct.planner import plan_psoct, plan_psoct_products
-from fbdist.modalities.tensor.method import plan_tensor
-from fbdist.reference.dmri.planner import plan_dmri
+from fbdist.modalities.table import modality_named
 from fbdist.stages.analysis.planner import plan_analysis
+from fbdist.stages.draft import Draft
 from fbdist.stages.export.files import plan_exports
-from fbdist.stages.fod import plan_fod
-from fbdist.stages.orientation.method import Method
+from fbdist.stages.fod import Fods, plan_fod
+from fbdist.stages.modality import Modality
+from fbdist.stages.orientation.directions import Directions
+from fbdist.stages.orientation.masking import mask_file, plan_mask
+from fbdist.stages.orientation.method import MaskedMethod
 from fbdist.stages.orientation.stage import plan_orientation
 from fbdist.stages.pyramids import plan_pyramids
-from fbdist.stages.tracking.planner import plan_tracking
+from fbdist.stages.sources import Region
+from fbdist.stages.tracking.planner import plan_tracking, usual_choice
+from fbdist.stages.tracking.stage import Track
 from fbdist.storage.folder import ResultFolder
-
-#: By `orientation.method`. Each opens the input, sets `plan.grid`, and adds the stages that it needs first.
-MODALITIES: dict[str, Callable[[Plan], Method]] = {
-    "structure_tensor": plan_tensor,
-    "nissl": plan_nissl,
-    "psoct": plan_psoct,
-}
+from fbdist.storage.volume import Volume
 
 
-def make_plan(loaded: LoadedJob) -> Plan:
-    """Open the inputs and budget the memory. Reads no voxels and writes nothing."""
+@dataclass(frozen=True)
+class JobPlan(Plan):
+    """With what the report, the viewer, previews and forecasts need to know of the science."""
+
+    modality: Modality[Any, Any]
+    grid: Grid
+    #: Of the scan before it was cropped or downsampled.
+    whole_grid: Grid
+    volume: Volume | None
+    #: The scan is not to be read far outside it.
+    readable: Region | None
+    source: MaskedMethod
+    directions: Directions
+    fods: Fods | None
+    tracking: Track | None
+
+    @property
+    def in_plane(self) -> bool:
+        return self.modality.in_plane(self.job, self.grid)
+
+
+def begin(loaded: LoadedJob) -> Draft:
     job = loaded.job
-    plan = Plan(job, loaded.document, ResultFolder(job.output))
-    directions = plan_orientation(plan, MODALITIES[job.orientation.method](plan))
-    plan_fod(plan, directions)
-    plan_nissl_products(plan, directions)
-    plan_psoct_products(plan, directions)
-    plan_tracking(plan)
-    plan_analysis(plan, directions)
-    plan_dmri(plan, directions)
-    plan_pyramids(plan)
-    plan_exports(plan)
-    return plan
+    return Draft(job, loaded.document, ResultFolder(job.output), modality_named(job.orientation.method))
+
+
+def make_plan(loaded: LoadedJob) -> JobPlan:
+    """Open the inputs and budget the memory. Reads no voxels and writes nothing."""
+    job, draft, tracking = loaded.job, begin(loaded), None
+    method = draft.modality.plan_method(draft, job.orientation)
+    source = MaskedMethod(method, plan_mask(draft, method.maps))
+    directions = plan_orientation(draft, source)
+    fods = plan_fod(draft, directions)
+    own_tracker = draft.modality.plan_products(draft, method, directions)
+    if job.tracking:
+        choice = own_tracker or usual_choice(draft, job.tracking, directions, fods)
+        tracking = plan_tracking(draft, job.tracking, choice)
+    streamlines = tracking.store if tracking else None
+    tractograms = plan_analysis(draft, directions, fods, streamlines)
+    if job.dmri:
+        from fbdist.reference.dmri.planner import plan_dmri
+
+        tractograms |= plan_dmri(draft, job.dmri, directions, fods, streamlines)
+    plan_pyramids(draft)
+    plan_exports(draft, tractograms)
+    return JobPlan(
+        job=job,
+        document=draft.document,
+        folder=draft.folder,
+        stages=draft.stages,
+        facts=MappingProxyType(draft.facts),
+        warnings=tuple(draft.warnings),
+        replan=lambda: make_plan(loaded),
+        modality=draft.modality,
+        grid=draft.grid,
+        whole_grid=draft.whole_grid or draft.grid,
+        volume=draft.volume,
+        readable=mask_file(draft),
+        source=source,
+        directions=directions,
+        fods=fods,
+        tracking=tracking,
+    )

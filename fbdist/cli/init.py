@@ -11,7 +11,7 @@ import typer
 
 from fbdist.cli.phantom import parse_voxel_size
 from fbdist.errors import InputError
-from fbdist.tuning.presets import find_preset, presets
+from fbdist.tuning.presets import find_preset, method_of, presets
 
 if TYPE_CHECKING:
     from fbdist.files.location import Location
@@ -57,8 +57,7 @@ def init(
 ) -> None:
     """Look at a scan, and write a job for it that runs as it is."""
     from fbdist.files.location import Location
-    from fbdist.formats.readers import open_scan
-    from fbdist.formats.sections import open_sections
+    from fbdist.modalities.table import modality_named
     from fbdist.tuning import starter
     from fbdist.tuning.survey import survey
 
@@ -67,8 +66,7 @@ def init(
     if target.exists():
         raise InputError(f"{target}: already exists, and is left alone. Give another name with --job.")
     options = {key: v for key, v in (("dataset", dataset), ("channel", channel)) if v is not None}
-    is_nissl = protocol and "method: nissl" in protocol.read_text("utf-8")
-    scan = (open_sections if is_nissl else open_scan)(Location.parse(source), **options)
+    scan = modality_named(method_of(protocol)).open(Location.parse(source), **options)
     grid = _grid_of(scan, voxel_um)
     found = survey(scan, grid)
     print(f"{scan.location}: {scan.format}")

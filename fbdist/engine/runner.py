@@ -5,10 +5,10 @@ import datetime
 import platform
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from importlib.metadata import version
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -20,8 +20,6 @@ from fbdist.engine.stage import BlockStage, Stage, location_of
 from fbdist.errors import FbdistError, InputError, RunError
 from fbdist.files.failures import FULL_DISK, NoRoom, scrubbed
 from fbdist.files.location import Location
-from fbdist.job.load import LoadedJob
-from fbdist.pipeline import make_plan
 from fbdist.runtime.progress import Progress
 from fbdist.runtime.protocol import Pool, Work
 from fbdist.storage import contents
@@ -35,10 +33,11 @@ _LIBRARIES = ("fbdist", "numpy", "scipy", "numba", "tensorstore", "ray", "dipy")
 #: How many of the inputs each node must show that it sees.
 _CHECKED_INPUTS = 4
 Summary = dict[str, Any]
+P = TypeVar("P", bound=Plan)
 
 
 def run_plan(
-    plan: Plan, pool: Pool, progress: Progress, report: Callable[[Plan, Summary], None] | None = None
+    plan: P, pool: Pool, progress: Progress, report: Callable[[P, Summary], None] | None = None
 ) -> Summary:
     """Bring the result up to date, and return the summary that is stored as `run.json`.
 
@@ -66,8 +65,8 @@ def run_plan(
             while stage := next((s for s in plan.stages if s.name not in summary["stages"]), None):
                 summary["stages"][stage.name] = run.stage(stage, plan.stages)
                 summary["warnings"] += stage.warnings(run.records[stage.name].tally)
-                if getattr(stage, "replans", False):  # it has found out what the later stages depend on
-                    plan = make_plan(LoadedJob(plan.job, plan.document))
+                if stage.replans:
+                    plan = plan.replan()
                     wanted = plan.records()
                     run.records, summary["planned"] = keep_current(folder, wanted), _fingerprints(wanted)
                     summary["warnings"] += [text for text in plan.warnings if text not in summary["warnings"]]
@@ -127,7 +126,7 @@ class _Run:
     #: By stage, the tasks that this run did before the stage's own turn.
     done_fused: Counter[str] = field(default_factory=Counter)
 
-    def stage(self, stage: Stage, stages: list[Stage]) -> Summary:
+    def stage(self, stage: Stage, stages: Sequence[Stage]) -> Summary:
         record, began = self.records[stage.name], time.monotonic()
         reused = record.done
         if not record.complete:
@@ -180,7 +179,7 @@ class _Run:
         record.layout = stage.layout
         self.folder.save(record)
 
-    def _fusable(self, host: Stage, stages: list[Stage]) -> list[Stage]:
+    def _fusable(self, host: Stage, stages: Sequence[Stage]) -> list[Stage]:
         unfinished = [stage for stage in stages if not self.records[stage.name].complete]
         fused = [stage for stage in unfinished if isinstance(host, BlockStage) and stage.fuses_with(host)]
         for later in fused:

@@ -54,6 +54,8 @@ class Stage(Reopens, ABC):
     voxels: int | None = None
     #: What the plan requests. It keeps down the number of stored objects.
     most_tasks: int | None = None
+    #: Whether it finds out what later stages depend on, so that the job is planned again after it.
+    replans = False
 
     @property
     def layers_written(self) -> list[Layer]:

@@ -13,6 +13,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from fbdist.figures.colours import Pixels, direction_colour
 from fbdist.figures.slices import SliceView
+from fbdist.words import format_length
 
 MARGIN, _HEAD, _FOOT, _LEAST_WIDTH, _LEAST_PANEL = 14, 56, 62, 560, 170
 _BAR_WIDTH, _KEY_SIDE = 200, 48
@@ -35,12 +36,6 @@ def font(size: int) -> ImageFont.FreeTypeFont:
     return ImageFont.truetype(
         path if path.exists() else path.name, size, layout_engine=ImageFont.Layout.BASIC
     )
-
-
-def format_length(um: float) -> str:
-    size = abs(um)
-    value, unit = (um / 1000, "mm") if size >= 1000 else (um * 1000, "nm") if 0 < size < 1 else (um, "µm")
-    return f"{value:.4g} {unit}"
 
 
 def round_below(value: float) -> float:

@@ -11,6 +11,6 @@ class Execution(Section):
     """Voxels per side of a block: a request, rounded to whole cells and cut to fit memory. Default: 256."""
     objects: int | None = Field(default=None, ge=1)
     """The most objects that an image is stored in, and so the most tasks of a stage: a request, met by
-    putting up to 64 blocks in each. Default: 2,000 for a scan of over 2048³ voxels, and otherwise no limit."""
+    putting up to 64 blocks in each. Default: 2,000 for a scan of over 2048³ voxels, and else no limit."""
     memory_per_worker: Bytes = "2 GiB"  # type: ignore[assignment]
     """The most that one worker process may use."""

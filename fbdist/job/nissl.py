@@ -2,11 +2,11 @@
 
 from typing import Literal
 
-from fbdist.job.section import Section
+from fbdist.job.section import OrientationSection
 from fbdist.job.units import Distance, Length, Size
 
 
-class Nissl(Section):
+class Nissl(OrientationSection):
     method: Literal["nissl"] = "nissl"
     """Fibres run along rows of glial cells. Each section is treated in 2D, in tiles of `fod.cell`, or of
     200 um if the job has no `fod`."""
@@ -21,3 +21,6 @@ class Nissl(Section):
     white_matter: Literal["auto", "all"] | None = None
     """What is tracked and coloured: `auto` finds white matter from the size of cell clusters, and `all`
     takes all tissue. Default: `auto`, or `all` if `mask.path` gives your own mask."""
+
+    def finds_white_matter(self, has_mask_file: bool) -> bool:
+        return self.white_matter == "auto" or not (self.white_matter or has_mask_file)

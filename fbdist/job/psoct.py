@@ -4,11 +4,11 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from fbdist.job.section import Path, Section, key_error
+from fbdist.job.section import OrientationSection, Path, Section, key_error
 from fbdist.job.units import Distance, Length, Offset, PhysicalSize
 
 
-class Psoct(Section):
+class Psoct(OrientationSection):
     method: Literal["psoct"] = "psoct"
     """Fit the 3D fibre axis to the views of a polarisation-sensitive OCT scan."""
     registration: Literal["none", "affine", "deformable"] = "affine"

@@ -47,6 +47,10 @@ class Section(BaseModel):
         return data
 
 
+class OrientationSection(Section):
+    method: str
+
+
 def _parse_path(text: Any, info: ValidationInfo) -> Location:
     if isinstance(text, Location):
         return text

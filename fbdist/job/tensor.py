@@ -4,7 +4,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from fbdist.job.section import Section, key_error
+from fbdist.job.section import OrientationSection, Section, key_error
 from fbdist.job.units import Distance, Length, Size
 
 #: The σ and ρ, in voxels, of Table 2 of Kjer et al. 2025.
@@ -19,7 +19,7 @@ class ScalePair(Section):
     """The scale over which gradients are averaged."""
 
 
-class StructureTensor(Section):
+class StructureTensor(OrientationSection):
     method: Literal["structure_tensor"] = "structure_tensor"
     """Fibres run where the intensity changes least."""
     sigma: Distance = Length(1, "vox")

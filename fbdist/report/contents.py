@@ -8,7 +8,6 @@ from fbdist.files.overlap import side_by_side
 from fbdist.formats.readers import open_scan
 from fbdist.geometry.box import three
 from fbdist.geometry.grid import Grid
-from fbdist.job.model import Job
 from fbdist.stages.regions.reading import Within
 from fbdist.stages.sources import PlacedScan, Region
 from fbdist.storage.folder import ResultFolder
@@ -17,7 +16,7 @@ from fbdist.storage.streamlines import StreamlineStore
 from fbdist.storage.volume import Volume
 
 #: Shown first, in this order.
-_USUAL = ("birefringence", "directions", "fa", "mask")
+USUAL_MAPS = ("directions", "fa", "mask")
 _WORKING_COPIES = ("volume.", "region_")
 
 
@@ -30,16 +29,18 @@ class ResultContents:
     figures: list[str]
     tables: list[str]
     exports: list[str]
+    #: The map that stands for the scan, if there is none.
+    stand_in: str | None
 
     @classmethod
     def of(
-        cls, folder: ResultFolder, volume: Volume | None, region: Region | None = None
+        cls, folder: ResultFolder, stand_in: str | None, volume: Volume | None, region: Region | None = None
     ) -> "ResultContents":
         """`volume` is the scan. One outside the result is read at full resolution only in `region`."""
         paths = sorted(folder.finished())
         top = [path for path in paths if "/" not in path and not path.startswith(_WORKING_COPIES)]
         layers = side_by_side(Layer.open, [folder / path for path in top if path.endswith(SUFFIX)])
-        layers.sort(key=lambda layer: (*_USUAL, layer.name).index(layer.name))
+        layers.sort(key=lambda layer: (stand_in, *USUAL_MAPS, layer.name).index(layer.name))
         stores = [p for p in top if p.endswith(".zarr") and not p.endswith(SUFFIX)]
         stores.sort(key=lambda path: not path.startswith("streamlines"))
         return cls(
@@ -49,12 +50,13 @@ class ResultContents:
             _files(folder, paths, "figures", ".png"),
             _files(folder, paths, "tables", ".csv"),
             _files(folder, paths, "exports", ""),
+            stand_in,
         )
 
     @property
     def background(self) -> Pyramid | None:
-        """What glyphs and streamlines are drawn over. PS-OCT has no one scan."""
-        return self.scan or self.images.get("birefringence")
+        """What glyphs and streamlines are drawn over."""
+        return self.scan or self.images.get(self.stand_in or "")
 
     @property
     def grid(self) -> Grid | None:
@@ -88,9 +90,3 @@ def _files(folder: ResultFolder, paths: list[str], subfolder: str, suffix: str) 
     found = (f"{subfolder}/{entry.name}" for entry in (folder / subfolder).walk())
     owned = tuple(f"{path}/" for path in paths)
     return [path for path in found if path.endswith(suffix) and f"{path}/".startswith(owned)]
-
-
-def is_flat(job: Job, grid: Grid) -> bool:
-    """Whether directions lie in the plane of a section."""
-    method = job.orientation.method
-    return method == "nissl" or (grid.shape[0] == 1 and method != "psoct")

@@ -1,13 +1,11 @@
 """A methods paragraph with the settings of a run, and the papers that it rests on."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
-from fbdist.engine.plan import Plan
-from fbdist.figures.sheet import format_length
-from fbdist.job.nissl import Nissl
-from fbdist.job.tensor import StructureTensor
 from fbdist.job.units import Length
+from fbdist.pipeline import JobPlan
+from fbdist.words import format_length, format_sides, listed
 
 #: By the words with which the paragraph cites each.
 PAPERS = {
@@ -35,19 +33,13 @@ PAPERS = {
     "Avants et al. 2008": "Avants BB, Epstein CL, Grossman M, Gee JC (2008). Symmetric diffeomorphic image "
     "registration with cross-correlation. Med Image Anal 12:26–41.",
 }
-_TRACKERS = {
-    "fact": "by FACT",
-    "runge_kutta": "by Runge–Kutta integration of the interpolated directions",
-    "fod_deterministic": "deterministically on the FODs",
-    "fod_probabilistic": "probabilistically on the FODs",
-}
 
 
-def methods_of(plan: Plan, summary: dict[str, Any]) -> tuple[str, list[str]]:
+def methods_of(plan: JobPlan, summary: dict[str, Any]) -> tuple[str, list[str]]:
     """The paragraph, and the papers that it cites."""
-    shape = " × ".join(f"{n:,}" for n in plan.grid.shape)
+    shape, sides = " × ".join(f"{n:,}" for n in plan.grid.shape), format_sides(plan.grid.voxel_um)
     opening = (
-        f"The scan, of {shape} voxels (z × y × x) of {_sides(plan.grid.voxel_um)}, was analysed with fbdist "
+        f"The scan, of {shape} voxels (z × y × x) of {sides}, was analysed with fbdist "
         f"{summary['versions']['fbdist']}."
     )
     parts = (_preparation, _orientation, _mask, _fods, _tracking, _analysis, _dmri)
@@ -55,23 +47,11 @@ def methods_of(plan: Plan, summary: dict[str, Any]) -> tuple[str, list[str]]:
     return text, [paper for words, paper in PAPERS.items() if words in text]
 
 
-def _sides(sides_um: Any) -> str:
-    return " × ".join(map(format_length, sides_um[:1] if len(set(sides_um)) == 1 else sides_um))
-
-
-def _length(plan: Plan, length: Length) -> str:
+def _length(plan: JobPlan, length: Length) -> str:
     return format_length(length.um(plan.grid))
 
 
-def _listed(items: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
-
-
-def _scales(plan: Plan, pair: Any) -> str:
-    return f"σ = {_length(plan, pair.sigma)}, ρ = {_length(plan, pair.rho)}"
-
-
-def _preparation(plan: Plan) -> Iterator[str]:
+def _preparation(plan: JobPlan) -> Iterator[str]:
     given, steps = plan.job.input, []
     if given.rings:
         steps.append("cleared of ring artefacts")
@@ -80,49 +60,18 @@ def _preparation(plan: Plan) -> Iterator[str]:
     if given.crop:
         steps.append("cropped")
     if given.downsample:
-        steps.append(
-            f"downsampled from voxels of {_sides(plan.facts.get('scan_voxel_um', plan.grid.voxel_um))}"
-        )
+        steps.append(f"downsampled from voxels of {format_sides(plan.whole_grid.voxel_um)}")
     if given.denoise:
         steps.append(f"smoothed by a Gaussian of {_length(plan, given.denoise)}")
     if steps:
-        yield f"It had first been {_listed(steps)}."
+        yield f"It had first been {listed(steps)}."
 
 
-def _orientation(plan: Plan) -> Iterator[str]:
-    method = plan.job.orientation
-    if isinstance(method, StructureTensor):
-        pairs: Any = method.scales or [method]
-        scales = "; ".join(_scales(plan, pair) for pair in pairs)
-        yield f"Fibre directions were taken from the structure tensor ({scales})."
-        if method.scales:
-            yield "Each voxel took the scale at which its FA, relative to that scale's maximum, was highest."
-        if method.stride > 1:
-            yield f"They were evaluated at a stride of {method.stride} voxels."
-        yield f"Fractional anisotropy (FA) was computed with γ = {method.gamma:g} (Kjer et al. 2025)."
-    elif isinstance(method, Nissl):
-        yield (
-            "In-plane fibre directions were taken from the 2D structure tensor of the Nissl stain "
-            f"({_scales(plan, method)}), within ρ of the cells in each tile, by Otsu's threshold "
-            "(Schurr and Mezer 2021). Each tile's angles were counted in bins of 3°, and the 95% interval of "
-            "their peak was found by a 500-fold bootstrap."
-        )
-        if (method.white_matter or ("all" if plan.job.mask.path else "auto")) == "auto":
-            yield "White matter was told from grey by the size of cell clusters."
-    else:
-        tilts = [f"{view.tilt:g}°" for view in plan.job.input.views or []]
-        if len(tilts) == 1:
-            yield "In-plane fibre directions were taken from one PS-OCT view (Liu et al. 2024)."
-            return
-        yield (
-            "The 3D fibre axis of each pixel was fitted by least squares to the apparent birefringence and "
-            f"orientation of PS-OCT views tilted by {_listed(tilts)} (Liu et al. 2024)."
-        )
-        if method.registration != "none":
-            yield f"The views were aligned by {method.registration} registration of their birefringence."
+def _orientation(plan: JobPlan) -> Iterable[str]:
+    return plan.modality.describe(plan.job, plan.job.orientation, plan.grid)
 
 
-def _mask(plan: Plan) -> Iterator[str]:
+def _mask(plan: JobPlan) -> Iterator[str]:
     conditions = []
     for key, value in plan.job.mask.model_dump(mode="json", exclude_defaults=True).items():
         if key[:4] in ("min_", "max_"):
@@ -134,7 +83,7 @@ def _mask(plan: Plan) -> Iterator[str]:
         ):
             conditions.append("a given region")
     if conditions:
-        yield f"Voxels were kept by {_listed(conditions)}."
+        yield f"Voxels were kept by {listed(conditions)}."
     for radius, verb in ((plan.job.mask.close, "closed"), (plan.job.mask.open, "opened")):
         if radius:
             yield f"The mask was {verb} with a radius of {_length(plan, radius)}."
@@ -144,9 +93,9 @@ def _threshold(given: str) -> str:
     return "Otsu's threshold" if given == "otsu" else f"its percentile {given.removesuffix('%')}"
 
 
-def _fods(plan: Plan) -> Iterator[str]:
-    if (fod := plan.job.fod) and "fod" in plan.layers:
-        cell = _sides(plan.layers["fod"].grid.voxel_um)
+def _fods(plan: JobPlan) -> Iterator[str]:
+    if fod := plan.fods:
+        cell = format_sides(fod.fod.grid.voxel_um)
         yield (
             f"Fibre orientation distributions (FODs) were formed in cells of {cell} "
             f"(Trinkle et al. 2021), as spherical harmonics to order {fod.lmax} in the basis of MRtrix3 "
@@ -154,8 +103,8 @@ def _fods(plan: Plan) -> Iterator[str]:
         )
 
 
-def _tracking(plan: Plan) -> Iterator[str]:
-    if not (tracking := plan.job.tracking):
+def _tracking(plan: JobPlan) -> Iterator[str]:
+    if not ((tracking := plan.job.tracking) and plan.tracking):
         return
     seeds = tracking.seeds
     if seeds.spacing:
@@ -163,23 +112,16 @@ def _tracking(plan: Plan) -> Iterator[str]:
     else:
         start = f"{seeds.count:,} random seeds" if seeds.count else "given seeds"
     limits = [f"steps of {_length(plan, tracking.step)}", f"at most {tracking.max_angle:g}° of turn per step"]
-    if tracking.algorithm.startswith("fod"):
-        limits.append(f"an amplitude cutoff of {tracking.cutoff:g}")
     if tracking.min_length.value:
         limits.append(f"a least length of {_length(plan, tracking.min_length)}")
     if tracking.max_length:
         limits.append(f"a greatest length of {_length(plan, tracking.max_length)}")
-    way = _TRACKERS[tracking.algorithm]
-    if isinstance(plan.job.orientation, Nissl):
-        way = "in the plane, " + way.replace("FODs", "tiles' histograms").replace(
-            "FACT", "FACT on the tiles' peaks"
-        )
-    yield f"Streamlines were tracked {way} from {start}, with {_listed(limits)}."
+    yield f"Streamlines were tracked {plan.tracking.words} from {start}, with {listed(limits)}."
     if kinds := [kind for kind in ("include", "exclude", "stop") if getattr(tracking, kind)]:
-        yield f"They were constrained by {_listed(kinds)} regions."
+        yield f"They were constrained by {listed(kinds)} regions."
 
 
-def _analysis(plan: Plan) -> Iterator[str]:
+def _analysis(plan: JobPlan) -> Iterator[str]:
     analysis = plan.job.analysis
     if plan.job.regions or (analysis and (analysis.peaks or analysis.histogram)):
         yield "Dispersion was measured by fitting Bingham distributions (Tariq et al. 2016)."
@@ -190,14 +132,14 @@ def _analysis(plan: Plan) -> Iterator[str]:
         yield "Regions were compared by Kolmogorov–Smirnov, Wilcoxon rank-sum and Brown–Forsythe tests."
 
 
-def _dmri(plan: Plan) -> Iterator[str]:
+def _dmri(plan: JobPlan) -> Iterator[str]:
     if not (dmri := plan.job.dmri):
         return
     if dmri.bvals or dmri.gradients:
         steps = ["denoised by MP-PCA (Veraart et al. 2016)"] * dmri.denoise
         steps += ["cleared of Gibbs ringing (Kellner et al. 2016)"] * bool(dmri.gibbs)
         steps.append("fitted with tensors and by constrained spherical deconvolution (Tournier et al. 2007)")
-        yield f"Diffusion MRI was {_listed(steps)}, using DIPY."
+        yield f"Diffusion MRI was {listed(steps)}, using DIPY."
     if dmri.method != "none":
         kind = {"syn": "affine and then SyN (Avants et al. 2008)"}.get(dmri.method, dmri.method)
         yield f"The scan was moved onto the MRI by {kind} registration, using DIPY."

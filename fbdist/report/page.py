@@ -4,14 +4,14 @@ import os
 from typing import Any
 from urllib.parse import quote
 
-from fbdist.engine.plan import Plan
 from fbdist.files.location import Location
+from fbdist.pipeline import JobPlan
 from fbdist.report.markup import document, table, tag
 
 NAME = "report.html"
 
 
-def write_report(plan: Plan, summary: dict[str, Any]) -> None:
+def write_report(plan: JobPlan, summary: dict[str, Any]) -> None:
     """Bring the report up to date. What cannot be drawn adds to the summary's warnings, and stops nothing."""
     target = plan.folder / NAME
     try:

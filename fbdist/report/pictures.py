@@ -11,7 +11,7 @@ from fbdist.figures.sampling import sample_of
 from fbdist.figures.sheet import Figure
 from fbdist.figures.slices import affordable, find_focus, views_within_budget
 from fbdist.geometry.grid import Grid
-from fbdist.report.contents import ResultContents
+from fbdist.report.contents import USUAL_MAPS, ResultContents
 from fbdist.storage.streamlines import StreamlineStore
 
 #: The heading that figures go under, what they show, and the function that draws them.
@@ -41,7 +41,7 @@ class Pictures:
             if image.encoding.kind == "harmonics":
                 yield "FODs", name, partial(self._glyphs, image)
             elif is_drawable(image):
-                heading = "Slices" if name in ("directions", "fa", "mask", "birefringence") else "More maps"
+                heading = "Slices" if name in (*USUAL_MAPS, self._contents.stand_in) else "More maps"
                 yield heading, name, partial(self._map, image)
 
     def _slices(self, scan: Pyramid) -> Iterator[Figure]:

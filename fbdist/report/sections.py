@@ -9,22 +9,21 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from fbdist.engine.plan import Plan
 from fbdist.figures.maps import title_of
-from fbdist.figures.sheet import format_length
 from fbdist.files.location import Location
 from fbdist.files.overlap import side_by_side, taking_turns, waiting
-from fbdist.report.contents import ResultContents, is_flat
+from fbdist.pipeline import JobPlan
+from fbdist.report.contents import ResultContents
 from fbdist.report.markup import Html, bars, document, picture, table, tag
 from fbdist.report.methods import methods_of
 from fbdist.report.pictures import Drawing, Pictures
 from fbdist.runtime.progress import format_seconds
-from fbdist.stages.orientation.masking import mask_file
 from fbdist.stages.tracking.advance import ENDED
 from fbdist.stages.tracking.stitch import REJECTED
 from fbdist.storage.folder import ResultFolder
 from fbdist.storage.record import Record
 from fbdist.storage.tally import under
+from fbdist.words import format_length, format_sides
 
 #: The report's own figures. The folder is replaced with each report.
 FIGURES = "figures/report"
@@ -42,18 +41,18 @@ def _stamp(records: dict[str, Record]) -> str:
     return hashlib.sha256(repr(work).encode()).hexdigest()
 
 
-def is_current(plan: Plan, summary: dict[str, Any], target: Location) -> bool:
+def is_current(plan: JobPlan, summary: dict[str, Any], target: Location) -> bool:
     if any(stage["computed"] for stage in summary["stages"].values()) or not target.exists():
         return False
     with target.open() as file:
         return _stamp(plan.folder.records()).encode() in file.read(256)
 
 
-def report(plan: Plan, summary: dict[str, Any]) -> bytes:
+def report(plan: JobPlan, summary: dict[str, Any]) -> bytes:
     """Draw and save the figures, and return the page."""
     folder, records = plan.folder, plan.folder.records()
     parts: Parts = {heading: [] for heading in _ORDER}
-    contents = ResultContents.of(folder, plan.volume, mask_file(plan))
+    contents = ResultContents.of(folder, plan.modality.stand_in, plan.volume, plan.readable)
     (folder / "report.html").delete()
     _draw(plan, contents, parts, summary["warnings"])
     parts["Streamlines"] += _endings(summary)
@@ -86,7 +85,7 @@ def _warning_on_failure(what: str, warnings: list[str]) -> Iterator[None]:
         warnings.append(f"The report leaves out {what}: {error}. The result itself is complete.")
 
 
-def _draw(plan: Plan, contents: ResultContents, parts: Parts, warnings: list[str]) -> None:
+def _draw(plan: JobPlan, contents: ResultContents, parts: Parts, warnings: list[str]) -> None:
     def drawn(drawing: Drawing) -> list[Html]:
         _, what, draw = drawing
         pictures = []
@@ -100,23 +99,22 @@ def _draw(plan: Plan, contents: ResultContents, parts: Parts, warnings: list[str
 
     (plan.folder / FIGURES).delete()
     with _warning_on_failure("its pictures", warnings):
-        drawings = list(Pictures(contents, plan.grid, is_flat(plan.job, plan.grid)).drawings())
+        drawings = list(Pictures(contents, plan.grid, plan.in_plane).drawings())
         at_once = 1 if plan.folder.location.is_local else _REMOTE_DRAWINGS
         for (heading, *_), pictures in zip(drawings, side_by_side(drawn, drawings, at_once), strict=True):
             parts[heading] += pictures
 
 
-def _header(plan: Plan, summary: dict[str, Any]) -> Html:
+def _header(plan: JobPlan, summary: dict[str, Any]) -> Html:
     grid, counts = plan.grid, {name: stage["counts"] for name, stage in summary["stages"].items()}
-    sides = grid.voxel_um[:1] if len(set(grid.voxel_um)) == 1 else grid.voxel_um
     facts = {
         "Voxels, z × y × x": " × ".join(f"{n:,}" for n in grid.shape),
-        "Voxel size": " × ".join(map(format_length, sides)),
+        "Voxel size": format_sides(grid.voxel_um),
     }
     if (fibre := counts.get("orientation", {}).get("fibre voxels")) is not None:
         facts["Voxels with fibre"] = f"{fibre:,}"
-    if "cell_um" in plan.facts:
-        facts["FOD cell"] = format_length(plan.facts["cell_um"][-1])
+    if plan.fods:
+        facts["FOD cell"] = format_length(plan.fods.fod.grid.voxel_um[-1])
     if "tracking" in counts:
         facts["Streamlines"] = f"{counts['tracking'].get('streamlines', 0):,}"
     source = plan.job.input.path
@@ -179,7 +177,7 @@ def _short(cell: str) -> str:
 
 
 def _run(
-    plan: Plan, summary: dict[str, Any], contents: ResultContents, records: dict[str, Record]
+    plan: JobPlan, summary: dict[str, Any], contents: ResultContents, records: dict[str, Record]
 ) -> Iterator[Html]:
     stages = summary["stages"]
     found = [(name, finding) for name, stage in stages.items() for finding in stage["findings"]]
@@ -197,7 +195,7 @@ def _run(
     )
 
 
-def _methods(plan: Plan, summary: dict[str, Any]) -> Iterator[Html]:
+def _methods(plan: JobPlan, summary: dict[str, Any]) -> Iterator[Html]:
     text, papers = methods_of(plan, summary)
     yield tag("p", text)
     yield tag("h3", "Papers to cite")

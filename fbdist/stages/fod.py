@@ -1,13 +1,13 @@
 """The FOD and fibre density of each cell."""
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import BlockStage
 from fbdist.geometry.box import Box, Shape, three
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.fod import cell_fods
 from fbdist.methods.harmonics import coefficient_count
+from fbdist.stages.draft import Draft
 from fbdist.stages.orientation.directions import Directions
-from fbdist.stages.orientation.stage import fibre_findings, fibre_warnings, in_plane
+from fbdist.stages.orientation.stage import fibre_findings, fibre_warnings
 from fbdist.storage.layer import Encoding, write_together
 from fbdist.storage.tally import Tally
 
@@ -17,17 +17,17 @@ class Fods(BlockStage):
 
     name = "fod"
 
-    def __init__(self, plan: Plan, directions: Directions, cell: Shape, lmax: int) -> None:
+    def __init__(self, draft: Draft, directions: Directions, cell: Shape, lmax: int) -> None:
         self.directions, self.cell, self.lmax = directions, cell, lmax
         grid, harmonics = (
             directions.grid.coarsened(cell),
             Encoding("float32", 1, coefficient_count(lmax), "harmonics"),
         )
-        self.fod = plan.folder.layer("fod", grid, harmonics)
-        self.density = plan.folder.layer("density", grid, Encoding("float32"))
+        self.fod = draft.folder.layer("fod", grid, harmonics)
+        self.density = draft.folder.layer("density", grid, Encoding("float32"))
         self.reads, self.writes = directions.reads, [self.fod, self.density]
         self.settings = {"cell": cell, "lmax": lmax, "directions": directions.settings}
-        block = plan.tiling(directions.grid.shape, self._task_bytes, cell, directions.flat).block
+        block = draft.tiling(directions.grid.shape, self._task_bytes, cell, directions.flat).block
         written = directions.block
         if all(side % n == 0 and side <= most for side, n, most in zip(written, cell, block, strict=True)):
             block = written
@@ -58,10 +58,10 @@ class Fods(BlockStage):
         return fibre_warnings(tally, self.directions.grid) if tally else []
 
 
-def plan_fod(plan: Plan, directions: Directions) -> None:
-    if settings := plan.job.fod:
-        cell = directions.grid.whole_voxels(settings.cell.um(plan.grid))
-        if in_plane(plan) or directions.grid.shape[0] == 1:
-            cell = 1, cell[1], cell[2]
-        grid = plan.add(Fods(plan, directions, cell, settings.lmax)).fod.grid
-        plan.facts |= {"cell_vox": cell, "cell_um": grid.voxel_um, "cells": grid.shape}
+def plan_fod(draft: Draft, directions: Directions) -> Fods | None:
+    if (settings := draft.job.fod) is None:
+        return None
+    cell = draft.cell_of(settings.cell.um(draft.grid), directions.grid)
+    fods = draft.add(Fods(draft, directions, cell, settings.lmax))
+    draft.facts |= {"cell_vox": cell, "cell_um": fods.fod.grid.voxel_um, "cells": fods.fod.grid.shape}
+    return fods

@@ -5,13 +5,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import BlockStage, Stage
 from fbdist.engine.together import Together
 from fbdist.files.overlap import side_by_side
 from fbdist.geometry.box import Box, Shape, round_up, three
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
+from fbdist.stages.draft import Draft
+from fbdist.stages.modality import Stacking
 from fbdist.storage import outbox
 from fbdist.storage.layer import Layer
 from fbdist.storage.tally import Tally
@@ -41,18 +42,18 @@ def pyramid_factors(grid: Grid, flat: bool = False) -> list[Shape]:
 class Reduce(BlockStage):
     """Makes the levels after `first` that one pass can."""
 
-    def __init__(self, plan: Plan, layer: Layer, first: int, block: Shape | None) -> None:
+    def __init__(self, draft: Draft, layer: Layer, first: int, block: Shape | None) -> None:
         self.name, self.layer = f"pyramid of {layer.name}", layer
-        self.pyramid = _factors(plan, layer)[: first + _LEVELS_PER_PASS]
+        self.pyramid = _factors(draft, layer)[: first + _LEVELS_PER_PASS]
         levels = list(itertools.accumulate(self.pyramid, Layer.coarser, initial=layer))
         self.source, self.targets, self.factors = levels[first], levels[first + 1 :], self.pyramid[first:]
         self.reads = [self.source.array_location if first else layer]
         self.writes, self.settings = [target.array_location for target in self.targets], self.pyramid
         unit, shape = three(math.prod(f) for f in zip(*self.factors, strict=True)), self.source.grid.shape
         if first or block is None or math.prod(block) > 2 * _SIDE**3:
-            block = plan.tiling(shape, self._task_bytes, unit, unit[0] == 1).block
+            block = draft.tiling(shape, self._task_bytes, unit, unit[0] == 1).block
         self.tiling = Tiling(shape, three(round_up(n, u) for n, u in zip(block, unit, strict=True)))
-        self.task_bytes, self.most_tasks = self._task_bytes(self.tiling.block), plan.most_tasks
+        self.task_bytes, self.most_tasks = self._task_bytes(self.tiling.block), draft.most_tasks
 
     def _task_bytes(self, block: Shape) -> int:
         extra = 16 if self.layer.encoding.kind == "angle" else 0
@@ -82,30 +83,32 @@ class Reduce(BlockStage):
         self.layer.publish(self.pyramid if len(self.pyramid) > stored else None)
 
 
-def plan_pyramids(plan: Plan) -> None:
+def plan_pyramids(draft: Draft) -> None:
     """One stage for the layers of each stage, so that a pyramid is redone only when its layer is."""
-    for stage in list(plan.stages) if plan.job.pyramids else []:
-        layers = [item for item in stage.writes if isinstance(item, Layer) and _is_shown(plan, item)]
+    for stage in draft.stages if draft.job.pyramids else []:
+        layers = [item for item in stage.writes if isinstance(item, Layer) and _is_shown(draft, item)]
         for number in itertools.count():
             first = number * _LEVELS_PER_PASS
-            deeper = [layer for layer in layers if len(_factors(plan, layer)) > first]
+            deeper = [layer for layer in layers if len(_factors(draft, layer)) > first]
             if not deeper:
                 break
-            parts: Sequence[Stage] = [Reduce(plan, layer, first, _block_of(stage, layer)) for layer in deeper]
-            plan.add(Together(f"pyramid_{stage.name}" + (f"_{number + 1}" if number else ""), parts))
+            parts: Sequence[Stage] = [
+                Reduce(draft, layer, first, _block_of(stage, layer)) for layer in deeper
+            ]
+            draft.add(Together(f"pyramid_{stage.name}" + (f"_{number + 1}" if number else ""), parts))
 
 
-def _factors(plan: Plan, layer: Layer) -> list[Shape]:
-    return pyramid_factors(layer.grid, plan.job.orientation.method != "structure_tensor")
+def _factors(draft: Draft, layer: Layer) -> list[Shape]:
+    return pyramid_factors(layer.grid, draft.stacking is not Stacking.VOLUME)
 
 
-def _is_shown(plan: Plan, layer: Layer) -> bool:
+def _is_shown(draft: Draft, layer: Layer) -> bool:
     is_image = (
         layer.encoding.kind != "harmonics"
         and (layer.encoding.channels or 1) <= 15
         and layer.dtype.kind != "c"
     )
-    return is_image and layer.location.parent == plan.folder.location
+    return is_image and layer.location.parent == draft.folder.location
 
 
 def _block_of(writer: Stage, layer: Layer) -> Shape | None:

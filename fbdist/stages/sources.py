@@ -59,4 +59,6 @@ class TrackerChoice:
     #: On the field's grid, and above zero where a seed may lie.
     fibre: Layer
     tracker: Callable[[Rules], Tracker]
+    #: How it tracks, for the methods paragraph.
+    words: str
     settings: Any = None

@@ -8,9 +8,10 @@ from PIL import Image
 from fbdist.figures import colours
 from fbdist.figures.colours import Pixels
 from fbdist.figures.maps import spelt
-from fbdist.figures.sheet import MARGIN, Canvas, format_length
+from fbdist.figures.sheet import MARGIN, Canvas
 from fbdist.methods.field import FRACTION_UNIT
 from fbdist.tuning.preview import Cell, Preview
+from fbdist.words import format_length
 
 PANEL, LABEL, HEAD = 192, 26, 44
 _GAP, _FOOT = 3, 62
@@ -44,7 +45,10 @@ def contact_sheet(preview: Preview) -> bytes:
         for i, cell in enumerate(row):
             left, top = MARGIN + i * across, HEAD + (j + 1) * down
             kept = np.mean(cell.field.maps["mask"]) if cell.field else 0
-            sheet.text(left, top + LABEL // 2 + 2, f"σ {cell.sigma}   ρ {cell.rho}   mask keeps {kept:.0%}")
+            scales = "".join(
+                f"{name} {size}   " for name, size in (("σ", cell.sigma), ("ρ", cell.rho)) if size
+            )
+            sheet.text(left, top + LABEL // 2 + 2, f"{scales}mask keeps {kept:.0%}")
             for n, panel in enumerate(_panels(cell, scan, preview.flat)):
                 paste(panel, left + n * (PANEL + _GAP), top + LABEL)
     sheet.scale_bar(pixel_um)

@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from fbdist.engine.plan import Plan, worker_bytes
+from fbdist.engine.plan import worker_bytes
 from fbdist.engine.stage import BlockStage
+from fbdist.pipeline import JobPlan
 
 
-def describe(plan: Plan) -> dict[str, Any]:
+def describe(plan: JobPlan) -> dict[str, Any]:
     """As JSON. Triples are (z, y, x)."""
     stages: list[dict[str, Any]] = [
         {
@@ -25,5 +26,5 @@ def describe(plan: Plan) -> dict[str, Any]:
         "memory_per_worker_bytes": max(stage["memory_bytes"] for stage in stages),
         "output_size_bytes": sum(stage["output_bytes"] for stage in stages),
         "stages": stages,
-        "warnings": plan.warnings,
+        "warnings": list(plan.warnings),
     }

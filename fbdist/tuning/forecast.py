@@ -9,13 +9,14 @@ from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
-from fbdist.engine.plan import Plan, worker_bytes
+from fbdist.engine.plan import worker_bytes
 from fbdist.engine.stage import Stage, location_of
 from fbdist.errors import FbdistError
 from fbdist.files.location import Location
 from fbdist.geometry.box import Box, Shape, three
+from fbdist.geometry.tiling import Tiling
 from fbdist.job.load import LoadedJob
-from fbdist.pipeline import make_plan
+from fbdist.pipeline import JobPlan, make_plan
 from fbdist.stages.tracking.advance import ENDED
 from fbdist.storage.tally import under
 from fbdist.tuning.probes import box_around
@@ -49,7 +50,7 @@ class StageForecast:
         return self.fixed_seconds + self.busy_seconds / (sharing * _OCCUPANCY if sharing > 1 else 1)
 
 
-def forecast(plan: Plan, workers: int) -> dict[str, Any]:
+def forecast(plan: JobPlan, workers: int) -> dict[str, Any]:
     """As JSON. With no workers, the run is in one process."""
     if plan.job.input.views:
         message = "cannot be cropped, so cannot be measured. Time a run on one section, and multiply."
@@ -86,9 +87,10 @@ def forecast(plan: Plan, workers: int) -> dict[str, Any]:
 
 
 def _measure(trial: Trial, scratch: Location) -> tuple[list[StageForecast], int]:
-    plan, flat = trial.plan, trial.plan.facts["block_vox"][0] == 1
-    stride = plan.grid.whole_voxels(getattr(plan.job.orientation, "stride", 1) * plan.grid.vox_um)
-    block = Box.of(min(n, _TIMED_SIDES[flat]) for n in plan.facts["block_vox"]).scaled(stride)
+    plan, flat = trial.plan, trial.plan.directions.block[0] == 1
+    grid, reach = plan.directions.grid, plan.source.method.halo
+    stride = three(round(a / b) for a, b in zip(grid.voxel_um, plan.grid.voxel_um, strict=True))
+    block = Box.of(min(n, _TIMED_SIDES[flat]) for n in plan.directions.block).scaled(stride)
     blocks = typical_blocks(trial, block.scaled(trial.factor).shape)
     voxels = plan.grid.box.scaled(trial.factor).size
 
@@ -117,7 +119,8 @@ def _measure(trial: Trial, scratch: Location) -> tuple[list[StageForecast], int]
             )
             stored[name] += scale * cost.stored_bytes[name]
     if len(blocks) > 1:  # a crop has no halo, which is read and filtered but not solved
-        busy["orientation" if "orientation" in busy else "fod"] *= math.sqrt(1 + plan.facts["halo_overhead"])
+        read = Tiling(grid.shape, plan.directions.block).voxels_read(reach) / grid.box.size
+        busy["orientation" if "orientation" in busy else "fod"] *= math.sqrt(read)
 
     elsewhere = LoadedJob(plan.job.model_copy(update={"output": scratch / "copies"}), plan.document)
     for stage in make_plan(
@@ -138,11 +141,10 @@ def _trial_job(trial: Trial, box: Box, fraction: float) -> dict[str, Any]:
     data, plan = trial.job_data(), trial.plan
     trial.leave_out(data, "", ("dmri", "regions"))
     trial.leave_out(data.get("analysis") or {}, "analysis", ("compare", "connectivity"))
-    if tracking := plan.job.tracking:
+    if (tracking := plan.job.tracking) and plan.tracking:
         trial.leave_out(data["tracking"], "tracking", ("include", "exclude", "stop"))
         trial.leave_out(data["tracking"].get("seeds", {}), "tracking.seeds", ("mask",))
-        seeds: Any = next(stage for stage in plan.stages if stage.name == "tracking")
-        count = seeds.seeds.count() if tracking.seeds.points else tracking.seeds.count
+        count = plan.tracking.seeds.count() if tracking.seeds.points else tracking.seeds.count
         if count or not tracking.seeds.spacing:
             data["tracking"]["seeds"] = {"count": max(_LEAST_SEEDS, round((count or 0) * fraction))}
         if fraction < 1:  # streamlines that a crop cuts short would be long enough in the whole
@@ -150,28 +152,28 @@ def _trial_job(trial: Trial, box: Box, fraction: float) -> dict[str, Any]:
     return data
 
 
-def _made_from_streamlines(plan: Plan) -> set[str]:
+def _made_from_streamlines(plan: JobPlan) -> set[str]:
     names: set[str] = set()
     written: set[Location] = set()
     for stage in plan.stages:
-        if stage.name == "tracking" or written.intersection(map(location_of, stage.reads)):
+        if stage is plan.tracking or written.intersection(map(location_of, stage.reads)):
             names.add(stage.name)
             written.update(map(location_of, stage.writes))
     return names
 
 
-def _lengthening(plan: Plan, cost: Cost, crop: Shape) -> float:
+def _lengthening(plan: JobPlan, cost: Cost, crop: Shape) -> float:
     """How many times longer streamlines are in the whole scan than in a crop.
 
     They end in tissue as often per step in both, and leave the volume in proportion to its surface per voxel.
     """
     counts = cost.stages.get("tracking", {}).get("counts", {})
-    if not counts.get("points"):
+    if not (plan.tracking and counts.get("points")):
         return 1
     ended, axes = under(counts, ENDED), [axis for axis in range(3) if crop[axis] > 1]
     leaving = sum(count for reason, count in ended.items() if "left" in reason) / sum(ended.values())
     rarer = sum(1 / plan.grid.shape[axis] for axis in axes) / sum(1 / crop[axis] for axis in axes)
-    most_points = plan.facts["max_length_um"] / plan.facts["step_um"] + 1
+    most_points = plan.tracking.steps.most + 1
     return max(
         1, min(1 / (1 - leaving + leaving * rarer), most_points * counts["streamlines"] / counts["points"])
     )

@@ -4,16 +4,16 @@ import re
 
 import numpy as np
 
-from fbdist.engine.plan import Plan
 from fbdist.errors import InputError
-from fbdist.formats.readers import open_scan
 from fbdist.geometry.box import Box, Triple, three
 from fbdist.geometry.grid import Grid
+from fbdist.job.load import LoadedJob
 from fbdist.job.places import Point
 from fbdist.job.regions import RegionSpec
 from fbdist.job.section import suggestion
 from fbdist.job.units import Length, parse_length
-from fbdist.stages.regions.planner import plan_labels
+from fbdist.pipeline import JobPlan, begin
+from fbdist.stages.regions.files import plan_labels
 
 #: The most of a region's file that is searched.
 _MOST_SLICES, _MOST_VOXELS = 64, 2**28
@@ -41,7 +41,7 @@ def given_point(grid: Grid, lengths: list[Length]) -> Triple:
     return _at_index(grid, index)
 
 
-def region_middle(plan: Plan, name: str) -> Triple:
+def region_middle(plan: JobPlan, name: str) -> Triple:
     regions = plan.job.regions
     if name not in regions:
         remedy = suggestion(name, list(regions)) if regions else "Define it under regions, or use --at."
@@ -57,10 +57,10 @@ def region_middle(plan: Plan, name: str) -> Triple:
     raise InputError(f'--region: cannot tell where "{name}" lies without a run. Give a point with --at.')
 
 
-def _within_file(plan: Plan, spec: RegionSpec, key: str) -> Triple | None:
+def _within_file(plan: JobPlan, spec: RegionSpec, key: str) -> Triple | None:
     """The region's voxel that is nearest to its middle, in the fullest of some slices."""
     assert spec.path
-    file = open_scan(spec.path, **spec.selection)
+    file = plan.modality.open(spec.path, **spec.selection)
     depth, rows, columns = file.shape
     count, most, index = min(depth, _MOST_SLICES, _MOST_VOXELS // (rows * columns)), 0, None
     for k in sorted(
@@ -74,4 +74,6 @@ def _within_file(plan: Plan, spec: RegionSpec, key: str) -> Triple | None:
             most, index = size, (k, *places[((places - places.mean(0)) ** 2).sum(1).argmin()].tolist())
     if index is None:
         return None
-    return _at_index(plan_labels(plan, spec, key).volume.grid, three(index))
+    draft = begin(LoadedJob(plan.job, plan.document))
+    draft.grid, draft.whole_grid = plan.grid, plan.whole_grid
+    return _at_index(plan_labels(draft, spec, key).volume.grid, three(index))

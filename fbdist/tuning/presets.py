@@ -31,6 +31,11 @@ def find_preset(name: str) -> Path:
     return known[matching[0]]
 
 
+def method_of(preset: Path | None) -> str:
+    found = preset and re.search(r"^  method: (\w+)", preset.read_text("utf-8"), re.MULTILINE)
+    return found[1] if found else "structure_tensor"
+
+
 def top_level_blocks(text: str) -> dict[str, str]:
     """A job's text by top-level key, with its comments. What comes before the first key is under ""."""
     head, *parts = re.split(r"^(?=[a-z_]+:)", text, flags=re.MULTILINE)

@@ -3,27 +3,24 @@
 import itertools
 import math
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.runner import run_plan
 from fbdist.errors import InputError
 from fbdist.files.location import Location
 from fbdist.geometry.box import Box, Shape, Triple, three
 from fbdist.geometry.grid import Grid
-from fbdist.job.nissl import Nissl
-from fbdist.job.tensor import StructureTensor
 from fbdist.job.units import Length
 from fbdist.methods.field import Field
 from fbdist.methods.tensor.filters import Scale
+from fbdist.pipeline import JobPlan
 from fbdist.runtime.inline import InlinePool
 from fbdist.runtime.progress import Progress
-from fbdist.stages.orientation.stage import Orient
 from fbdist.tuning.probes import box_around, by_promise, probe
 from fbdist.tuning.trial import Trial
 
@@ -31,13 +28,14 @@ from fbdist.tuning.trial import Trial
 _SIDE, _FLAT_SIDE = (10, 256), (24, 1536)
 _LEAST_SIDE = 128
 _MOST_CROP_VOXELS = 2**27
-_SECTIONS = ("input", "orientation", "mask", "execution")
+_SECTIONS = ("input", "orientation", "mask", "fod", "execution")
 
 
 @dataclass(frozen=True)
 class Cell:
-    sigma: Length
-    rho: Length
+    #: None for a method that has no such scale.
+    sigma: Length | None
+    rho: Length | None
     #: Of the slice. None if the mask left nothing.
     field: Field | None
 
@@ -54,24 +52,31 @@ class Preview:
 
 
 def make_preview(
-    plan: Plan, sigmas: Sequence[Length] | None, rhos: Sequence[Length] | None, point_um: Triple | None
+    plan: JobPlan,
+    sigmas: Sequence[Length | None] | None,
+    rhos: Sequence[Length | None] | None,
+    point_um: Triple | None,
 ) -> Preview:
     """By default at half, once and twice the job's scales, and where samples show the most tissue."""
-    method = plan.job.orientation
-    if not isinstance(method, StructureTensor | Nissl):
+    method, job = dict(plan.job.orientation), plan.job
+    if job.input.views:
         raise plan.error(
-            "orientation.method", f"{method.method} has no σ or ρ to choose. Run a few sections."
+            "orientation.method", f"{method['method']} has no σ or ρ to choose. Run a few sections."
         )
-    sigmas, rhos = sigmas or _around(method.sigma), rhos or _around(method.rho)
-    trial, flat = Trial(plan, point_um), isinstance(method, Nissl) or plan.grid.shape[0] == 1
-    sigma_um, rho_um = (max(size.um(plan.grid) for size in sizes) for sizes in (sigmas, rhos))
+    for key, given in (("sigma", sigmas), ("rho", rhos)):
+        if given and key not in method:
+            raise InputError(f"--{key}: {method['method']} has no {key}. Leave it out.")
+    sigmas, rhos = sigmas or _around(method.get("sigma")), rhos or _around(method.get("rho"))
+    trial, flat = Trial(plan, point_um), plan.in_plane
+    sigma_um, rho_um = (max(size.um(plan.grid) if size else 0 for size in sizes) for sizes in (sigmas, rhos))
     widest = Scale(sigma_um, rho_um, plan.grid.voxel_um)
     rhos_across, most = _FLAT_SIDE if flat else _SIDE
     side = int(np.clip(rhos_across * max(widest.rho_vox[1:]), _LEAST_SIDE, most))
 
     whole = Box.of(trial.scan.shape).coarsened(trial.factor)
     shown = box_around(_centre(trial, point_um), (1, side, side), whole.shape)
-    crop = shown.grown((0 if flat else widest.halo[0], *widest.halo[1:])).clipped(whole)
+    halo = widest.halo if rho_um else plan.source.method.halo
+    crop = shown.grown((0 if flat else halo[0], *halo[1:])).clipped(whole)
     if crop.size > _MOST_CROP_VOXELS:
         needed = f"need a crop of {crop.size:,} voxels, over the limit of {_MOST_CROP_VOXELS:,}"
         raise InputError(
@@ -82,16 +87,18 @@ def make_preview(
         plans = _plans(trial, itertools.product(rhos, sigmas), source, Location.parse(folder))
         within = shown.relative_to(crop)
         cells: list[Cell] = []
-        for sigma, rho, part, stage in plans:
+        for sigma, rho, part in plans:
             if part.volume and not cells:
                 scan = part.volume.read(within)[0]
-            cells.append(Cell(sigma, rho, stage.source.compute(within)[0]))
+            cells.append(Cell(sigma, rho, part.source.compute(within)[0]))
     rows = [cells[n : n + len(sigmas)] for n in range(0, len(cells), len(sigmas))]
     grid = trial.grid.coarsened(trial.factor).cropped(shown)
     return Preview(grid, scan, flat, rows, trial.left_out)
 
 
-def _around(size: Length) -> list[Length]:
+def _around(size: Length | None) -> list[Length | None]:
+    if size is None:
+        return [None]
     if not size.value:
         return [size, Length(1, "vox"), Length(2, "vox")]
     return [replace(size, value=size.value * factor) for factor in (0.5, 1, 2)]
@@ -108,21 +115,17 @@ def _centre(trial: Trial, point_um: Triple | None) -> Shape:
 
 
 def _plans(
-    trial: Trial, scales: Iterator[tuple[Length, Length]], box: Box, output: Location
-) -> Iterator[tuple[Length, Length, Plan, Orient]]:
-    """For each ρ and σ, a plan whose stages before the orientation have run, and that stage."""
+    trial: Trial, scales: Iterable[tuple[Length | None, Length | None]], box: Box, output: Location
+) -> Iterator[tuple[Length | None, Length | None, JobPlan]]:
+    """For each ρ and σ, a plan whose stages before the orientation have run."""
     job, ready = trial.job_data(), None
     data = {key: job[key] for key in _SECTIONS if key in job}
-    if isinstance(trial.plan.job.orientation, Nissl) and trial.plan.job.fod:
-        data["fod"] = {"cell": job["fod"]["cell"]}  # the tiles in which cells are found
     method = {k: v for k, v in (job.get("orientation") or {}).items() if k not in ("scales", "stride")}
     for rho, sigma in scales:
-        plan = trial.plan_for(
-            data | {"orientation": method | {"sigma": str(sigma), "rho": str(rho)}}, box, output
-        )
-        at, stage = next((n, stage) for n, stage in enumerate(plan.stages) if isinstance(stage, Orient))
-        del plan.stages[at:]
+        given = {key: str(size) for key, size in (("sigma", sigma), ("rho", rho)) if size}
+        plan = trial.plan_for(data | {"orientation": method | given}, box, output)
+        plan = plan.making(plan.source.reads)
         if (needed := [record.fingerprint for record in plan.records().values()]) != ready:
             run_plan(plan, InlinePool(), Progress())
             ready = needed
-        yield sigma, rho, plan, stage
+        yield sigma, rho, plan

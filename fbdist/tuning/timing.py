@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.runner import run_plan
 from fbdist.engine.stage import Stage, location_of
 from fbdist.files.location import Location
 from fbdist.geometry.box import Box, Shape
 from fbdist.geometry.tiling import Tiling
+from fbdist.pipeline import JobPlan
 from fbdist.runtime.inline import InlinePool
 from fbdist.runtime.progress import Progress
 from fbdist.runtime.protocol import TASKS_PER_WORKER, Remaining, Schedule, Work
@@ -61,7 +61,7 @@ def stored_bytes(location: Location) -> int:
     return sum(file.size for file in location.walk() if not file.name.endswith("zarr.json"))
 
 
-def cost_of(plan: Plan) -> Cost:
+def cost_of(plan: JobPlan) -> Cost:
     """Run a plan, and delete its result."""
     cost = Cost()
     cost.stages = run_plan(plan, _TimingPool(cost), Progress())["stages"]

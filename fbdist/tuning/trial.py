@@ -5,17 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from fbdist.engine.plan import Plan
 from fbdist.files.location import Location
 from fbdist.formats.cropped import CroppedScan
-from fbdist.formats.readers import open_scan
 from fbdist.formats.scan import Scan
-from fbdist.formats.sections import open_sections
 from fbdist.geometry.box import Box, Shape, Triple, three
 from fbdist.job.document import Document
-from fbdist.job.load import check
+from fbdist.job.load import LoadedJob, check
 from fbdist.job.source import FileKeys
-from fbdist.pipeline import make_plan
+from fbdist.pipeline import JobPlan, begin, make_plan
 from fbdist.stages.ingest.placing import placed_grid
 from fbdist.stages.ingest.tiles import open_tiles
 
@@ -31,18 +28,18 @@ class Trial:
     Of a mosaic it takes one tile: the nearest to `near_um`, which is (z, y, x), or else to the middle.
     """
 
-    def __init__(self, plan: Plan, near_um: Triple | None = None) -> None:
+    def __init__(self, plan: JobPlan, near_um: Triple | None = None) -> None:
         self.plan, given = plan, plan.job.input
         #: Keys of the job that trials go without, for the user to be told.
         self.left_out: list[str] = []
         self._data = plan.job.model_dump(mode="json", exclude_unset=True)
-        opener = open_sections if plan.job.orientation.method == "nissl" else open_scan
+        draft, opener = begin(LoadedJob(plan.job, plan.document)), plan.modality.open
         if given.path:
             scan = opener(given.path, **given.selection)
-            whole = placed_grid(plan, scan, given.voxel_size)
+            whole = placed_grid(draft, scan, given.voxel_size)
             self._window = given.crop.voxels(whole) if given.crop else whole.box
         else:
-            tiles = open_tiles(plan, opener)
+            tiles = open_tiles(draft, opener)
             middles = np.array([np.add(g.origin_um, np.divide(g.extent_um, 2)) for g in tiles.grids])
             nearest = int(np.linalg.norm(middles - (near_um or middles.mean(0)), axis=1).argmin())
             scan, whole = tiles.scans[nearest], tiles.grids[nearest]
@@ -70,7 +67,7 @@ class Trial:
         mask, section = self.plan.job.mask, self._data.get("mask") or {}
         self.leave_out(section, "mask", _PLACES)
         if mask.path:
-            file = open_scan(mask.path, **mask.selection)
+            file = self.plan.modality.open(mask.path, **mask.selection)
             if not is_whole_scan or not (file.chunked or Box.of(file.shape).size <= _SMALL_MASK_VOXELS):
                 self.leave_out(section, "mask", ("path", "label", *FileKeys.model_fields))
 
@@ -83,7 +80,7 @@ class Trial:
         """The job's sections, for the caller to change and give to `plan_for`."""
         return copy.deepcopy(self._data)
 
-    def plan_for(self, data: dict[str, Any], box: Box, output: Location) -> Plan:
+    def plan_for(self, data: dict[str, Any], box: Box, output: Location) -> JobPlan:
         spans = zip("zyx", self._window.start, box.start, box.stop, strict=True)
         given = data["input"] | {"crop": {a: [f"{o + i} vox", f"{o + j} vox"] for a, o, i, j in spans}}
         if (

@@ -10,11 +10,11 @@ import zarr
 from support import assert_same, cli, computed, fibres, write_job
 
 import fbdist
-from fbdist.engine import plan as plan_module
 from fbdist.files.location import Location
 from fbdist.geometry.grid import Grid
 from fbdist.job.load import load_job
 from fbdist.pipeline import make_plan
+from fbdist.stages import draft
 from fbdist.stages.orientation.stage import Orient
 from fbdist.storage.layer import Encoding, Layer
 
@@ -68,7 +68,7 @@ def test_a_lost_object_is_made_again_by_its_one_task(job, plain, tmp_path):
 
 
 def test_the_copy_of_a_large_scan_is_grouped_too(job, monkeypatch):
-    monkeypatch.setattr(plan_module, "_UNGROUPED_VOXELS", SCAN.size - 1)
+    monkeypatch.setattr(draft, "_UNGROUPED_VOXELS", SCAN.size - 1)
     assert all(stage.most_tasks == 2000 for stage in make_plan(load_job(job)).stages)
 
 

@@ -21,7 +21,7 @@ HERE = Path(__file__).parent
 RELEASES = sorted(path.parent.name for path in HERE.glob("*/surface.json"))
 FINISHED = ("tensor", "nissl", "psoct", "dmri")
 #: Stages whose results were wrong in a release, by the start of their names. Only they are done again.
-CORRECTED = ()
+CORRECTED = ("comparison_summary",)
 #: And the arrays that therefore differ, by the start of their paths.
 CHANGED = ()
 

@@ -6,7 +6,6 @@ from unittest import mock
 import nibabel
 import numpy as np
 
-from fbdist import pipeline
 from fbdist.methods.field import Field, stored_directions
 from fbdist.modalities.tensor.method import FRACTION
 from fbdist.stages.ingest.planner import plan_volume
@@ -31,8 +30,11 @@ def run_field(folder, directions, fa=0.5, **options):
     """A job whose orientation stage gives `directions` (z, y, x, 3), of any length. It has no report."""
     stored = stored_directions(np.moveaxis(unit(directions), -1, 0))
     fa = np.rint(np.broadcast_to(fa, stored.shape[1:]) * FRACTION.unit).astype(np.uint16)
-    planners = {"structure_tensor": lambda plan: GivenField(plan_volume(plan).grid, stored, fa)}
-    with mock.patch.dict(pipeline.MODALITIES, planners), mock.patch("fbdist.api.running.write_report", None):
+    given = mock.patch(
+        "fbdist.modalities.tensor.method.plan_tensor",
+        lambda draft, _: GivenField(plan_volume(draft).grid, stored, fa),
+    )
+    with given, mock.patch("fbdist.api.running.write_report", None):
         return run_job(folder, np.zeros(fa.shape, np.uint8), **{"pyramids": False} | options)
 
 

@@ -1,6 +1,7 @@
 """What the diffusion MRI tests and benchmark share."""
 
 import pickle
+from dataclasses import replace
 
 import nibabel
 import numpy as np
@@ -59,7 +60,7 @@ def run_for(job, *names, **overrides):
     for stage in reversed(plan.stages):
         if stage.name in wanted:
             wanted |= records[stage.name].needs.keys()
-    plan.stages = [stage for stage in plan.stages if stage.name in wanted]
+    plan = replace(plan, stages=tuple(stage for stage in plan.stages if stage.name in wanted))
     assert wanted == {stage.name for stage in plan.stages}
     run_plan(plan, _Shipping(), Progress())
     return job.parent / loaded.job.output.name / "exports"

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import Stage
 from fbdist.files.location import Location
 from fbdist.geometry.box import Box, ceil_div
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.nissl.tissue import patch_means
-from fbdist.modalities.nissl.slide import Slide
+from fbdist.modalities.nissl.survey import Cells
+from fbdist.modalities.nissl.tiles import TileLayers
+from fbdist.stages.draft import Draft
+from fbdist.storage.layer import Layer
 
 #: Of a longer series this many sections, evenly spread, are in `figures/` and so in the report.
 _MOST_SHOWN = 4
@@ -25,12 +27,12 @@ class Figures(Stage):
 
     name = "nissl_figures"
 
-    def __init__(self, plan: Plan, slide: Slide) -> None:
-        self.slide, self.folder = slide, plan.folder.location
-        names = ("nissl_overview", "white_matter", "peak_angle", "second_peak_angle", "coherence", "godf")
-        self.layers = {name: plan.layers[name] for name in names}
+    def __init__(self, draft: Draft, cells: Cells, white: Layer, tiles: TileLayers) -> None:
+        slide = self.slide = cells.slide
+        self.folder, self.overview, self.godf = draft.folder.location, cells.stains.overview, tiles.godf
+        self.maps = white, tiles.peak_angle, tiles.second_peak_angle, tiles.coherence
         self.shown = np.linspace(0, self.tasks - 1, _MOST_SHOWN).round().astype(int).tolist()
-        self.reads, self.settings = list(self.layers.values()), list(slide.names)
+        self.reads, self.settings = [self.overview, *self.maps, self.godf], list(slide.names)
         self.writes = [target for k in sorted(set(self.shown)) for target in self._targets(k)]
         self.writes += [self.folder / "sections"] * (self.tasks > _MOST_SHOWN)
         self.task_bytes = 160 * 2**20 + 32 * math.prod(slide.tiles.shape[1:])
@@ -50,22 +52,19 @@ class Figures(Stage):
         factor = ceil_div(max(shape), _MOST_PIXELS)
         bands = Tiling(shape, (1, factor * max(1, 2**21 // (factor * shape[2])), shape[2]))
         boxes = (Box((k, *band.start[1:]), (k + 1, *band.stop[1:])) for band in bands)
-        read = self.layers["nissl_overview"].read
+        read = self.overview.read
         return np.concatenate([patch_means(read(box)[0], (factor, factor)) for box in boxes]), factor
 
     def process(self, payload: int) -> None:
         from fbdist.figures import nissl as drawing
 
         slide, section = self.slide, self.slide.section(payload)
-        white, peak, second, coherence = (
-            self.layers[name].read(section.coarsened(slide.tile))[0]
-            for name in ("white_matter", "peak_angle", "second_peak_angle", "coherence")
-        )
+        white, peak, second, coherence = (layer.read(section.coarsened(slide.tile))[0] for layer in self.maps)
         tiles = drawing.TileMaps(np.where(white, peak, np.nan), second, coherence, slide.tiles.voxel_um[1:])
         marked, (grey, factor) = drawing.examples(tiles), self._grey(payload)
 
         def godf(j: int, i: int) -> NDArray[Any]:
-            return self.layers["godf"].read(Box((payload, j, i), (payload + 1, j + 1, i + 1))).ravel()
+            return self.godf.read(Box((payload, j, i), (payload + 1, j + 1, i + 1))).ravel()
 
         _, dy, dx = slide.patches.voxel_um
         size_um = slide.grid.cropped(section).extent_um[1:]

@@ -13,10 +13,10 @@ from fbdist.methods.tensor.filters import Scale
 from fbdist.methods.tensor.normalisation import Normalisation
 from fbdist.methods.tensor.plane import in_plane, plane_working_bytes
 from fbdist.methods.tensor.volume import orient
-from fbdist.modalities.nissl.slide import Slide, padded
-from fbdist.modalities.nissl.survey import CELL, TISSUE
+from fbdist.modalities.nissl.slide import padded
+from fbdist.modalities.nissl.survey import CELL, TISSUE, Cells
 from fbdist.stages.orientation.masking import BlockMask, MaskRule
-from fbdist.storage.layer import Encoding, Layer
+from fbdist.storage.layer import Encoding
 from fbdist.storage.note import Note
 
 MAPS = dict.fromkeys(("fa", "confidence"), Encoding("uint16", FRACTION_UNIT))
@@ -25,11 +25,12 @@ MAPS = dict.fromkeys(("fa", "confidence"), Encoding("uint16", FRACTION_UNIT))
 class NisslMethod:
     flat, maps = True, MAPS
 
-    def __init__(self, slide: Slide, cells: Layer, normalisation: Note, sigma_um: float) -> None:
-        self.slide, self.cells, self.normalisation, self.grid = slide, cells, normalisation, slide.grid
+    def __init__(self, cells: Cells, normalisation: Note, sigma_um: float) -> None:
+        slide, self.survey = cells.slide, cells
+        self.slide, self.cells, self.normalisation, self.grid = slide, cells.layer, normalisation, slide.grid
         self.scale = in_plane(Scale(sigma_um, slide.rho_um, slide.grid.voxel_um))
         self.halo: Shape = (0, *self.scale.halo[1:])
-        self.reads: Sequence[Item] = [slide.volume, cells, normalisation]
+        self.reads: Sequence[Item] = [slide.volume, cells.layer, normalisation]
         self.settings: Any = {"sigma_um": sigma_um, "rho_um": slide.rho_um}
 
     def task_bytes(self, block: Shape) -> int:

@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
-from fbdist.engine.plan import Plan
 from fbdist.files.location import Location
 from fbdist.formats.scan import Scan
-from fbdist.formats.sections import SectionSeries, open_sections
+from fbdist.formats.sections import SectionSeries
 from fbdist.geometry.box import ceil_div
+from fbdist.stages.draft import Draft
 from fbdist.stages.ingest.placing import placed_grid
 from fbdist.stages.ingest.planner import plan_volume
 from fbdist.storage.volume import Volume
@@ -16,19 +16,19 @@ from fbdist.storage.volume import Volume
 _DOWNSAMPLING_REACH = 2
 
 
-def plan_sections(plan: Plan) -> tuple[Volume, list[tuple[int, int]], list[str]]:
+def plan_sections(draft: Draft) -> tuple[Volume, list[tuple[int, int]], list[str]]:
     """The volume, and the rows and columns and the file of each of its sections."""
-    given, opened = plan.job.input, {}
+    given, opened = draft.job.input, {}
 
     def opener(location: Location, **options: Any) -> Scan:
-        opened[location] = open_sections(location, **options)
+        opened[location] = draft.modality.open(location, **options)
         return opened[location]
 
-    volume = plan_volume(plan, opener)
+    volume = plan_volume(draft, opener)
     grid, series = volume.grid, opened.get(given.path) if given.path else None
     if not isinstance(series, SectionSeries):
         return volume, [grid.shape[1:]] * grid.shape[0], [""] * grid.shape[0]
-    whole = placed_grid(plan, series, given.voxel_size)
+    whole = placed_grid(draft, series, given.voxel_size)
     box = given.crop.voxels(whole) if given.crop else whole.box
 
     def length(pixels: int, axis: int) -> int:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import BlockStage
 from fbdist.geometry.box import Box, Shape
 from fbdist.geometry.grid import Grid
 from fbdist.methods.nissl.tissue import TissueFinder
+from fbdist.stages.draft import Draft
 from fbdist.storage.layer import Encoding, Layer
 from fbdist.storage.tally import Tally
 from fbdist.storage.volume import Volume
@@ -59,9 +59,9 @@ class Slide:
         return box.clipped(self.section(box.start[0]))
 
 
-def inner_layer(plan: Plan, name: str, grid: Grid, encoding: Encoding) -> Layer:
+def inner_layer(draft: Draft, name: str, grid: Grid, encoding: Encoding) -> Layer:
     """A layer that only other stages read, and so is not among the result's maps."""
-    return plan.folder.layer(f"record/nissl_{name}", grid, encoding)
+    return draft.folder.layer(f"record/nissl_{name}", grid, encoding)
 
 
 def padded(values: NDArray[Any], shape: Sequence[int], fill: float = 0) -> NDArray[Any]:
@@ -82,7 +82,7 @@ class SectionBlocks(BlockStage):
     #: The layers that are NaN, not zero, where there is no value.
     undefined: Sequence[str] = ()
 
-    def cut(self, plan: Plan, slide: Slide, unit: Shape, other_bytes: int = 0) -> None:
+    def cut(self, draft: Draft, slide: Slide, unit: Shape, other_bytes: int = 0) -> None:
         self.slide, self.unit = slide, unit
 
         def task_bytes(block: Shape) -> int:
@@ -90,7 +90,7 @@ class SectionBlocks(BlockStage):
             units = Box.of(block).coarsened(unit).size
             return int(self.pixel_bytes * Box.of(block).size) + 6 * per_unit * units + other_bytes
 
-        self.tiling = plan.tiling(slide.grid.shape, task_bytes, unit, flat=True)
+        self.tiling = draft.tiling(slide.grid.shape, task_bytes, unit, flat=True)
         self.task_bytes = task_bytes(self.tiling.block)
 
     def _box_in(self, layer: Layer, box: Box) -> Box:

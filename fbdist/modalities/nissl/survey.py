@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import Stage
 from fbdist.geometry.box import Box
 from fbdist.geometry.tiling import Tiling
@@ -15,6 +14,7 @@ from fbdist.methods.nissl.cells import cluster_pixels, find_cells
 from fbdist.methods.nissl.tissue import Flags, Image, Stain, patch_means, pixel_noise
 from fbdist.methods.tensor.normalisation import sample_boxes
 from fbdist.modalities.nissl.slide import SectionBlocks, Slide, inner_layer
+from fbdist.stages.draft import Draft
 from fbdist.stages.sources import Region
 from fbdist.storage.layer import Encoding, Layer
 from fbdist.storage.tally import Tally
@@ -28,11 +28,11 @@ _PATCH_BYTES = 48
 class Overview(SectionBlocks):
     name = "nissl_overview"
 
-    def __init__(self, plan: Plan, slide: Slide) -> None:
-        self.layer = inner_layer(plan, "overview", slide.patches, Encoding("float32"))
+    def __init__(self, draft: Draft, slide: Slide) -> None:
+        self.layer = inner_layer(draft, "overview", slide.patches, Encoding("float32"))
         self.reads, self.writes, self.settings = [slide.volume], [self.layer], slide.patch
         self.pixel_bytes = 3 * slide.volume.dtype.itemsize + 16 / slide.patch[1]
-        self.cut(plan, slide, slide.patch)
+        self.cut(draft, slide, slide.patch)
 
     def compute(self, box: Box) -> tuple[list[NDArray[Any]], Tally]:
         return [patch_means(self.slide.volume.read(box)[0], self.unit[1:])], {}
@@ -44,9 +44,9 @@ class Stains(Stage):
     name = "nissl_stain"
     task_bytes = _PATCH_BYTES * math.prod(_WINDOW)
 
-    def __init__(self, plan: Plan, slide: Slide, overview: Layer, cells: str) -> None:
+    def __init__(self, draft: Draft, slide: Slide, overview: Layer, cells: str) -> None:
         self.slide, self.overview, self.dark = slide, overview, {"dark": True, "light": False}.get(cells)
-        self.location = plan.folder / "record/nissl_stain"
+        self.location = draft.folder / "record/nissl_stain"
         self.reads, self.writes, self.settings = [slide.volume, overview], [self.location], cells
 
     @property
@@ -81,11 +81,11 @@ class Cells(SectionBlocks):
     name = "nissl_cells"
     undefined = ("mean_intensity", "cluster_size")
 
-    def __init__(self, plan: Plan, stains: Stains, find_glass: bool, region: Region | None) -> None:
+    def __init__(self, draft: Draft, stains: Stains, find_glass: bool, region: Region | None) -> None:
         slide, self.stains, self.find_glass, self.region = stains.slide, stains, find_glass, region
-        self.layer = plan.folder.layer("cells", slide.grid, Encoding("uint8", kind="label"))
+        self.layer = draft.folder.layer("cells", slide.grid, Encoding("uint8", kind="label"))
         self.tissue, self.mean_intensity, self.cluster_size = (
-            plan.folder.layer(name, slide.tiles, Encoding("float32")) for name in ("tissue", *self.undefined)
+            draft.folder.layer(name, slide.tiles, Encoding("float32")) for name in ("tissue", *self.undefined)
         )
         self.reads = [slide.volume, stains.overview, stains.location, *(region.reads if region else [])]
         self.writes = [self.layer, self.tissue, self.mean_intensity, self.cluster_size]
@@ -93,7 +93,7 @@ class Cells(SectionBlocks):
         # The overview is counted twice over, for its halo.
         self.pixel_bytes = 3 * slide.volume.dtype.itemsize + 8 + 2 * _PATCH_BYTES / math.prod(slide.patch)
         halo_bytes = 8 * _PATCH_BYTES * math.prod(slide.finder.halo)
-        self.cut(plan, slide, slide.tile, 32 * math.prod(slide.tile) + halo_bytes)
+        self.cut(draft, slide, slide.tile, 32 * math.prod(slide.tile) + halo_bytes)
 
     def _tissue(self, box: Box, stain: Stain) -> tuple[Flags, Flags]:
         """Which pixels are tissue, and which of those may be part of a cell."""

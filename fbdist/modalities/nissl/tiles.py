@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import BlockStage, Stage
 from fbdist.files.tables import write_table
 from fbdist.geometry.box import Box
@@ -15,8 +14,10 @@ from fbdist.geometry.tiling import Tiling
 from fbdist.methods.nissl.cells import white_matter
 from fbdist.methods.nissl.godf import BIN_DEGREES, BINS, TileMeasures, measure_tiles
 from fbdist.modalities.nissl.slide import SectionBlocks, Slide, padded
+from fbdist.modalities.nissl.survey import Cells
+from fbdist.stages.draft import Draft
 from fbdist.stages.orientation.directions import Directions
-from fbdist.storage.layer import Encoding
+from fbdist.storage.layer import Encoding, Layer
 from fbdist.storage.tally import Tally
 
 _ANGLE, _NUMBER = Encoding("float32", kind="angle"), Encoding("float32")
@@ -31,16 +32,27 @@ _MEASURES = {
 _LEAST_TISSUE = 0.5
 
 
+class TileLayers(NamedTuple):
+    godf: Layer
+    peak_angle: Layer
+    second_peak_angle: Layer
+    peak_interval: Layer
+    coherence: Layer
+
+
 class Tiles(SectionBlocks):
     name = "nissl_tiles"
     undefined = ("peak_angle", "second_peak_angle", "peak_interval")
 
-    def __init__(self, plan: Plan, slide: Slide, directions: Directions) -> None:
+    def __init__(self, draft: Draft, slide: Slide, directions: Directions) -> None:
         self.directions, self.reads = directions, directions.reads
-        self.writes = [plan.folder.layer(name, slide.tiles, _MEASURES[name]) for name in TileMeasures._fields]
+        self.writes = [
+            draft.folder.layer(name, slide.tiles, _MEASURES[name]) for name in TileMeasures._fields
+        ]
+        self.layers = TileLayers(**{layer.name: layer for layer in self.writes})
         self.settings = {"rho_um": slide.rho_um, "directions": directions.settings}
         self.pixel_bytes = directions.task_bytes((1, 1024, 1024)) / 1024**2
-        self.cut(plan, slide, slide.tile)
+        self.cut(draft, slide, slide.tile)
 
     def compute(self, box: Box) -> tuple[list[NDArray[Any]], Tally]:
         tiles = measure_tiles(self.directions.read(box)[:, 0], self.unit[1:], self.slide.rho_vox)
@@ -56,10 +68,11 @@ class WhiteMatter(BlockStage):
 
     name = "nissl_white_matter"
 
-    def __init__(self, plan: Plan, slide: Slide, automatic: bool) -> None:
-        self.slide, self.automatic = slide, automatic
-        self.tissue, self.cluster_size = plan.layers["tissue"], plan.layers["cluster_size"]
-        self.layer = plan.folder.layer("white_matter", slide.tiles, Encoding("uint8", kind="label"))
+    def __init__(self, draft: Draft, cells: Cells, automatic: bool) -> None:
+        slide = self.slide = cells.slide
+        self.automatic = automatic
+        self.tissue, self.cluster_size = cells.tissue, cells.cluster_size
+        self.layer = draft.folder.layer("white_matter", slide.tiles, Encoding("uint8", kind="label"))
         self.reads, self.writes, self.settings = [self.tissue, self.cluster_size], [self.layer], automatic
         self.tiling = Tiling(slide.tiles.shape, (1, *slide.tiles.shape[1:]))
         self.task_bytes = 64 * math.prod(self.tiling.block)
@@ -96,19 +109,20 @@ class TileTable(Stage):
 
     name = "nissl_table"
     task_bytes = 2**26
-    _COLUMNS = (
-        *("white_matter", "tissue", "mean_intensity", "cluster_size", "coherence"),
-        *("peak_angle", "second_peak_angle", "peak_interval"),
-    )
 
-    def __init__(self, plan: Plan, slide: Slide) -> None:
-        self.slide, self.target = slide, plan.folder / "tables/nissl_tiles.csv"
-        self.maps, self.godf = [plan.layers[name] for name in self._COLUMNS], plan.layers["godf"]
-        self.reads, self.writes, self.settings = [*self.maps, self.godf], [self.target], list(slide.names)
+    def __init__(self, draft: Draft, cells: Cells, white: Layer, tiles: TileLayers) -> None:
+        self.slide, self.target = cells.slide, draft.folder / "tables/nissl_tiles.csv"
+        self.maps, self.godf = [white, cells.tissue, cells.mean_intensity, cells.cluster_size], tiles.godf
+        self.maps += [tiles.coherence, tiles.peak_angle, tiles.second_peak_angle, tiles.peak_interval]
+        self.reads, self.writes, self.settings = (
+            [*self.maps, self.godf],
+            [self.target],
+            list(self.slide.names),
+        )
 
     def process(self, payload: int) -> None:
         place = ["section", "file", "row", "column", "x_um", "y_um"]
-        maps = [name + "_um2" * (name == "cluster_size") for name in self._COLUMNS]
+        maps = [layer.name + "_um2" * (layer.name == "cluster_size") for layer in self.maps]
         bins = [f"godf_{n * BIN_DEGREES}" for n in range(BINS)]
         write_table(self.target, [*place, *maps, "peak_low", "peak_high", *bins], self._rows())
 

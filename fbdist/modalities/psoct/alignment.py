@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import Stage
 from fbdist.files.tables import write_table
 from fbdist.methods.psoct import affine
 from fbdist.modalities.psoct import pictures
 from fbdist.modalities.psoct.maps import Maps
 from fbdist.modalities.psoct.registration import as_tally, by_section, least_correlation, unmatched
+from fbdist.stages.draft import Draft
 from fbdist.storage.tally import Tally
 
 
@@ -17,9 +17,9 @@ class AlignSections(Stage):
 
     name = "psoct_alignment"
 
-    def __init__(self, plan: Plan, maps: Maps) -> None:
-        self.maps, self.aspect = maps, plan.grid.voxel_um[1] / plan.grid.voxel_um[2]
-        self.note, self.table = plan.folder.note(self.name), plan.folder / "tables/section_alignment.csv"
+    def __init__(self, draft: Draft, maps: Maps) -> None:
+        self.maps, self.aspect = maps, draft.grid.voxel_um[1] / draft.grid.voxel_um[2]
+        self.note, self.table = draft.folder.note(self.name), draft.folder / "tables/section_alignment.csv"
         self.reads, self.writes, self.settings = (
             maps.reads,
             [self.note, self.table],

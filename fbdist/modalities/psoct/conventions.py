@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import Stage
 from fbdist.errors import InputError
 from fbdist.methods.psoct.conventions import Convention, Doubt, retardance_doubt
 from fbdist.modalities.psoct.sampling import spread_boxes
 from fbdist.modalities.psoct.series import MapSeries
+from fbdist.stages.draft import Draft
 from fbdist.storage.tally import Tally, under
 
 _BOXES, _SIDE = 32, 128
@@ -41,11 +41,11 @@ class StatedUnit:
 class CheckConventions(Stage):
     name = "psoct_conventions"
 
-    def __init__(self, plan: Plan, units: Sequence[StatedUnit]) -> None:
+    def __init__(self, draft: Draft, units: Sequence[StatedUnit]) -> None:
         self.units = units
         decoding = max(series.decoding_bytes for unit in units for series in unit.files)
         self.task_bytes = 64 * _BOXES * _SIDE**2 + decoding
-        self.places = {unit.key: str(plan.error(unit.key, "")) for unit in units}
+        self.places = {unit.key: str(draft.error(unit.key, "")) for unit in units}
         self.reads = [scan for unit in units for series in unit.files for scan in series.sources]
         self.settings = [[c.key, repr(c.stated), [series.settings for series in c.files]] for c in units]
 

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import BlockStage
 from fbdist.files.tables import write_table
 from fbdist.geometry.box import Box, Shape
@@ -18,6 +17,7 @@ from fbdist.methods.psoct.histograms import (
     peak_and_width,
     rise_histograms,
 )
+from fbdist.stages.draft import Draft
 from fbdist.stages.orientation.directions import Directions
 from fbdist.storage.layer import Encoding, Layer, write_together
 from fbdist.storage.tally import Tally
@@ -29,6 +29,8 @@ _ENCODINGS = {
 }
 _EDGES = np.arange(-90, 91, BIN_DEGREES)
 _SUM_UNIT = 10**6
+#: The paper's cell, for a job without FODs.
+_CELL_UM = 500
 
 
 class AngleHistograms(BlockStage):
@@ -36,20 +38,20 @@ class AngleHistograms(BlockStage):
 
     name = "psoct_histograms"
 
-    def __init__(self, plan: Plan, directions: Directions, cell: Shape) -> None:
-        self.cell, self.mask = cell, plan.layers["mask"]
+    def __init__(self, draft: Draft, directions: Directions, cell: Shape) -> None:
+        self.cell, self.mask = cell, directions.layers["mask"]
         self.angles: dict[str, Layer] = {
-            name: plan.layers[name] for name in ("in_plane", "through_plane") if name in directions.maps
+            name: directions.layers[name] for name in ("in_plane", "through_plane") if name in directions.maps
         }
         grid = directions.grid.coarsened(cell)
         self.layers = {
-            angle: [plan.folder.layer(name.format(angle), grid, how) for name, how in _ENCODINGS.items()]
+            angle: [draft.folder.layer(name.format(angle), grid, how) for name, how in _ENCODINGS.items()]
             for angle in self.angles
         }
         self.counts, self.peaks = (
-            plan.folder / f"tables/angle_{name}.csv" for name in ("histograms", "peaks")
+            draft.folder / f"tables/angle_{name}.csv" for name in ("histograms", "peaks")
         )
-        self.figure = plan.folder / "figures/angle_histograms.png"
+        self.figure = draft.folder / "figures/angle_histograms.png"
         self.reads, self.settings = [self.mask, *self.angles.values()], {"cell": cell}
         self.writes = [
             *(x for layers in self.layers.values() for x in layers),
@@ -57,7 +59,7 @@ class AngleHistograms(BlockStage):
             self.peaks,
             self.figure,
         ]
-        block = plan.tiling(directions.grid.shape, self._task_bytes, cell, flat=True).block
+        block = draft.tiling(directions.grid.shape, self._task_bytes, cell, flat=True).block
         self.tiling = Tiling(grid.shape, Box.of(block).coarsened(cell).shape)
         self.task_bytes, self.voxels = self._task_bytes(block), directions.grid.box.size
 
@@ -94,6 +96,13 @@ class AngleHistograms(BlockStage):
         return [
             f"the {name} angle peaks at {f[0]:.1f}°, FWHM {f[1]:.1f}°" for name, f in figures.items() if f[2]
         ]
+
+
+def plan_histograms(draft: Draft, directions: Directions) -> None:
+    """On the cells of the FODs, if the maps are stored."""
+    if directions.layers:
+        side_um = draft.job.fod.cell.um(draft.grid) if draft.job.fod else _CELL_UM
+        draft.add(AngleHistograms(draft, directions, draft.cell_of(side_um, directions.grid)))
 
 
 def _cell_sums(peak: NDArray[Any], width: NDArray[Any]) -> NDArray[np.int64]:

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from fbdist.engine.plan import Plan, worker_bytes
+from fbdist.engine.plan import worker_bytes
 from fbdist.engine.stage import BlockStage, Item
 from fbdist.geometry.box import Box, Shape, round_up
 from fbdist.geometry.grid import Grid
@@ -14,6 +14,7 @@ from fbdist.methods.psoct.conventions import Convention
 from fbdist.methods.simd import Floats
 from fbdist.modalities.psoct.series import MapSeries
 from fbdist.runtime.protocol import TASKS_PER_WORKER
+from fbdist.stages.draft import Draft
 from fbdist.storage.layer import Encoding, Layer, write_together
 from fbdist.storage.tally import Tally
 
@@ -69,17 +70,17 @@ class StoredMaps:
 class StoreMaps(BlockStage):
     """Files store sections row by row, so a task takes a band of whole rows if that fits in memory."""
 
-    def __init__(self, plan: Plan, name: str, source: Maps, layer_name: str) -> None:
+    def __init__(self, draft: Draft, name: str, source: Maps, layer_name: str) -> None:
         """`layer_name` has {} in place of the quantity."""
         self.name, self.source = name, source
-        grid = Grid(source.shape, plan.grid.voxel_um, plan.grid.origin_um, plan.grid.rotation)
+        grid = Grid(source.shape, draft.grid.voxel_um, draft.grid.origin_um, draft.grid.rotation)
         self.stored = StoredMaps(
-            plan.folder.layer(layer_name.format("birefringence"), grid, Encoding("float32")),
-            plan.folder.layer(layer_name.format("angle"), grid, Encoding("float32", kind="angle")),
+            draft.folder.layer(layer_name.format("birefringence"), grid, Encoding("float32")),
+            draft.folder.layer(layer_name.format("angle"), grid, Encoding("float32", kind="angle")),
         )
         self.reads, self.writes, self.settings = source.reads, self.stored.layers, source.settings
         room = (
-            plan.job.execution.memory_per_worker - worker_bytes(source.decoding_bytes)
+            draft.job.execution.memory_per_worker - worker_bytes(source.decoding_bytes)
         ) // TASKS_PER_WORKER
         pixels = min(room, _MOST_TASK_BYTES) // source.pixel_bytes
         _, rows, columns = (round_up(n, 16) for n in source.shape)

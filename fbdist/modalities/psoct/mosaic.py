@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import Item
 from fbdist.geometry.box import Box, Shape, three
 from fbdist.geometry.grid import Grid
@@ -18,6 +17,7 @@ from fbdist.modalities.psoct.maps import EnFace, Maps, StoreMaps, in_section
 from fbdist.modalities.psoct.opening import OpenView
 from fbdist.modalities.psoct.pictures import box_under
 from fbdist.modalities.psoct.placing import PlaceTiles
+from fbdist.stages.draft import Draft
 from fbdist.storage.layer import Layer
 
 
@@ -81,23 +81,23 @@ def _offsets_vox(grid: Grid, view: OpenView) -> NDArray[np.float64]:
     return np.array(offsets) / grid.voxel_um[1:]
 
 
-def mosaic_grid(plan: Plan, view: OpenView, tiles: Sequence[Maps]) -> Grid:
+def mosaic_grid(draft: Draft, view: OpenView, tiles: Sequence[Maps]) -> Grid:
     """The grid that covers the tiles at their stated offsets."""
-    offsets, sizes = _offsets_vox(plan.grid, view), np.array([tile.shape[1:] for tile in tiles])
+    offsets, sizes = _offsets_vox(draft.grid, view), np.array([tile.shape[1:] for tile in tiles])
     start = offsets[0] + np.rint(offsets - offsets[0]).min(0)
     rows, columns = np.rint((offsets + sizes).max(0) - start).astype(np.int64).tolist()
     if rows * columns > 100 * sizes.prod(1).sum():
         found = f"span {rows:,} × {columns:,} pixels, and cover under 1% of that"
-        raise plan.error(f"{view.key}.tiles", f"{found}. Check the unit of their offsets.")
-    origin = three([0.0, *(start * plan.grid.voxel_um[1:]).tolist()])
-    return replace(plan.grid, shape=(tiles[0].shape[0], rows, columns), origin_um=origin)
+        raise draft.error(f"{view.key}.tiles", f"{found}. Check the unit of their offsets.")
+    origin = three([0.0, *(start * draft.grid.voxel_um[1:]).tolist()])
+    return replace(draft.grid, shape=(tiles[0].shape[0], rows, columns), origin_um=origin)
 
 
-def plan_mosaic(plan: Plan, number: int, view: OpenView, tiles: Sequence[Maps]) -> ViewMosaic:
+def plan_mosaic(draft: Draft, number: int, view: OpenView, tiles: Sequence[Maps]) -> ViewMosaic:
     """On the plan's grid, whatever the extent of this view's tiles."""
-    store = StoreMaps(plan, f"psoct_tiles_{number}", TilePile(tiles), f"psoct/tiles_{number}_{{}}")
-    pile, sizes = plan.add(store).stored, np.array([tile.shape[1:] for tile in tiles])
-    stated = _offsets_vox(plan.grid, view) - np.divide(plan.grid.origin_um[1:], plan.grid.voxel_um[1:])
+    store = StoreMaps(draft, f"psoct_tiles_{number}", TilePile(tiles), f"psoct/tiles_{number}_{{}}")
+    pile, sizes = draft.add(store).stored, np.array([tile.shape[1:] for tile in tiles])
+    stated = _offsets_vox(draft.grid, view) - np.divide(draft.grid.origin_um[1:], draft.grid.voxel_um[1:])
     return ViewMosaic(
-        plan.grid.shape, pile, sizes, plan.add(PlaceTiles(plan, number, pile, sizes, stated)).corners
+        draft.grid.shape, pile, sizes, draft.add(PlaceTiles(draft, number, pile, sizes, stated)).corners
     )

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from fbdist.engine.plan import Plan
 from fbdist.geometry.box import Shape
 from fbdist.geometry.grid import Grid
 from fbdist.job.psoct import Measurement, View
@@ -12,6 +11,7 @@ from fbdist.modalities.psoct.conventions import StatedUnit
 from fbdist.modalities.psoct.maps import FileMaps, Maps
 from fbdist.modalities.psoct.series import MapSeries
 from fbdist.modalities.psoct.slabs import SlabMaps
+from fbdist.stages.draft import Draft
 
 MOST_VIEWS = 8
 _LEAST_DEGREES_APART = 1
@@ -41,103 +41,103 @@ class OpenView:
             StatedUnit(f"{self.key}.{q}", [part[q] for part in self.parts], how) for q, how in stated.items()
         ]
 
-    def maps(self, plan: Plan) -> list[Maps]:
+    def maps(self, draft: Draft) -> list[Maps]:
         """Of each part."""
         if (depth := self.view.depth) is None:
             return [FileMaps(p["birefringence"], p["orientation"], self.convention) for p in self.parts]
-        slabs = [SlabMaps(part, self.convention, depth, plan.grid.voxel_um[0]) for part in self.parts]
+        slabs = [SlabMaps(part, self.convention, depth, draft.grid.voxel_um[0]) for part in self.parts]
         first = slabs[0]
         if first.samples < 3:
             found = f"leaves {first.samples} samples in a slab, too few for a slope"
-            raise plan.error(f"{self.key}.depth.step", f"{found}. Check its unit and depth.thickness.")
+            raise draft.error(f"{self.key}.depth.step", f"{found}. Check its unit and depth.thickness.")
         needed = (first.level_surface or 0) + (depth.slabs - 1) * first.samples_apart + first.samples / 2
         for scan in (scan for part in self.parts for scan in part["retardance"].scans):
             if scan.shape[0] < needed:
                 found = f"needs {needed:.0f} samples in depth, and {scan.location} has shape {scan.shape}"
-                raise plan.error(
+                raise draft.error(
                     f"{self.key}.depth", f"{found}. Check step, slabs, and that depth comes first."
                 )
         return list(slabs)
 
 
-def open_views(plan: Plan) -> list[OpenView]:
-    views = plan.job.input.views
+def open_views(draft: Draft) -> list[OpenView]:
+    views = draft.job.input.views
     if not views:
-        raise plan.error("input.views", "is missing, and psoct needs it. List each view's tilt and maps.")
+        raise draft.error("input.views", "is missing, and psoct needs it. List each view's tilt and maps.")
     if len(views) > MOST_VIEWS:
-        raise plan.error(
+        raise draft.error(
             "input.views", f"has {len(views)} views, over the limit of {MOST_VIEWS}. Give fewer."
         )
-    _check_beams(plan, views)
+    _check_beams(draft, views)
     opened = []
     for n, view in enumerate(views):
         key = f"input.views.{n}"
         parts: dict[str, Measurement] = (
             {f"{key}.tiles.{t}": tile for t, tile in enumerate(view.tiles)} if view.tiles else {key: view}
         )
-        opened.append(OpenView(key, view, [_open_part(plan, at, part, view) for at, part in parts.items()]))
+        opened.append(OpenView(key, view, [_open_part(draft, at, part, view) for at, part in parts.items()]))
     return opened
 
 
-def _check_beams(plan: Plan, views: Sequence[View]) -> None:
+def _check_beams(draft: Draft, views: Sequence[View]) -> None:
     for n, view in enumerate(views):
         for m, other in enumerate(views[:n]):
             same_axis = view.tilt_axis == other.tilt_axis
             apart = abs(view.tilt - other.tilt) if same_axis else max(abs(view.tilt), abs(other.tilt))
             if apart < _LEAST_DEGREES_APART:
                 relation = "equal" if apart == 0 else "nearly equal"
-                raise plan.error(
+                raise draft.error(
                     f"input.views.{n}.tilt",
                     f"views {m} and {n} have {relation} tilts, {other.tilt:g} and {view.tilt:g} degrees, so "
                     "they see the same thing. Give each its own tilt, in degrees.",
                 )
 
 
-def _open_part(plan: Plan, key: str, part: Measurement, view: View) -> dict[str, MapSeries]:
+def _open_part(draft: Draft, key: str, part: Measurement, view: View) -> dict[str, MapSeries]:
     files = {name: MapSeries(given) for name in Measurement.model_fields if (given := getattr(part, name))}
     lead = files["retardance" if view.depth else "birefringence"]
     for quantity, series in files.items():
-        plan.warnings += [w for scan in series.scans for w in scan.warnings if w not in plan.warnings]
+        draft.warnings += [w for scan in series.scans for w in scan.warnings if w not in draft.warnings]
         wanted = (len(lead.scans), *lead.shape[1:]) if quantity == "surface" else lead.shape
-        check_shape(plan, f"{key}.{quantity}", (series.name, series.shape), (lead.name, wanted))
+        check_shape(draft, f"{key}.{quantity}", (series.name, series.shape), (lead.name, wanted))
         if view.depth and quantity != "surface" and series.starts != lead.starts:
             message = f"{series.name} is not split into volumes as {lead.name} is. Give a file per section."
-            raise plan.error(f"{key}.{quantity}", message)
-        _check_type(plan, key, quantity, series, view)
-        series.unpack_large_streams(plan, f"{key.removeprefix('input.').replace('.', '_')}_{quantity}")
+            raise draft.error(f"{key}.{quantity}", message)
+        _check_type(draft, key, quantity, series, view)
+        series.unpack_large_streams(draft, f"{key.removeprefix('input.').replace('.', '_')}_{quantity}")
     return files
 
 
-def _check_type(plan: Plan, key: str, quantity: str, series: MapSeries, view: View) -> None:
+def _check_type(draft: Draft, key: str, quantity: str, series: MapSeries, view: View) -> None:
     is_angle = quantity == "orientation"
     for scan in series.scans:
         is_complex = scan.dtype.kind == "c"
         if is_complex != (is_angle and view.angles.unit == "complex"):
             kind, unit = ("complex", "complex") if is_complex else ("real", "degrees or radians")
             remedy = f"Set angles.unit to {unit}" if is_angle else "Save it as real numbers"
-            raise plan.error(f"{key}.{quantity}", f"{scan.location} holds {kind} numbers. {remedy}.")
+            raise draft.error(f"{key}.{quantity}", f"{scan.location} holds {kind} numbers. {remedy}.")
 
 
-def check_shape(plan: Plan, key: str, found: tuple[str, Shape], wanted: tuple[str, Shape]) -> None:
+def check_shape(draft: Draft, key: str, found: tuple[str, Shape], wanted: tuple[str, Shape]) -> None:
     """Each is the name of some files and their shape."""
     if found[1] != wanted[1]:
         only_sections = found[1][1:] == wanted[1][1:]
         remedy = "A section is missing from one: add it" if only_sections else "Crop or pad them to one shape"
-        raise plan.error(key, f"{found[0]} has shape {found[1]}, and {wanted[0]} {wanted[1]}. {remedy}.")
+        raise draft.error(key, f"{found[0]} has shape {found[1]}, and {wanted[0]} {wanted[1]}. {remedy}.")
 
 
-def stated_grid(plan: Plan, reference: OpenView) -> Grid:
+def stated_grid(draft: Draft, reference: OpenView) -> Grid:
     """The voxel size and the place in the world. The shape is not yet known."""
-    series, given = reference.parts[0]["orientation"], plan.job.input.voxel_size
+    series, given = reference.parts[0]["orientation"], draft.job.input.voxel_size
     scan, needs_z = series.scans[0], series.shape[0] > 1
     stated = None if reference.view.depth or reference.view.tiles else scan.stated
     if given is not None:
         if given.z is None and needs_z:
-            raise plan.error("input.voxel_size", "has no z. Add the distance between sections.")
+            raise draft.error("input.voxel_size", "has no z. Add the distance between sections.")
         return replace(stated or Grid((1, 1, 1), (1, 1, 1)), voxel_um=given.um)
     if stated is None or (needs_z and scan.shape[0] == 1):
         example = "{z: 150 um, y: 10 um, x: 10 um}"
-        raise plan.error(
+        raise draft.error(
             "input.voxel_size", f"is missing, and {scan.location} does not give it. Add {example}."
         )
     return stated

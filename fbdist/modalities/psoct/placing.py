@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import BlockStage
 from fbdist.geometry.box import Box, three
 from fbdist.geometry.grid import Grid
@@ -14,6 +13,7 @@ from fbdist.methods.psoct.raster import Doubles
 from fbdist.methods.stitching.correlation import match
 from fbdist.methods.stitching.solve import solve_positions
 from fbdist.modalities.psoct.maps import Maps
+from fbdist.stages.draft import Draft
 from fbdist.storage.layer import Encoding
 from fbdist.storage.tally import Tally
 
@@ -26,12 +26,14 @@ class PlaceTiles(BlockStage):
 
     task_bytes = 120 * (_MOST_SIDE + 2 * _MOST_SEARCH) ** 2
 
-    def __init__(self, plan: Plan, view: int, pile: Maps, sizes: NDArray[np.int64], stated: Doubles) -> None:
+    def __init__(
+        self, draft: Draft, view: int, pile: Maps, sizes: NDArray[np.int64], stated: Doubles
+    ) -> None:
         """`pile` is a `TilePile`. `sizes` and the `stated` corners are (tile, y and x)."""
         self.name, self.view = f"psoct_placing_{view}", view
         self.pile, self.sizes, self.stated = pile, sizes, stated
-        grid = Grid((plan.grid.shape[0], len(sizes), 2), (1, 1, 1))
-        self.corners = plan.folder.layer(f"psoct/tile_corners_{view}", grid, Encoding("float64"))
+        grid = Grid((draft.grid.shape[0], len(sizes), 2), (1, 1, 1))
+        self.corners = draft.folder.layer(f"psoct/tile_corners_{view}", grid, Encoding("float64"))
         self.reads, self.writes, self.settings = pile.reads, [self.corners], [sizes.tolist(), stated.tolist()]
         self.tiling = Tiling(grid.shape, (1, *grid.shape[1:]))
         self.task_bytes = min(self.task_bytes, 120 * int(sizes.prod(1).max()))

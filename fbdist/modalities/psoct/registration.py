@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import BlockStage
 from fbdist.files.tables import write_table
 from fbdist.geometry.box import Box
@@ -17,6 +16,7 @@ from fbdist.methods.psoct.matching import compare
 from fbdist.methods.psoct.raster import Doubles, Places, Raster, mapped, shifted
 from fbdist.modalities.psoct import pictures
 from fbdist.modalities.psoct.maps import Maps
+from fbdist.stages.draft import Draft
 from fbdist.storage.layer import Encoding, Layer
 from fbdist.storage.tally import Tally
 
@@ -30,9 +30,9 @@ _PATCH, _PATCHES_ACROSS, _TILE = 256, 4, 512
 class ViewWarp:
     """A stored lattice of shifts and turns."""
 
-    def __init__(self, plan: Plan, name: str, spacing: int) -> None:
-        self.layer: Layer = plan.folder.layer(
-            f"psoct/{name}", plan.grid.coarsened((1, spacing, spacing)), WARP
+    def __init__(self, draft: Draft, name: str, spacing: int) -> None:
+        self.layer: Layer = draft.folder.layer(
+            f"psoct/{name}", draft.grid.coarsened((1, spacing, spacing)), WARP
         )
         self.spacing = spacing
 
@@ -63,12 +63,12 @@ def unmatched(correlations: Doubles, maps: Maps) -> str:
 class RegisterSections(BlockStage):
     """A task is a section, seen as an overview."""
 
-    def __init__(self, plan: Plan, view: int, fixed: Maps, moving: Maps, bends: bool) -> None:
+    def __init__(self, draft: Draft, view: int, fixed: Maps, moving: Maps, bends: bool) -> None:
         self.name, self.view = f"psoct_registration_{view}", view
         self.fixed, self.moving, self.bends = fixed, moving, bends
-        self.aspect = plan.grid.voxel_um[1] / plan.grid.voxel_um[2]
-        self.warp = ViewWarp(plan, f"warp_{view}", NODE_SPACING * pictures.overview_step(fixed.shape))
-        self.table = plan.folder / f"tables/registration_view_{view}.csv"
+        self.aspect = draft.grid.voxel_um[1] / draft.grid.voxel_um[2]
+        self.warp = ViewWarp(draft, f"warp_{view}", NODE_SPACING * pictures.overview_step(fixed.shape))
+        self.table = draft.folder / f"tables/registration_view_{view}.csv"
         self.reads, self.writes = [*fixed.reads, *moving.reads], [self.warp.layer, self.table]
         self.settings = {"fixed": fixed.settings, "moving": moving.settings, "deformable": bends}
         nodes = self.warp.layer.grid.shape
@@ -144,7 +144,7 @@ class RegisterSections(BlockStage):
 class RefineWarp(BlockStage):
     """A task is a tile of a large section at full resolution. Tiles owe nothing to the job's block size."""
 
-    def __init__(self, plan: Plan, coarse: RegisterSections) -> None:
+    def __init__(self, draft: Draft, coarse: RegisterSections) -> None:
         self.name = f"psoct_refinement_{coarse.view}"
         self.fixed, self.moving, self.aspect, self.coarse = (
             coarse.fixed,
@@ -152,7 +152,7 @@ class RefineWarp(BlockStage):
             coarse.aspect,
             coarse.warp,
         )
-        self.warp = ViewWarp(plan, f"fine_warp_{coarse.view}", NODE_SPACING)
+        self.warp = ViewWarp(draft, f"fine_warp_{coarse.view}", NODE_SPACING)
         self.reads, self.writes, self.settings = (
             [*coarse.reads, self.coarse.layer],
             [self.warp.layer],
@@ -177,10 +177,10 @@ class RefineWarp(BlockStage):
         self.warp.layer.write(box, found[(..., *box.relative_to(wide.coarsened(factor)).slices)])
 
 
-def plan_warp(plan: Plan, view: int, fixed: Maps, moving: Maps, bends: bool) -> ViewWarp:
-    coarse = plan.add(RegisterSections(plan, view, fixed, moving, bends))
+def plan_warp(draft: Draft, view: int, fixed: Maps, moving: Maps, bends: bool) -> ViewWarp:
+    coarse = draft.add(RegisterSections(draft, view, fixed, moving, bends))
     return (
-        plan.add(RefineWarp(plan, coarse)).warp
+        draft.add(RefineWarp(draft, coarse)).warp
         if bends and coarse.warp.spacing > NODE_SPACING
         else coarse.warp
     )

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.plan import Plan
 from fbdist.errors import InputError
 from fbdist.files.location import Location, is_stray
 from fbdist.formats.readers import open_scan
@@ -18,7 +17,8 @@ from fbdist.formats.slice_names import natural_order
 from fbdist.geometry.box import Box, Shape
 from fbdist.geometry.grid import Grid
 from fbdist.job.psoct import MapFiles
-from fbdist.stages.ingest.planner import chunked_volume
+from fbdist.stages.draft import Draft
+from fbdist.stages.ingest.copying import chunked_volume
 
 _LARGE_BYTES = 256 * 2**20
 
@@ -50,12 +50,12 @@ class MapSeries:
     def decoding_bytes(self) -> int:
         return max(map(_decoding_bytes, filter(_is_unchunked, self.sources)), default=0)
 
-    def unpack_large_streams(self, plan: Plan, name: str) -> None:
+    def unpack_large_streams(self, draft: Draft, name: str) -> None:
         """Copy into chunks the large files that would otherwise be decoded anew for each band of rows."""
         for n, scan in enumerate(self.scans):
             size = Box.of(scan.shape).size * scan.dtype.itemsize
             if not scan.chunked and (size if scan.sequential else _decoding_bytes(scan)) > _LARGE_BYTES:
-                self.sources[n] = chunked_volume(plan, f"{name}_{n}", scan, Grid(scan.shape, (1, 1, 1)))
+                self.sources[n] = chunked_volume(draft, f"{name}_{n}", scan, Grid(scan.shape, (1, 1, 1)))
 
     def read(self, box: Box) -> NDArray[Any]:
         parts = []

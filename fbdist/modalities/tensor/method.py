@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import BlockStage, Item
 from fbdist.geometry.box import Box, Shape, ceil_div, three
 from fbdist.job.tensor import ScalePair, StructureTensor
@@ -15,6 +14,7 @@ from fbdist.methods.tensor import scale_space
 from fbdist.methods.tensor.filters import Scale
 from fbdist.methods.tensor.normalisation import Normalisation
 from fbdist.methods.tensor.volume import orient, working_bytes
+from fbdist.stages.draft import Draft
 from fbdist.stages.ingest.planner import plan_volume
 from fbdist.stages.orientation.masking import BlockMask, MaskRule, mask_file
 from fbdist.stages.orientation.normalisation import FindNormalisation
@@ -95,10 +95,10 @@ class FindMaxima(BlockStage):
 
     name = "scale_maxima"
 
-    def __init__(self, plan: Plan, method: TensorMethod) -> None:
-        self.method, self.note = method, plan.folder.note("scale_maxima")
+    def __init__(self, draft: Draft, method: TensorMethod) -> None:
+        self.method, self.note = method, draft.folder.note("scale_maxima")
         self.reads, self.writes, self.settings = method.reads, [self.note], method.settings
-        self.tiling = plan.tiling(method.grid.shape, self._task_bytes)
+        self.tiling = draft.tiling(method.grid.shape, self._task_bytes)
         self.task_bytes = self._task_bytes(self.tiling.block)
 
     def _task_bytes(self, block: Shape) -> int:
@@ -115,31 +115,29 @@ class FindMaxima(BlockStage):
         return ["largest FA by scale: " + ", ".join(f"{fa / FRACTION_UNIT:.4f}" for fa in tally["max fa"])]
 
 
-def plan_tensor(plan: Plan) -> TensorMethod:
-    settings = plan.job.orientation
-    assert isinstance(settings, StructureTensor)
-    volume = plan_volume(plan)
+def plan_tensor(draft: Draft, settings: StructureTensor) -> TensorMethod:
+    volume = plan_volume(draft)
     if settings.scales:
-        scales = [_scale(plan, pair, f"orientation.scales.{n}") for n, pair in enumerate(settings.scales)]
+        scales = [_scale(draft, pair, f"orientation.scales.{n}") for n, pair in enumerate(settings.scales)]
     else:
-        scales = [_scale(plan, settings, "orientation")]
-        plan.facts |= {"sigma_vox": scales[0].sigma_vox, "rho_vox": scales[0].rho_vox}
-    region = None if settings.scales else mask_file(plan)  # the maxima of scales take in masked voxels
-    normalisation = plan.add(FindNormalisation(volume, plan.folder.note("levels"), region)).note
+        scales = [_scale(draft, settings, "orientation")]
+        draft.facts |= {"sigma_vox": scales[0].sigma_vox, "rho_vox": scales[0].rho_vox}
+    region = None if settings.scales else mask_file(draft)  # the maxima of scales take in masked voxels
+    normalisation = draft.add(FindNormalisation(volume, draft.folder.note("levels"), region)).note
     stride = volume.grid.whole_voxels(settings.stride * volume.grid.vox_um)
     method = TensorMethod(volume, normalisation, scales, settings.gamma, stride)
     if settings.scales:
-        method.maxima = plan.add(FindMaxima(plan, method)).note
+        method.maxima = draft.add(FindMaxima(draft, method)).note
         method.reads = [*method.reads, method.maxima]
         method.maps["scale"] = Encoding("uint8", kind="label")
     return method
 
 
-def _scale(plan: Plan, given: ScalePair | StructureTensor, section: str) -> Scale:
-    grid = plan.grid
+def _scale(draft: Draft, given: ScalePair | StructureTensor, section: str) -> Scale:
+    grid = draft.grid
     scale = Scale(given.sigma.um(grid), given.rho.um(grid), grid.voxel_um)
     for key, size_um in (("sigma", scale.sigma), ("rho", scale.rho)):
         if size_um > MOST_SCALE_VOX * grid.vox_um:
             found = f"is {size_um / grid.vox_um:,.0f} voxels, over the limit of {MOST_SCALE_VOX}"
-            raise plan.error(f"{section}.{key}", f"{found}. Check its unit and the voxel size.")
+            raise draft.error(f"{section}.{key}", f"{found}. Check its unit and the voxel size.")
     return scale

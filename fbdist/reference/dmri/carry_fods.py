@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import BlockStage
 from fbdist.geometry.box import Box, three
 from fbdist.geometry.grid import Grid
@@ -16,6 +15,7 @@ from fbdist.methods.harmonics import coefficient_count
 from fbdist.reference.dmri.blocks import LIBRARY_BYTES, SCALAR, blocks_of, harmonics_of, write_voxels
 from fbdist.reference.dmri.coarse import Coarsen, cube_of
 from fbdist.reference.dmri.footprint import FOOTPRINT_BYTES, PIECE_VOXELS, Footprint, binning_blocks, covering
+from fbdist.stages.draft import Draft
 from fbdist.stages.orientation.directions import Directions
 from fbdist.storage.layer import Layer
 from fbdist.storage.tally import Tally
@@ -31,11 +31,11 @@ _MOST_STRAIN = 1.2
 class CarryFods(BlockStage):
     name = "fod_in_mri"
 
-    def __init__(self, plan: Plan, mri: Grid, transform: StoredTransform, coefficients: int) -> None:
+    def __init__(self, draft: Draft, mri: Grid, transform: StoredTransform, coefficients: int) -> None:
         self.mri, self.transform = mri, transform
-        self.fod = plan.folder.layer("fod_in_mri", mri, harmonics_of(coefficients))
-        self.density = plan.folder.layer("density_in_mri", mri, SCALAR)
-        self.coverage = plan.folder.layer("coverage_in_mri", mri, SCALAR)
+        self.fod = draft.folder.layer("fod_in_mri", mri, harmonics_of(coefficients))
+        self.density = draft.folder.layer("density_in_mri", mri, SCALAR)
+        self.coverage = draft.folder.layer("coverage_in_mri", mri, SCALAR)
         self.writes = [self.fod, self.density, self.coverage]
 
     def store(self, box: Box, fods: NDArray[np.floating[Any]], coverage: NDArray[np.floating[Any]]) -> Tally:
@@ -56,8 +56,8 @@ class CarryFods(BlockStage):
 
 
 class InterpolateFods(CarryFods):
-    def __init__(self, plan: Plan, mri: Grid, transform: StoredTransform, cells: Layer, scan: Grid) -> None:
-        super().__init__(plan, mri, transform, cells.encoding.channels or 1)
+    def __init__(self, draft: Draft, mri: Grid, transform: StoredTransform, cells: Layer, scan: Grid) -> None:
+        super().__init__(draft, mri, transform, cells.encoding.channels or 1)
         self.cells, self.scan, self.reads, self.settings = cells, scan, [cells, transform], "interpolate"
         ratio = max(mri.voxel_um) / cells.grid.vox_um
         self.tiling = blocks_of(mri, 16 if ratio < 1.5 else 8)
@@ -114,9 +114,9 @@ class InterpolateFods(CarryFods):
 
 class BinDirections(CarryFods):
     def __init__(
-        self, plan: Plan, mri: Grid, transform: StoredTransform, directions: Directions, lmax: int
+        self, draft: Draft, mri: Grid, transform: StoredTransform, directions: Directions, lmax: int
     ) -> None:
-        super().__init__(plan, mri, transform, coefficient_count(lmax))
+        super().__init__(draft, mri, transform, coefficient_count(lmax))
         self.directions, self.lmax, self.tiling = directions, lmax, binning_blocks(mri, directions.grid)
         self.reads, self.settings = [*directions.reads, transform], ["bin", directions.settings]
         piece = three(map(min, cube_of(PIECE_VOXELS, directions.grid.shape), directions.grid.shape))
@@ -137,21 +137,25 @@ class BinDirections(CarryFods):
 
 
 def plan_carry_fods(
-    plan: Plan, job: Dmri, mri: Grid, transform: StoredTransform, directions: Directions
-) -> None:
-    cells, scan = plan.layers.get("fod"), directions.grid
+    draft: Draft,
+    job: Dmri,
+    mri: Grid,
+    transform: StoredTransform,
+    directions: Directions,
+    cells: Layer | None,
+) -> CarryFods:
+    scan = directions.grid
     # Samples in the MRI's voxels would miss a scan that is thinner than they are.
     thick = scan.shape[0] > 1 and min(scan.extent_um) >= 2 * max(mri.voxel_um)
     if job.carry == "interpolate" and not (cells and thick):
         lack = "a volume two MRI voxels thick" if cells else "a fod section"
-        raise plan.error("dmri.carry", f'interpolate needs {lack}. Write "bin".')
+        raise draft.error("dmri.carry", f'interpolate needs {lack}. Write "bin".')
     if job.carry == "bin" or cells is None:
-        plan.add(
-            BinDirections(plan, mri, transform, directions, plan.job.fod.lmax if plan.job.fod else _LMAX)
+        return draft.add(
+            BinDirections(draft, mri, transform, directions, draft.job.fod.lmax if draft.job.fod else _LMAX)
         )
-        return
     factor = three(int(np.ceil(mri.vox_um / side / _MOST_CELLS - 1e-6)) for side in cells.grid.voxel_um)
     if max(factor) > 1:
-        coarse = plan.folder.layer("dmri/fod_coarse", cells.grid.coarsened(factor), cells.encoding)
-        cells = plan.add(Coarsen("dmri_coarse_fod", cells, factor, coarse)).target
-    plan.add(InterpolateFods(plan, mri, transform, cells, scan))
+        coarse = draft.folder.layer("dmri/fod_coarse", cells.grid.coarsened(factor), cells.encoding)
+        cells = draft.add(Coarsen("dmri_coarse_fod", cells, factor, coarse)).target
+    return draft.add(InterpolateFods(draft, mri, transform, cells, scan))

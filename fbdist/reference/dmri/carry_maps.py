@@ -4,7 +4,6 @@ import re
 
 import numpy as np
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import BlockStage
 from fbdist.geometry.box import Box
 from fbdist.geometry.grid import Grid
@@ -13,6 +12,7 @@ from fbdist.job.section import suggestion
 from fbdist.reference.dmri.blocks import LABEL, LIBRARY_BYTES, SCALAR
 from fbdist.reference.dmri.coarse import cell_sizes, cell_sums
 from fbdist.reference.dmri.footprint import FOOTPRINT_BYTES, PIECE_VOXELS, Footprint, binning_blocks
+from fbdist.stages.draft import Draft
 from fbdist.stages.regions.planner import plan_region
 from fbdist.stages.sources import Region
 from fbdist.storage.layer import Layer
@@ -27,10 +27,13 @@ class CarryMap(BlockStage):
     task_bytes = LIBRARY_BYTES + FOOTPRINT_BYTES + 24 * PIECE_VOXELS
 
     def __init__(
-        self, plan: Plan, mri: Grid, transform: StoredTransform, source: Layer, mask: Layer | None
+        self, draft: Draft, mri: Grid, transform: StoredTransform, source: Layer, mask: Layer | None
     ) -> None:
         self.name, self.transform, self.source, self.mask = f"{source.name}_in_mri", transform, source, mask
-        self.target, self.tiling = plan.folder.layer(self.name, mri, SCALAR), binning_blocks(mri, source.grid)
+        self.target, self.tiling = (
+            draft.folder.layer(self.name, mri, SCALAR),
+            binning_blocks(mri, source.grid),
+        )
         self.reads, self.writes = [source, transform, *filter(None, [mask])], [self.target]
 
     def process_block(self, box: Box) -> None:
@@ -55,14 +58,16 @@ class CarryRegion(BlockStage):
 
     task_bytes = CarryMap.task_bytes
 
-    def __init__(self, plan: Plan, mri: Grid, transform: StoredTransform, name: str, region: Region) -> None:
+    def __init__(
+        self, draft: Draft, mri: Grid, transform: StoredTransform, name: str, region: Region
+    ) -> None:
         self.name, self.transform, self.region, self.scan = (
             name,
             transform,
             region,
-            plan.grid,
+            draft.grid,
         )
-        self.target, self.tiling = plan.folder.layer(self.name, mri, LABEL), binning_blocks(mri, plan.grid)
+        self.target, self.tiling = draft.folder.layer(self.name, mri, LABEL), binning_blocks(mri, draft.grid)
         self.reads, self.writes, self.settings = [*region.reads, transform], [self.target], region.settings
 
     def process_block(self, box: Box) -> None:
@@ -82,26 +87,28 @@ class CarryRegion(BlockStage):
 
 
 def plan_carry_maps(
-    plan: Plan, job: Dmri, mri: Grid, transform: StoredTransform, maps: dict[str, Layer]
-) -> None:
-    """`maps` are the layers of the scan."""
+    draft: Draft, job: Dmri, mri: Grid, transform: StoredTransform, maps: dict[str, Layer]
+) -> dict[str, Layer]:
+    """Of the scan's `maps`, by name. Densities are in the MRI already, where they are counted anew."""
     scalars = [name for name, m in maps.items() if m.encoding.kind == "scalar" and not m.encoding.channels]
-    mask = maps.get("mask")
+    mask, carried = maps.get("mask"), {}
     for name in dict.fromkeys(job.maps if job.maps is not None else {"fa"}.intersection(scalars)):
         if name not in scalars:
-            raise plan.error(
+            raise draft.error(
                 "dmri.maps", f'the job makes no scalar map "{name}". {suggestion(name, scalars)}'
             )
-        if f"{name}_in_mri" not in plan.layers:
-            is_masked = mask and mask.grid == maps[name].grid and maps[name] is not plan.volume
-            plan.add(CarryMap(plan, mri, transform, maps[name], mask if is_masked else None))
+        if f"{name}_in_mri" not in draft.maps:
+            is_masked = mask and mask.grid == maps[name].grid and maps[name] is not draft.volume
+            stage = CarryMap(draft, mri, transform, maps[name], mask if is_masked else None)
+            carried[name] = draft.add(stage).target
+    return carried
 
 
-def plan_carry_regions(plan: Plan, mri: Grid, transform: StoredTransform) -> dict[str, Layer]:
+def plan_carry_regions(draft: Draft, mri: Grid, transform: StoredTransform) -> dict[str, Layer]:
     layers = {}
-    for number, (name, spec) in enumerate(plan.job.regions.items()):
+    for number, (name, spec) in enumerate(draft.job.regions.items()):
         # A name that is unfit for a file gives way to the region's number.
         stem = f"_{name}" if re.fullmatch(r"[a-z0-9_-]{1,64}", name) else str(number)
-        region = plan_region(plan, spec, f"regions.{name}")
-        layers[name] = plan.add(CarryRegion(plan, mri, transform, f"region{stem}_in_mri", region)).target
+        region = plan_region(draft, spec, f"regions.{name}")
+        layers[name] = draft.add(CarryRegion(draft, mri, transform, f"region{stem}_in_mri", region)).target
     return layers

@@ -2,16 +2,15 @@
 
 import numpy as np
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import BlockStage
 from fbdist.geometry.box import Box
 from fbdist.geometry.transform import centres
 from fbdist.methods.bingham import dispersion
 from fbdist.methods.dmri import comparison
 from fbdist.reference.dmri.blocks import LABEL, LIBRARY_BYTES, SCALAR, blocks_of, write_voxels
-from fbdist.storage.transform import StoredTransform
-
-_INPUTS = ("density_in_mri", "coverage_in_mri", "fod_in_mri", "dmri_fod", "dmri_peaks")
+from fbdist.reference.dmri.carry_fods import CarryFods
+from fbdist.stages.draft import Draft
+from fbdist.storage.layer import Layer
 
 
 class Compare(BlockStage):
@@ -20,13 +19,14 @@ class Compare(BlockStage):
     name = "comparison"
     task_bytes = LIBRARY_BYTES + 2**25
 
-    def __init__(self, plan: Plan, transform: StoredTransform, min_density: float, flat: bool) -> None:
+    def __init__(self, draft: Draft, scan: CarryFods, fod: Layer, peaks: Layer, min_density: float) -> None:
+        transform, flat = scan.transform, draft.in_plane
         self.transform, self.min_density, self.flat = transform, min_density, flat
-        self.inputs = [plan.layers[name] for name in _INPUTS]
+        self.inputs = [scan.density, scan.coverage, scan.fod, fod, peaks]
         self.grid = self.inputs[0].grid
         names = ["angle", "missed", "extra", *(["through_plane"] if flat else ["acc", "scan_odi", "mri_odi"])]
-        self.mask = plan.folder.layer("comparison_mask", self.grid, LABEL)
-        self.maps = {name: plan.folder.layer(f"comparison_{name}", self.grid, SCALAR) for name in names}
+        self.mask = draft.folder.layer("comparison_mask", self.grid, LABEL)
+        self.maps = {name: draft.folder.layer(f"comparison_{name}", self.grid, SCALAR) for name in names}
         self.reads, self.writes = [*self.inputs, transform], [self.mask, *self.maps.values()]
         self.settings, self.tiling = {"min_density": min_density}, blocks_of(self.grid)
 

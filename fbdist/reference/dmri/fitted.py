@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.plan import Plan
 from fbdist.formats.gradients import to_stored
 from fbdist.formats.mri import MriImage
 from fbdist.job.dmri import Fitted
@@ -17,6 +16,7 @@ from fbdist.methods.harmonics import coefficient_count, lmax_of
 from fbdist.reference.dmri.blocks import LABEL, SCALAR, WholeStage
 from fbdist.reference.dmri.fitting import TENSOR_LAYERS, Fit, fod_layers
 from fbdist.reference.dmri.signal import IngestMri
+from fbdist.stages.draft import Draft
 from fbdist.storage.layer import Encoding, Layer
 from fbdist.storage.series import Series
 
@@ -25,8 +25,8 @@ _LMAX = 8
 
 
 class CopyVolume(WholeStage):
-    def __init__(self, plan: Plan, name: str, image: MriImage, encoding: Encoding) -> None:
-        self.name, self.image, self.layer = name, image, plan.folder.layer(name, image.grid, encoding)
+    def __init__(self, draft: Draft, name: str, image: MriImage, encoding: Encoding) -> None:
+        self.name, self.image, self.layer = name, image, draft.folder.layer(name, image.grid, encoding)
         self.reads, self.writes, self.task_bytes = [image], [self.layer], 24 * image.grid.box.size
 
     def process(self, payload: int) -> None:
@@ -40,10 +40,10 @@ class Convert(Fit):
 
     name = "dmri_fod"
 
-    def __init__(self, plan: Plan, series: Series, mask: Layer | None, kind: str, given: Fitted) -> None:
+    def __init__(self, draft: Draft, series: Series, mask: Layer | None, kind: str, given: Fitted) -> None:
         layers = fod_layers(series.count if kind == "fod" else coefficient_count(_LMAX))
         layers |= {"dmri_amplitude": SCALAR} | (TENSOR_LAYERS if kind == "tensor" else {})
-        super().__init__(plan, series, mask, layers)
+        super().__init__(draft, series, mask, layers)
         self.kind, self.basis, self.to_stored = kind, given.basis, to_stored(given.axes, series.grid)
         self.settings = [kind, given.basis, given.axes]
 
@@ -59,7 +59,7 @@ class Convert(Fit):
         return conventions.fods_of_peaks(peaks, _LMAX), peaks, maps.md, *maps
 
 
-def plan_fitted(plan: Plan, kind: str, given: Fitted, image: MriImage, mask: MriImage | None) -> None:
+def plan_fitted(draft: Draft, kind: str, given: Fitted, image: MriImage, mask: MriImage | None) -> Convert:
     lmax = lmax_of(image.count)
     suits, wanted = {
         "fod": (
@@ -73,8 +73,8 @@ def plan_fitted(plan: Plan, kind: str, given: Fitted, image: MriImage, mask: Mri
         message = (
             f"{image.location} has {image.count} volumes, and should have {wanted}. Is it the right file?"
         )
-        raise plan.error(f"dmri.{kind}.path", message)
+        raise draft.error(f"dmri.{kind}.path", message)
     if given.basis == ("fsl" if kind == "fod" else "descoteaux07"):
-        raise plan.error(f"dmri.{kind}.basis", f"{given.basis} has no convention for {kind}. Give another.")
-    within = plan.add(CopyVolume(plan, "dmri_mask", mask, LABEL)).layer if mask else None
-    plan.add(Convert(plan, plan.add(IngestMri(plan, image)).series, within, kind, given))
+        raise draft.error(f"dmri.{kind}.basis", f"{given.basis} has no convention for {kind}. Give another.")
+    within = draft.add(CopyVolume(draft, "dmri_mask", mask, LABEL)).layer if mask else None
+    return draft.add(Convert(draft, draft.add(IngestMri(draft, image)).series, within, kind, given))

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import BlockStage, Stage
 from fbdist.errors import InputError
 from fbdist.geometry.box import Box
@@ -25,6 +24,7 @@ from fbdist.reference.dmri.blocks import (
     harmonics_of,
     write_voxels,
 )
+from fbdist.stages.draft import Draft
 from fbdist.storage.layer import Encoding, Layer
 from fbdist.storage.note import Note
 from fbdist.storage.series import Series
@@ -36,9 +36,9 @@ _RESPONSE_VOXELS, _RESPONSE_SHARE = 300, 0.05
 class Fit(BlockStage):
     """Gives each voxel of the mask a value in each of its layers."""
 
-    def __init__(self, plan: Plan, series: Series, mask: Layer | None, layers: dict[str, Encoding]) -> None:
+    def __init__(self, draft: Draft, series: Series, mask: Layer | None, layers: dict[str, Encoding]) -> None:
         self.series, self.mask, self.tiling = series, mask, blocks_of(series.grid)
-        self.layers = [plan.folder.layer(name, series.grid, encoding) for name, encoding in layers.items()]
+        self.layers = [draft.folder.layer(name, series.grid, encoding) for name, encoding in layers.items()]
         self.reads, self.writes = [series, *filter(None, [mask])], self.layers
         self.task_bytes = LIBRARY_BYTES + SIDE**3 * (256 * series.count + 8192)
 
@@ -73,9 +73,9 @@ class FitTensors(Fit):
     name = "dmri_tensor"
 
     def __init__(
-        self, plan: Plan, series: Series, mask: Layer, gradients: Gradients, volumes: NDArray[np.intp]
+        self, draft: Draft, series: Series, mask: Layer, gradients: Gradients, volumes: NDArray[np.intp]
     ) -> None:
-        super().__init__(plan, series, mask, TENSOR_LAYERS)
+        super().__init__(draft, series, mask, TENSOR_LAYERS)
         self.gradients, self.volumes, self.settings = gradients, volumes, _table(gradients, volumes)
 
     def fit(self, signal: NDArray[np.float32]) -> Sequence[NDArray[Any]]:
@@ -86,9 +86,9 @@ class FitMicroFa(Fit):
     name = "dmri_micro_fa"
 
     def __init__(
-        self, plan: Plan, series: Series, mask: Layer, gradients: Gradients, shells: list[Shell]
+        self, draft: Draft, series: Series, mask: Layer, gradients: Gradients, shells: list[Shell]
     ) -> None:
-        super().__init__(plan, series, mask, {"dmri_micro_fa": SCALAR})
+        super().__init__(draft, series, mask, {"dmri_micro_fa": SCALAR})
         self.gradients, self.shells = gradients, shells
         self.settings = _table(gradients, np.concatenate([shell.volumes for shell in shells]))
 
@@ -101,10 +101,18 @@ class FindResponse(Stage):
 
     name = "dmri_response"
 
-    def __init__(self, plan: Plan, series: Series, gradients: Gradients, shell: Shell, lmax: int) -> None:
-        self.series, self.shell, self.lmax = series, shell, lmax
-        self.directions, self.note = gradients.directions[shell.volumes], plan.folder.note("dmri_response")
-        self.layers = [plan.layers[f"dmri_{name}"] for name in ("b0", "mask", "fa", "axis")]
+    def __init__(
+        self,
+        draft: Draft,
+        series: Series,
+        gradients: Gradients,
+        shell: Shell,
+        lmax: int,
+        layers: Sequence[Layer],
+    ) -> None:
+        """`layers` are the b0, the mask, FA and the tensor's axis."""
+        self.series, self.shell, self.lmax, self.layers = series, shell, lmax, layers
+        self.directions, self.note = gradients.directions[shell.volumes], draft.folder.note("dmri_response")
         self.reads, self.writes = [series, *self.layers], [self.note]
         self.settings = [_table(gradients, shell.volumes), lmax]
         self.task_bytes = LIBRARY_BYTES + 40 * series.grid.box.size
@@ -131,8 +139,8 @@ class FindResponse(Stage):
 class Deconvolve(Fit):
     name = "dmri_fod"
 
-    def __init__(self, plan: Plan, series: Series, mask: Layer, source: FindResponse) -> None:
-        super().__init__(plan, series, mask, fod_layers(coefficient_count(source.lmax)))
+    def __init__(self, draft: Draft, series: Series, mask: Layer, source: FindResponse) -> None:
+        super().__init__(draft, series, mask, fod_layers(coefficient_count(source.lmax)))
         self.response: Note = source.note
         self.volumes, self.directions = source.shell.volumes, source.directions
         self.reads = [*self.reads, self.response]

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from fbdist.engine.plan import Plan
 from fbdist.files.location import Location
 from fbdist.formats.mri import MriImage, is_nifti
 from fbdist.formats.transforms import read_transform
@@ -13,6 +12,7 @@ from fbdist.geometry.box import three
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.transform import Transform, applied, centres, corners, stored_to_world
 from fbdist.job.dmri import Dmri, GivenTransform, Plane
+from fbdist.stages.draft import Draft
 
 #: To be registered, each image must span this many voxels of the coarser.
 _LEAST_VOXELS = 4
@@ -100,31 +100,31 @@ def _spans(points: Any) -> str:
     )
 
 
-def plan_placement(plan: Plan, job: Dmri, image: MriImage) -> Placement:
-    mri, scan, given = image.grid, plan.grid, job.transform
+def plan_placement(draft: Draft, job: Dmri, image: MriImage) -> Placement:
+    mri, scan, given = image.grid, draft.grid, job.transform
     seen = MriImage(given.image).grid if given and given.image else scan
     placement = Placement(mri, scan, given, job.plane, seen, image.is_placed)
     if not image.is_placed and not given:
-        plan.warnings.append(f"{image.location} states no orientation; its axes are taken as x, y and z.")
+        draft.warnings.append(f"{image.location} states no orientation; its axes are taken as x, y and z.")
     if job.plane and scan.shape[0] > 1:
-        raise plan.error(
+        raise draft.error(
             "dmri.plane", f"is for a 2D section, and the scan has {scan.shape[0]} slices. Remove it."
         )
     if job.plane and job.plane.slice > (last := mri.shape["zyx".index(job.plane.axis)] - 1):
-        raise plan.error("dmri.plane.slice", f"is past the MRI's last slice along {job.plane.axis}, {last}.")
+        raise draft.error("dmri.plane.slice", f"is past the MRI's last slice along {job.plane.axis}, {last}.")
     if job.method != "none":
-        _check_registrable(plan, placement)
+        _check_registrable(draft, placement)
     is_free = job.method != "none" and job.start == "search" and not given
     if placement.is_linear and (problem := lack_of_overlap(placement.transform(), mri, scan)):
         if given:
-            raise plan.error(
+            raise draft.error(
                 "dmri.transform", f"with it, {problem} Check its format and which image was moving."
             )
         if scan.shape[0] == 1 and not _plane_cuts(placement):
-            raise plan.error("dmri", f"{problem} Add dmri.plane or dmri.transform to place the section.")
+            raise draft.error("dmri", f"{problem} Add dmri.plane or dmri.transform to place the section.")
         if not is_free:
             key = "dmri.registration" if job.method == "none" else "dmri.start"
-            raise plan.error(key, f"{problem} Register with a search for the start, or give dmri.transform.")
+            raise draft.error(key, f"{problem} Register with a search for the start, or give dmri.transform.")
     return placement
 
 
@@ -133,16 +133,16 @@ def _plane_cuts(placement: Placement) -> bool:
     return bool(heights.min() < placement.scan.origin_um[0] < heights.max())
 
 
-def _check_registrable(plan: Plan, placement: Placement) -> None:
+def _check_registrable(draft: Draft, placement: Placement) -> None:
     if not placement.is_linear:
-        raise plan.error("dmri.registration", "cannot start from a warp. Remove it, or give a matrix.")
+        raise draft.error("dmri.registration", "cannot start from a warp. Remove it, or give a matrix.")
     mri, scan, flat = placement.mri, placement.scan, placement.scan.shape[0] == 1
     # A section needs only its own two axes, and the MRI's two longer ones.
     extents = [*scan.extent_um[flat:], *sorted(mri.extent_um)[flat:]]
     counts = [*scan.shape[flat:], *sorted(mri.shape)[flat:]]
     if min(extents) < _LEAST_VOXELS * max(mri.vox_um, scan.vox_um) or min(counts) < _LEAST_VOXELS:
         sizes = [" × ".join(f"{um / 1000:.3g}" for um in grid.extent_um[::-1]) for grid in (scan, mri)]
-        raise plan.error(
+        raise draft.error(
             "dmri.registration",
             f"the scan ({sizes[0]} mm) and the MRI ({sizes[1]} mm) overlap in under {_LEAST_VOXELS} voxels a "
             "side, too few to register. Check both voxel sizes, or give dmri.transform.",

@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import Stage
 from fbdist.errors import InputError
 from fbdist.figures.dmri import draw_overlay
 from fbdist.files.tables import write_table
-from fbdist.formats.mri import MriImage
 from fbdist.formats.nifti_writer import write_nifti
 from fbdist.geometry.box import three
 from fbdist.geometry.grid import Grid
@@ -18,18 +16,17 @@ from fbdist.methods.alignment import volumes
 from fbdist.methods.alignment.volumes import Image, Registration
 from fbdist.reference.dmri.blocks import LIBRARY_BYTES, SCALAR
 from fbdist.reference.dmri.coarse import Coarsen
+from fbdist.reference.dmri.models import Models
 from fbdist.reference.dmri.placement import Placement, lack_of_overlap, plan_placement
+from fbdist.stages.draft import Draft
 from fbdist.storage.layer import Layer
 from fbdist.storage.tally import Tally
 from fbdist.storage.transform import StoredTransform
-from fbdist.storage.volume import Volume
 
 #: Below either, a registration is called poor.
 LEAST_DICE, LEAST_INFORMATION = 0.85, 0.1
 #: A mirrored fit whose mutual information is this near to the other's cannot be told from it.
 _TIE = 0.05
-#: What is registered if the modality has no one volume: the first that the job makes.
-_STAND_INS = ("birefringence", "mask", "density")
 _COARSE_VOXELS = 2 * 10**6
 
 
@@ -44,11 +41,11 @@ def _working_bytes(mri: Layer, scan: Layer) -> int:
 class Register(Stage):
     name = "dmri_registration"
 
-    def __init__(self, plan: Plan, job: Dmri, placement: Placement, mri: Layer, scan: Layer) -> None:
+    def __init__(self, draft: Draft, job: Dmri, placement: Placement, mri: Layer, scan: Layer) -> None:
         self.placement, self.mri, self.scan = placement, mri, scan
         self.method, self.mirror = job.method, job.mirror
         self.search = job.start == "search" and job.transform is None
-        self.transform = StoredTransform(plan.folder / "dmri/transform.npz")
+        self.transform = StoredTransform(draft.folder / "dmri/transform.npz")
         self.reads, self.writes = [mri, scan, *placement.reads], [self.transform]
         self.settings = [self.method, self.search, self.mirror, placement.settings]
         warped = self.method == "syn" or not placement.is_linear
@@ -88,10 +85,10 @@ class Register(Stage):
 class CheckRegistration(Stage):
     name = "dmri_overlay"
 
-    def __init__(self, plan: Plan, source: Register) -> None:
+    def __init__(self, draft: Draft, source: Register) -> None:
         self.mri, self.scan, self.transform = source.mri, source.scan, source.transform
-        self.figure = plan.folder / "figures/dmri_registration.png"
-        self.table = plan.folder / "tables/dmri_registration.csv"
+        self.figure = draft.folder / "figures/dmri_registration.png"
+        self.table = draft.folder / "tables/dmri_registration.csv"
         self.reads, self.writes = [self.mri, self.scan, self.transform], [self.figure, self.table]
         self.task_bytes = _working_bytes(self.mri, self.scan) + 120 * min(
             self.mri.grid.box.size, 4 * volumes.SYN_VOXELS
@@ -124,10 +121,10 @@ class ExportTransform(Stage):
     name = "export_transform"
     task_bytes = 2**25
 
-    def __init__(self, plan: Plan, transform: StoredTransform, mri: Grid, warped: bool) -> None:
-        self.transform, self.mri, self.to_world = transform, mri, stored_to_world(plan.grid)
-        self.matrix = plan.folder / "exports/mri_to_scan.txt"
-        self.field = plan.folder / "exports/mri_to_scan.nii.gz" if warped else None
+    def __init__(self, draft: Draft, transform: StoredTransform, mri: Grid, warped: bool) -> None:
+        self.transform, self.mri, self.to_world = transform, mri, stored_to_world(draft.grid)
+        self.matrix = draft.folder / "exports/mri_to_scan.txt"
+        self.field = draft.folder / "exports/mri_to_scan.nii.gz" if warped else None
         self.reads, self.writes = [transform], [self.matrix, *filter(None, [self.field])]
 
     def process(self, payload: int) -> None:
@@ -145,20 +142,20 @@ class ExportTransform(Stage):
                 write_nifti(file, self.mri, 3, pieces)
 
 
-def plan_registration(plan: Plan, job: Dmri, image: MriImage) -> StoredTransform:
-    mri, placement = image.grid, plan_placement(plan, job, image)
-    fixed = plan.layers.get(f"dmri_{job.contrast}")
-    if fixed is None and job.contrast == "fa":
-        raise plan.error("dmri.contrast", "there is no FA without gradients or tensors. Remove the key.")
-    source: Volume = plan.volume or next(plan.layers[name] for name in _STAND_INS if name in plan.layers)
+def plan_registration(draft: Draft, job: Dmri, models: Models) -> Register:
+    mri, placement = models.image.grid, plan_placement(draft, job, models.image)
+    fixed = models.fa if job.contrast == "fa" else models.b0 or models.amplitude
+    if fixed is None:
+        raise draft.error("dmri.contrast", "there is no FA without gradients or tensors. Remove the key.")
+    source = draft.background
     # Twice as fine as the MRI, as far as a small image allows.
     cell = source.grid.whole_voxels(side := mri.vox_um / 2)
     while source.grid.coarsened(cell).box.size > _COARSE_VOXELS:
         cell = source.grid.whole_voxels(side := side * 1.1)
     cell = three(min(n, max(1, whole // 8)) for n, whole in zip(cell, source.grid.shape, strict=True))
-    coarse = plan.folder.layer("dmri/scan_coarse", source.grid.coarsened(cell), SCALAR)
-    plan.add(Coarsen("dmri_coarse", source, cell, coarse))
-    stage = plan.add(Register(plan, job, placement, fixed or plan.layers["dmri_amplitude"], coarse))
-    plan.add(CheckRegistration(plan, stage))
-    plan.add(ExportTransform(plan, stage.transform, mri, job.method == "syn" or not placement.is_linear))
-    return stage.transform
+    coarse = draft.folder.layer("dmri/scan_coarse", source.grid.coarsened(cell), SCALAR)
+    draft.add(Coarsen("dmri_coarse", source, cell, coarse))
+    stage = draft.add(Register(draft, job, placement, fixed, coarse))
+    draft.add(CheckRegistration(draft, stage))
+    draft.add(ExportTransform(draft, stage.transform, mri, job.method == "syn" or not placement.is_linear))
+    return stage

@@ -5,7 +5,6 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import BlockStage, Stage
 from fbdist.errors import InputError
 from fbdist.formats.mri import MriImage
@@ -13,6 +12,7 @@ from fbdist.geometry.box import Box, three
 from fbdist.methods.dmri import cleaning
 from fbdist.methods.dmri.gradients import Gradients
 from fbdist.reference.dmri.blocks import LABEL, LIBRARY_BYTES, SCALAR, WholeStage, blocks_of
+from fbdist.stages.draft import Draft
 from fbdist.storage.series import Series
 
 
@@ -33,8 +33,8 @@ class ByVolume(Stage):
 class IngestMri(ByVolume):
     name = "dmri_ingest"
 
-    def __init__(self, plan: Plan, image: MriImage) -> None:
-        self.image, self.series = image, Series(plan.folder / "dmri/volumes.zarr", image.grid, image.count)
+    def __init__(self, draft: Draft, image: MriImage) -> None:
+        self.image, self.series = image, Series(draft.folder / "dmri/volumes.zarr", image.grid, image.count)
         self.reads, self.writes, self.task_bytes = [image], [self.series], 24 * image.grid.box.size
 
     def process(self, payload: int) -> None:
@@ -44,15 +44,15 @@ class IngestMri(ByVolume):
 class Denoise(BlockStage):
     name, may_group = "dmri_denoise", False
 
-    def __init__(self, plan: Plan, source: Series) -> None:
+    def __init__(self, draft: Draft, source: Series) -> None:
         self.source, self.series = (
             source,
-            Series(plan.folder / "dmri/denoised.zarr", source.grid, source.count),
+            Series(draft.folder / "dmri/denoised.zarr", source.grid, source.count),
         )
         self.reads, self.writes = [source], [self.series]
         self.radii = cleaning.patch_radii(source.grid.shape, source.count)
         if math.prod(2 * radius + 1 for radius in self.radii) < 9:
-            raise plan.error(
+            raise draft.error(
                 "dmri.denoise", f"an image of shape {source.grid.shape} is too small. Remove it."
             )
         self.halo, self.tiling = three(2 * radius for radius in self.radii), blocks_of(source.grid, 32)
@@ -70,11 +70,14 @@ class Denoise(BlockStage):
 class RemoveGibbs(ByVolume):
     name = "dmri_gibbs"
 
-    def __init__(self, plan: Plan, source: Series, axis: int) -> None:
-        self.source, self.series = source, Series(plan.folder / "dmri/unrung.zarr", source.grid, source.count)
+    def __init__(self, draft: Draft, source: Series, axis: int) -> None:
+        self.source, self.series = (
+            source,
+            Series(draft.folder / "dmri/unrung.zarr", source.grid, source.count),
+        )
         self.reads, self.writes, self.axis, self.settings = [source], [self.series], axis, {"axis": axis}
         if min(np.delete(source.grid.shape, axis)) < 8:
-            raise plan.error("dmri.gibbs", "the slices are under 8 voxels wide. Name the axis across them.")
+            raise draft.error("dmri.gibbs", "the slices are under 8 voxels wide. Name the axis across them.")
         self.task_bytes = LIBRARY_BYTES + 28 * source.grid.box.size
 
     def process(self, payload: int) -> None:
@@ -84,10 +87,10 @@ class RemoveGibbs(ByVolume):
 class MeanB0(WholeStage):
     name = "dmri_b0"
 
-    def __init__(self, plan: Plan, series: Series, gradients: Gradients, given: MriImage | None) -> None:
+    def __init__(self, draft: Draft, series: Series, gradients: Gradients, given: MriImage | None) -> None:
         self.series, self.gradients, self.given = series, gradients, given
-        self.b0 = plan.folder.layer("dmri_b0", series.grid, SCALAR)
-        self.mask = plan.folder.layer("dmri_mask", series.grid, LABEL)
+        self.b0 = draft.folder.layer("dmri_b0", series.grid, SCALAR)
+        self.mask = draft.folder.layer("dmri_mask", series.grid, LABEL)
         self.reads, self.writes = [series, *filter(None, [given])], [self.b0, self.mask]
         self.settings, self.task_bytes = gradients.b.tolist(), LIBRARY_BYTES + 32 * series.grid.box.size
 

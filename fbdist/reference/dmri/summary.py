@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import Stage
 from fbdist.figures.dmri import draw_comparison
 from fbdist.files.tables import write_table
 from fbdist.methods.dmri.comparison import correlation, track_overlap
 from fbdist.reference.dmri.blocks import LIBRARY_BYTES
 from fbdist.reference.dmri.compare import Compare
+from fbdist.stages.draft import Draft
 from fbdist.storage.layer import Layer
 from fbdist.storage.tally import Tally
 
@@ -30,34 +30,34 @@ _HEADINGS = {
     "mri_fa": "mri_fa",
     "micro_fa": "mri_micro_fa",
 }
-_FA_LAYERS = {"scan_fa": "fa_in_mri", "mri_fa": "dmri_fa", "micro_fa": "dmri_micro_fa"}
-_TRACK_LAYERS = ("track_density_in_mri", "dmri_track_density", "coverage_in_mri")
 
 
 def _whole(layer: Layer) -> NDArray[Any]:
     return layer.read(layer.grid.box)
 
 
-def _cell(value: Any) -> str:
-    return f"{value:.5g}" if np.isfinite(value) else ""
+def _cell(value: Any) -> float | None:
+    return float(f"{value:.5g}") if np.isfinite(value) else None
 
 
 class Summarise(Stage):
-    name = "comparison_summary"
+    name, version = "comparison_summary", 2
 
-    def __init__(self, plan: Plan, compare: Compare, regions: dict[str, Layer]) -> None:
-        self.mask, self.regions = compare.mask, regions
-        found = compare.maps | {
-            key: plan.layers[name] for key, name in _FA_LAYERS.items() if name in plan.layers
-        }
-        self.maps = {key: found[key] for key in _HEADINGS if key in found}
-        self.tracks = [
-            plan.layers[name] for name in _TRACK_LAYERS if plan.layers.keys() >= set(_TRACK_LAYERS)
-        ]
+    def __init__(
+        self,
+        draft: Draft,
+        compare: Compare,
+        regions: dict[str, Layer],
+        fa: dict[str, Layer | None],
+        tracks: list[Layer],
+    ) -> None:
+        """`tracks` are the scan's track density, the MRI's and the scan's coverage, or none."""
+        self.mask, self.regions, self.tracks, found = compare.mask, regions, tracks, compare.maps | fa
+        self.maps = {key: layer for key in _HEADINGS if (layer := found.get(key))}
         self.by_voxel, self.by_region = (
-            plan.folder / f"tables/dmri_{name}.csv" for name in ("voxels", "regions")
+            draft.folder / f"tables/dmri_{name}.csv" for name in ("voxels", "regions")
         )
-        self.figure = plan.folder / "figures/dmri_comparison.png"
+        self.figure = draft.folder / "figures/dmri_comparison.png"
         self.reads = [self.mask, *self.maps.values(), *self.tracks, *regions.values()]
         self.writes, self.settings = [self.by_voxel, self.by_region, self.figure], list(regions)
         self.task_bytes = LIBRARY_BYTES + 48 * self.mask.grid.box.size

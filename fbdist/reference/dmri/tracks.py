@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import Stage
 from fbdist.errors import InputError
 from fbdist.geometry.bundle import Bundle
@@ -14,9 +13,10 @@ from fbdist.geometry.grid import Grid
 from fbdist.job.document import Document
 from fbdist.job.tracking import Tracking
 from fbdist.reference.dmri.blocks import LIBRARY_BYTES
+from fbdist.reference.dmri.models import Models
 from fbdist.stages.analysis.density import TrackDensity
-from fbdist.stages.export.files import ExportStreamlines
-from fbdist.stages.tracking.planner import MOST_STEPS, add_tracking, fod_choice
+from fbdist.stages.draft import Draft
+from fbdist.stages.tracking.planner import MOST_STEPS, fod_choice, plan_tracking
 from fbdist.storage.streamlines import PIECE_POINTS, StreamlineStore
 from fbdist.storage.tally import Tally
 from fbdist.storage.transform import StoredTransform
@@ -30,9 +30,9 @@ class CarryStreamlines(Stage):
     name = "streamlines_in_mri"
     task_bytes = LIBRARY_BYTES + 150 * PIECE_POINTS
 
-    def __init__(self, plan: Plan, mri: Grid, transform: StoredTransform, source: StreamlineStore) -> None:
+    def __init__(self, draft: Draft, mri: Grid, transform: StoredTransform, source: StreamlineStore) -> None:
         self.source, self.transform = source, transform
-        self.store = StreamlineStore(plan.folder / f"{self.name}.zarr", mri)
+        self.store = StreamlineStore(draft.folder / f"{self.name}.zarr", mri)
         self.reads, self.writes = [source, transform], [self.store]
 
     @property
@@ -61,25 +61,24 @@ class _UnderDmri(Document):
         )
 
 
-def _track_mri(plan: Plan, tracking: Tracking, mri: Grid) -> StreamlineStore:
-    # The same plan, but `vox` is the MRI's and errors name the keys under dmri.
-    view = copy.copy(plan)
-    view.grid, view.document = mri, _UnderDmri(**vars(plan.document))
-    fibre = plan.layers.get("dmri_amplitude") or plan.layers["dmri_mask"]
-    return add_tracking(view, tracking, fod_choice(tracking, plan.layers["dmri_fod"], fibre), "dmri", mri)
+def _track_mri(draft: Draft, tracking: Tracking, models: Models) -> StreamlineStore:
+    # The same draft, but `vox` is the MRI's and errors name the keys under dmri.
+    view, fibre = copy.copy(draft), models.amplitude or models.mask
+    view.grid, view.document = models.image.grid, _UnderDmri(**vars(draft.document))
+    assert models.fod and fibre
+    return plan_tracking(view, tracking, fod_choice(tracking, models.fod, fibre), "dmri").store
 
 
-def plan_tracks(plan: Plan, tracking: Tracking | None, mri: Grid, transform: StoredTransform) -> None:
-    stores = {}
-    if plan.streamlines:
-        stores["track_density_in_mri"] = plan.add(
-            CarryStreamlines(plan, mri, transform, plan.streamlines)
-        ).store
+def plan_tracks(
+    draft: Draft,
+    tracking: Tracking | None,
+    models: Models,
+    transform: StoredTransform,
+    streamlines: StreamlineStore | None,
+) -> list[TrackDensity]:
+    mri, stores = models.image.grid, {}
+    if streamlines:
+        stores["track_density_in_mri"] = draft.add(CarryStreamlines(draft, mri, transform, streamlines)).store
     if tracking:
-        stores["dmri_track_density"] = _track_mri(plan, tracking, mri)
-    for density, store in stores.items():
-        plan.add(TrackDensity(plan, density, store, mri))
-        for format in dict.fromkeys(format for format in plan.job.exports if format != "nifti"):
-            stage = ExportStreamlines(store, format, plan.folder / f"exports/{store.name}.{format}")
-            stage.name = f"export_{store.name}_{format}"
-            plan.add(stage)
+        stores["dmri_track_density"] = _track_mri(draft, tracking, models)
+    return [draft.add(TrackDensity(draft, name, store, mri)) for name, store in stores.items()]

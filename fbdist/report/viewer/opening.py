@@ -2,8 +2,9 @@
 
 from fbdist.errors import InputError
 from fbdist.job.load import LoadedJob, load_job
+from fbdist.modalities.table import modality_named
 from fbdist.pipeline import make_plan
-from fbdist.report.contents import ResultContents, is_flat
+from fbdist.report.contents import ResultContents
 from fbdist.report.page import NAME
 from fbdist.report.viewer.scene import Scene
 from fbdist.report.viewer.server import Viewer
@@ -21,10 +22,11 @@ def open_viewer(folder: ResultFolder, port: int) -> Viewer:
     except InputError as error:
         volume = None
         warnings.append(f"The scan is not shown at full resolution, as the result holds no copy. {error}")
-    contents = ResultContents.of(folder, volume)
+    modality = modality_named(loaded.job.orientation.method)
+    contents = ResultContents.of(folder, modality.stand_in, volume)
     if (grid := contents.grid) is None:
         raise InputError(f"{folder.location}: has no finished image yet. Run its job first.")
-    scene = Scene(folder.location.name, contents, grid, is_flat(loaded.job, grid))
+    scene = Scene(folder.location.name, contents, grid, modality.in_plane(loaded.job, grid))
     scene.warnings += warnings
     return Viewer(scene, folder / NAME, port)
 

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import BlockStage
 from fbdist.geometry.box import Box, Shape
 from fbdist.geometry.tiling import Tiling, rounded_block
 from fbdist.methods.bingham import dispersion
 from fbdist.methods.field import DIRECTION_UNIT, stored_directions
 from fbdist.methods.peaks import MOST_PEAKS, find_peaks
+from fbdist.stages.draft import Draft
 from fbdist.storage.layer import Encoding, Layer, write_together
 from fbdist.storage.tally import Tally
 
@@ -23,16 +23,16 @@ class CellProducts(BlockStage):
 
     name = "fod_peaks"
 
-    def __init__(self, plan: Plan, fod: Layer, flat: bool) -> None:
+    def __init__(self, draft: Draft, fod: Layer, flat: bool) -> None:
         self.fod, self.flat = fod, flat
         scalars = [*(f"peak{n + 1}_amplitude" for n in range(MOST_PEAKS)), "odi", *["da"] * (not flat)]
         encodings = dict.fromkeys(scalars, Encoding("float32")) | {
             "fod_peaks": Encoding("int16", DIRECTION_UNIT, 3 * MOST_PEAKS, "axis"),
             "multiple_pathways": Encoding("uint8", kind="label"),
         }
-        self.layers = [plan.folder.layer(name, fod.grid, encoding) for name, encoding in encodings.items()]
+        self.layers = [draft.folder.layer(name, fod.grid, encoding) for name, encoding in encodings.items()]
         self.reads, self.writes, self.settings = [fod], self.layers, {"flat": flat}
-        side = min(_FLAT_SIDE if flat else _SIDE, plan.job.execution.block or _FLAT_SIDE)
+        side = min(_FLAT_SIDE if flat else _SIDE, draft.job.execution.block or _FLAT_SIDE)
         block: Shape = rounded_block(fod.grid.shape, side, flat=flat)
         self.tiling = Tiling(fod.grid.shape, block)
         self.task_bytes = Box.of(block).size * (3 * fod.encoding.voxel_bytes + 600) + 2**23

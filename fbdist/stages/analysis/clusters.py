@@ -7,13 +7,13 @@ import io
 
 import numpy as np
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import Stage
 from fbdist.errors import InputError
 from fbdist.geometry.box import ceil_div
 from fbdist.geometry.bundle import Bundle, quantum_um
 from fbdist.job.analysis import Clusters
 from fbdist.methods.bundles.clustering import Clustering, merged, quick_bundles, resampled
+from fbdist.stages.draft import Draft
 from fbdist.storage.streamlines import BATCH_SEEDS, PIECE_POINTS, StreamlineStore
 from fbdist.storage.tally import Tally
 from fbdist.storage.values import StreamlineValues
@@ -27,9 +27,9 @@ class ClusterBatches(Stage):
     name = "cluster_batches"
     task_bytes = 64 * PIECE_POINTS
 
-    def __init__(self, plan: Plan, store: StreamlineStore, given: Clusters) -> None:
-        self.store, self.distance_um, self.points = store, given.distance.um(plan.grid), given.points
-        self.folder, self.found = plan.folder / "record/clusters", plan.folder.note("clusters")
+    def __init__(self, draft: Draft, store: StreamlineStore, given: Clusters) -> None:
+        self.store, self.distance_um, self.points = store, given.distance.um(draft.grid), given.points
+        self.folder, self.found = draft.folder / "record/clusters", draft.folder.note("clusters")
         self.reads, self.writes = [store], [self.folder, self.found]
         self.settings = {"distance_um": self.distance_um, "points": self.points}
 
@@ -63,9 +63,9 @@ class MergeClusters(Stage):
     name = "clusters"
     task_bytes = _MOST_POINTS * _BYTES_PER_POINT
 
-    def __init__(self, plan: Plan, batches: ClusterBatches, min_size: int) -> None:
+    def __init__(self, draft: Draft, batches: ClusterBatches, min_size: int) -> None:
         self.batches, self.min_size, self.settings = batches, min_size, {"min_size": min_size}
-        self.centroids = StreamlineStore(plan.folder / "centroids.zarr", batches.store.grid)
+        self.centroids = StreamlineStore(draft.folder / "centroids.zarr", batches.store.grid)
         self.labels = StreamlineValues(batches.store, "clusters", ["cluster"])
         self.sizes = StreamlineValues(self.centroids, "clusters", ["streamlines"])
         self.reads, self.writes = [batches.store, *batches.writes], [self.centroids, self.labels, self.sizes]

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import BlockStage, Stage
 from fbdist.errors import InputError
 from fbdist.files.tables import write_table
@@ -14,6 +13,7 @@ from fbdist.geometry.box import Box
 from fbdist.geometry.bundle import Bundle
 from fbdist.job.regions import RegionSpec
 from fbdist.stages.analysis.measures import EachStreamline
+from fbdist.stages.draft import Draft
 from fbdist.stages.regions.files import Labels
 from fbdist.stages.regions.lookup import Sampler
 from fbdist.storage.note import Note
@@ -31,16 +31,16 @@ class ListLabels(BlockStage):
 
     name = "labels"
 
-    def __init__(self, plan: Plan, labels: Volume, spec: RegionSpec) -> None:
+    def __init__(self, draft: Draft, labels: Volume, spec: RegionSpec) -> None:
         self.labels, self.note, self.path, self.wanted = (
             labels,
-            plan.folder.note("labels"),
+            draft.folder.note("labels"),
             spec.path,
             spec.label,
         )
         self.reads, self.writes, self.settings = [labels], [self.note], spec.label
         voxel_bytes = 3 * labels.dtype.itemsize + 1
-        self.tiling = plan.tiling(labels.grid.shape, lambda block: voxel_bytes * Box.of(block).size)
+        self.tiling = draft.tiling(labels.grid.shape, lambda block: voxel_bytes * Box.of(block).size)
         self.task_bytes = voxel_bytes * self.tiling[0].size
 
     def process_block(self, box: Box) -> Tally:
@@ -82,8 +82,8 @@ class Connectivity(Stage):
     name = "connectivity"
     task_bytes = 9 * MOST_LABELS**2
 
-    def __init__(self, plan: Plan, ends: StreamlineValues, labels: Note) -> None:
-        self.ends, self.labels, self.table = ends, labels, plan.folder / "tables/connectivity.csv"
+    def __init__(self, draft: Draft, ends: StreamlineValues, labels: Note) -> None:
+        self.ends, self.labels, self.table = ends, labels, draft.folder / "tables/connectivity.csv"
         self.reads, self.writes = [ends, labels], [self.table]
 
     def process(self, payload: int) -> Tally:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import BlockStage
 from fbdist.geometry.box import Box
 from fbdist.geometry.grid import Grid
 from fbdist.methods.bundles.voxels import count_visits, onto
+from fbdist.stages.draft import Draft
 from fbdist.storage.layer import Encoding
 from fbdist.storage.streamlines import PIECE_POINTS, StreamlineStore
 
@@ -14,11 +14,11 @@ from fbdist.storage.streamlines import PIECE_POINTS, StreamlineStore
 class TrackDensity(BlockStage):
     """Writes the layer `name`. `grid` is any grid in the frame of the store's points."""
 
-    def __init__(self, plan: Plan, name: str, store: StreamlineStore, grid: Grid) -> None:
+    def __init__(self, draft: Draft, name: str, store: StreamlineStore, grid: Grid) -> None:
         self.name, self.store = name, store
-        self.layer = plan.folder.layer(name, grid, Encoding("uint32"))
+        self.layer = draft.folder.layer(name, grid, Encoding("uint32"))
         self.reads, self.writes = [store], [self.layer]
-        self.tiling = plan.tiling(grid.shape, self._task_bytes)
+        self.tiling = draft.tiling(grid.shape, self._task_bytes)
         self.task_bytes = self._task_bytes(self.tiling.block)
 
     @staticmethod

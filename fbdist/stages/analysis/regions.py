@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import BlockStage
 from fbdist.errors import InputError
 from fbdist.figures import analysis as figures
@@ -18,6 +17,7 @@ from fbdist.methods.peaks import find_peaks
 from fbdist.methods.spherical_histogram import Bins
 from fbdist.methods.statistics import SUMMARY, Sample
 from fbdist.stages.analysis.samples import FA_NOTE, WHOLE, fa_samples, rounded
+from fbdist.stages.draft import Draft
 from fbdist.stages.orientation.directions import Directions
 from fbdist.stages.sources import Region
 from fbdist.storage.tally import Tally, under
@@ -32,22 +32,22 @@ class RegionStatistics(BlockStage):
     name = "region_statistics"
 
     def __init__(
-        self, plan: Plan, directions: Directions, named: dict[str, Region], bins: Bins, flat: bool
+        self, draft: Draft, directions: Directions, named: dict[str, Region], bins: Bins, flat: bool
     ) -> None:
         self.directions, self.bins, self.flat = directions, bins, flat
         self.regions: dict[str, Region | None] = {WHOLE: None, **named}
-        self.has_fa, self.note = "fa" in directions.maps, plan.folder.note(FA_NOTE)
+        self.has_fa, self.note = "fa" in directions.maps, draft.folder.note(FA_NOTE)
         files = [
             "tables/regions.csv",
             "tables/orientation_histograms.csv",
             "figures/orientation_histograms.png",
         ]
         files += ["tables/fa_densities.csv", "figures/fa_densities.png"] * self.has_fa
-        self.files = [plan.folder / name for name in files]
+        self.files = [draft.folder / name for name in files]
         self.reads = [*directions.reads, *(item for region in named.values() for item in region.reads)]
         self.writes = [self.note, *self.files]
         self.settings = [directions.settings, vars(bins), flat, [(n, r.settings) for n, r in named.items()]]
-        self.tiling = plan.tiling(directions.grid.shape, self._task_bytes, flat=directions.flat)
+        self.tiling = draft.tiling(directions.grid.shape, self._task_bytes, flat=directions.flat)
         self.task_bytes = self._task_bytes(self.tiling.block)
 
     def _task_bytes(self, block: Shape) -> int:

@@ -22,6 +22,8 @@ WHOLE = "whole scan"
 FA_NOTE = "fa_by_region"
 #: Beyond this many streamlines, values are cut to 16 significant bits, which bounds the distinct ones.
 _MOST_EXACT = 2**21
+#: The measures of some streamlines, and which regions each meets.
+Measured = tuple[StreamlineValues, StreamlineValues | None]
 
 
 def rounded(values: list[Any]) -> list[Any]:
@@ -38,8 +40,8 @@ def fa_samples(counts: Mapping[str, list[int]]) -> dict[str, Sample]:
 @dataclass(frozen=True)
 class Samples:
     fa: Note | None
-    #: For streamlines and for centroids: their measures, and which regions each meets.
-    measured: list[tuple[StreamlineValues, StreamlineValues | None]]
+    #: For streamlines and for centroids.
+    measured: list[Measured]
 
     @classmethod
     def of_result(cls, folder: ResultFolder) -> "Samples":

@@ -1,11 +1,11 @@
 """Tables and figures of the measures of streamlines, and tests between regions."""
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import Stage
 from fbdist.figures import analysis as figures
 from fbdist.files.tables import write_table
 from fbdist.methods.statistics import SUMMARY, Sample
 from fbdist.stages.analysis.samples import WHOLE, Samples, rounded, write_comparison
+from fbdist.stages.draft import Draft
 from fbdist.storage.tally import Tally
 
 _SAMPLE_BYTES = 2**28
@@ -15,11 +15,11 @@ class SummariseBundles(Stage):
     name = "bundle_statistics"
     task_bytes = _SAMPLE_BYTES
 
-    def __init__(self, plan: Plan, samples: Samples) -> None:
+    def __init__(self, draft: Draft, samples: Samples) -> None:
         self.samples = samples
         self.table, self.figure = (
-            plan.folder / "tables/bundles.csv",
-            plan.folder / "figures/bundle_measures.png",
+            draft.folder / "tables/bundles.csv",
+            draft.folder / "figures/bundle_measures.png",
         )
         self.reads, self.writes = samples.reads, [self.table, self.figure]
 
@@ -51,8 +51,8 @@ class CompareRegions(Stage):
     name = "comparison"
     task_bytes = _SAMPLE_BYTES
 
-    def __init__(self, plan: Plan, samples: Samples) -> None:
-        self.samples, self.table = samples, plan.folder / "tables/comparison.csv"
+    def __init__(self, draft: Draft, samples: Samples) -> None:
+        self.samples, self.table = samples, draft.folder / "tables/comparison.csv"
         self.reads, self.writes = samples.reads, [self.table]
 
     def process(self, payload: int) -> Tally:

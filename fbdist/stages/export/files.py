@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import IO, Any
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import Stage
 from fbdist.errors import InputError
 from fbdist.files.location import Location
@@ -15,6 +14,7 @@ from fbdist.formats.tck import write_tck
 from fbdist.formats.tractogram import Column, Tractogram
 from fbdist.formats.trx import write_trx
 from fbdist.stages.analysis.selection import Selection
+from fbdist.stages.draft import Draft
 from fbdist.stages.export import images
 from fbdist.storage.contents import CHECKSUM, Summing
 from fbdist.storage.layer import Layer
@@ -27,18 +27,10 @@ STREAMLINE_WRITERS: dict[str, Callable[[IO[bytes], Tractogram], None]] = {
     "trk": trk.write_trk,
     "trx": write_trx,
 }
-#: The layers that `exports: [nifti]` writes, where the job makes them.
-NIFTI_LAYERS = (
-    "fod",
-    "density",
-    "fa",
-    "scale",
-    "fod_peaks",
-    "odi",
-    "da",
-    "multiple_pathways",
-    "track_density",
-)
+#: The maps that `exports: [nifti]` writes where the job makes them, beside the modality's own.
+NIFTI_MAPS = ("fod", "density", "fod_peaks", "odi", "da", "multiple_pathways", "track_density")
+#: Streamlines, each with the values that they have.
+Tractograms = dict[StreamlineStore, list[StreamlineValues]]
 _TRK_LIMIT = f"TRK cannot describe over {trk.MOST_VOXELS:,} voxels a side. Use tck or trx."
 
 
@@ -116,26 +108,16 @@ class ExportStreamlines(Stage):
         return {} if checksum is None else {CHECKSUM: checksum}
 
 
-def _written(plan: Plan) -> list[Any]:
-    return [item for stage in plan.stages for item in stage.writes]
-
-
-def planned_values(plan: Plan, store: StreamlineStore) -> list[StreamlineValues]:
-    return [item for item in _written(plan) if isinstance(item, StreamlineValues) and item.store is store]
-
-
-def plan_exports(plan: Plan) -> None:
-    folder, taken = plan.folder / "exports", _written(plan)
-    stores = [item for item in taken if isinstance(item, StreamlineStore)]
-    for format in dict.fromkeys(plan.job.exports):
+def plan_exports(draft: Draft, tractograms: Tractograms) -> None:
+    folder = draft.folder / "exports"
+    for format in dict.fromkeys(draft.job.exports):
         if format == "nifti":
-            for name in filter(plan.layers.__contains__, NIFTI_LAYERS):
-                plan.add(ExportImage(plan.layers[name], folder / f"{name}.nii.gz"))
+            for name in filter(draft.maps.__contains__, (*NIFTI_MAPS, *draft.modality.exported_maps)):
+                draft.add(ExportImage(draft.maps[name], folder / f"{name}.nii.gz"))
             continue
-        if not stores:
-            plan.warnings.append(f"exports: {format} is skipped, as the job has no tracking section.")
-        for store in stores:
+        if not tractograms:
+            draft.warnings.append(f"exports: {format} is skipped, as the job has no tracking section.")
+        for store, values in tractograms.items():
             if format == "trk" and max(store.grid.shape) > trk.MOST_VOXELS:
-                raise plan.error("exports", _TRK_LIMIT)
-            if (target := folder / f"{store.name}.{format}") not in taken:
-                plan.add(ExportStreamlines(store, format, target, planned_values(plan, store)))
+                raise draft.error("exports", _TRK_LIMIT)
+            draft.add(ExportStreamlines(store, format, folder / f"{store.name}.{format}", values))

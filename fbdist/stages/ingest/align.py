@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import Stage
 from fbdist.files.tables import write_table
 from fbdist.geometry.box import Box, Shape, three
 from fbdist.geometry.grid import Grid
+from fbdist.stages.draft import Draft
 from fbdist.stages.ingest.filters import Filter
 from fbdist.storage.tally import Tally
 
@@ -32,12 +32,10 @@ class Align(Stage):
     """A task matches one patch of one overlap. Positions are in voxels, from the first tile's first."""
 
     name = "align"
-    #: Set while the plan's grid rests on the given offsets: the job is planned again after this stage.
-    replans = False
 
     def __init__(
         self,
-        plan: Plan,
+        draft: Draft,
         tiles: Sequence[Filter],
         first: Grid,
         names: Sequence[str],
@@ -45,10 +43,10 @@ class Align(Stage):
         search: Shape,
     ) -> None:
         self.tiles, self.names, self.nominal, self.search = tiles, names, nominal, search
-        self.first, self.match_intensity = first, plan.job.input.stitching.match_intensity
+        self.first, self.match_intensity = first, draft.job.input.stitching.match_intensity
         self.patches = list(_patches([tile.grid.shape for tile in tiles], nominal, search))
-        self.note = plan.folder.note("tiles")
-        self.tables = plan.folder / "tables/tiles.csv", plan.folder / "tables/tile_overlaps.csv"
+        self.note = draft.folder.note("tiles")
+        self.tables = draft.folder / "tables/tiles.csv", draft.folder / "tables/tile_overlaps.csv"
         self.reads, self.writes = [item for tile in tiles for item in tile.reads], [self.note, *self.tables]
         self.settings = [
             [tile.settings for tile in tiles],

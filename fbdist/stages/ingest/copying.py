@@ -4,7 +4,6 @@ import math
 import threading
 from typing import Any
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import BlockStage, Item
 from fbdist.files.overlap import waiting
 from fbdist.formats.scan import Scan
@@ -12,6 +11,7 @@ from fbdist.geometry.box import Box, Shape, ceil_div, round_up, three
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
 from fbdist.runtime.protocol import IDLE_WORKER_BYTES, TASKS_PER_WORKER
+from fbdist.stages.draft import Draft
 from fbdist.stages.sources import PlacedScan
 from fbdist.storage.layer import Encoding, Layer
 from fbdist.storage.volume import Volume
@@ -105,17 +105,17 @@ def _stored_block(bands: Tiling, voxels: int) -> Shape:
     return three(block)
 
 
-def copy_stage(plan: Plan, stage: str, layer: str, scan: Scan, grid: Grid) -> Ingest:
-    room = (plan.job.execution.memory_per_worker - IDLE_WORKER_BYTES) // TASKS_PER_WORKER
+def copy_stage(draft: Draft, stage: str, layer: str, scan: Scan, grid: Grid) -> Ingest:
+    room = (draft.job.execution.memory_per_worker - IDLE_WORKER_BYTES) // TASKS_PER_WORKER
     band_bytes = max(2**20, min(_BAND_BYTES, room // (2 * scan.inflation + 7)))
-    target = plan.folder.layer(layer, grid, Encoding(scan.dtype.name))
+    target = draft.folder.layer(layer, grid, Encoding(scan.dtype.name))
     return Ingest(stage, PlacedScan(scan, grid), target, band_bytes)
 
 
-def chunked_volume(plan: Plan, name: str, scan: Scan, grid: Grid) -> Volume:
+def chunked_volume(draft: Draft, name: str, scan: Scan, grid: Grid) -> Volume:
     """The scan itself if it is chunked, or else its copy in the layer `name`."""
-    plan.warnings += scan.warnings
+    draft.warnings += scan.warnings
     if scan.chunked:
         return PlacedScan(scan, grid)
     stage = "ingest" if name in ("volume", "work/scan") else f"ingest_{name.removeprefix('work/')}"
-    return plan.add(copy_stage(plan, stage, name, scan, grid)).target
+    return draft.add(copy_stage(draft, stage, name, scan, grid)).target

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import BlockStage, Item
 from fbdist.geometry.box import Box, Shape, Triple, three
 from fbdist.geometry.grid import Grid
 from fbdist.methods.downsample import downsample, margin
+from fbdist.stages.draft import Draft
 from fbdist.storage.layer import Encoding
 from fbdist.storage.volume import Volume
 
@@ -103,13 +103,13 @@ class Denoised(Filter):
 class Prepare(BlockStage):
     name = "prepare"
 
-    def __init__(self, plan: Plan, source: Filter, flat: bool) -> None:
+    def __init__(self, draft: Draft, source: Filter, flat: bool) -> None:
         self.source, self.target = (
             source,
-            plan.folder.layer("volume", source.grid, Encoding(source.dtype.name)),
+            draft.folder.layer("volume", source.grid, Encoding(source.dtype.name)),
         )
         self.reads, self.writes, self.settings = source.reads, [self.target], source.settings
-        self.tiling = plan.tiling(source.grid.shape, self._task_bytes, (1, 8, 8), flat)
+        self.tiling = draft.tiling(source.grid.shape, self._task_bytes, (1, 8, 8), flat)
         self.task_bytes = self._task_bytes(self.tiling.block)
 
     def _task_bytes(self, block: Shape) -> int:

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import Stage
 from fbdist.files.location import Location
 from fbdist.files.overlap import side_by_side
 from fbdist.geometry.box import Box
 from fbdist.geometry.grid import Grid
 from fbdist.methods.padding import REACH, is_frame, padded_voxels
+from fbdist.stages.draft import Draft
 from fbdist.stages.ingest.filters import float_type
 from fbdist.storage.tally import Tally, under
 from fbdist.storage.volume import Volume
@@ -30,15 +30,15 @@ class FindPadding(Stage):
     name = "padding"
 
     def __init__(
-        self, plan: Plan, volumes: Sequence[Volume], centres: Sequence[Centre], padding: Any, grid: Grid
+        self, draft: Draft, volumes: Sequence[Volume], centres: Sequence[Centre], padding: Any, grid: Grid
     ) -> None:
         self.volumes, self.centres, self.padding, self.note = (
             volumes,
             centres,
             padding,
-            plan.folder.note("padding"),
+            draft.folder.note("padding"),
         )
-        diameter = plan.job.input.field_of_view
+        diameter = draft.job.input.field_of_view
         self.radius_um = diameter.um(grid) / 2 if diameter else None
         self.reads, self.writes = volumes, [self.note]
         self.settings = {"padding": padding, "radius_um": self.radius_um, "centres": diameter and centres}
@@ -111,24 +111,20 @@ class Unpadded:
 
 
 def without_padding(
-    plan: Plan, volumes: Sequence[Volume], centres: Sequence[Centre], grid: Grid
+    draft: Draft, volumes: Sequence[Volume], centres: Sequence[Centre], grid: Grid
 ) -> list[Volume]:
     """`grid` gives the length of a `vox`."""
-    given, padding = plan.job.input, plan.job.input.padding
-    if plan.job.orientation.method != "structure_tensor":
+    given, padding = draft.job.input, draft.job.input.padding
+    if not draft.modality.takes_nan:
         for key in ("padding", "field_of_view", "rings"):
             if getattr(given, key) not in (None, "auto", "none"):
-                raise plan.error(f"input.{key}", "is for the structure tensor only. Remove it.")
+                raise draft.error(
+                    f"input.{key}", f"does not apply to {draft.job.orientation.method}. Remove it."
+                )
         return list(volumes)
-    if padding == "auto" and plan.job.mask.path and not given.tiles:
+    if padding == "auto" and draft.job.mask.path and not given.tiles:
         padding = "none"  # The mask says where the sample is, and what it leaves out is not to be read.
     if padding == "none" and not given.field_of_view:
         return list(volumes)
-    stage = plan.add(FindPadding(plan, volumes, centres, padding, grid))
+    stage = draft.add(FindPadding(draft, volumes, centres, padding, grid))
     return [Unpadded(stage, index) for index in range(len(volumes))]
-
-
-def analysed_volume(plan: Plan) -> Volume | None:
-    """The plan's volume as the orientation method sees it."""
-    found = next((stage for stage in plan.stages if isinstance(stage, FindPadding)), None)
-    return Unpadded(found) if found and found.volumes[0] is plan.volume else plan.volume

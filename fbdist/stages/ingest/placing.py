@@ -2,32 +2,34 @@
 
 from dataclasses import replace
 
-from fbdist.engine.plan import Plan
 from fbdist.formats.scan import Scan
 from fbdist.geometry.grid import Grid
 from fbdist.job.source import VoxelSize
+from fbdist.stages.draft import Draft
 from fbdist.stages.ingest.padding import Centre
 
 
-def placed_grid(plan: Plan, scan: Scan, given: VoxelSize | None, key: str = "input.voxel_size") -> Grid:
+def placed_grid(draft: Draft, scan: Scan, given: VoxelSize | None, key: str = "input.voxel_size") -> Grid:
     if given is None:
         if scan.stated is None:
             example = "{z: 3 um, y: 1 um, x: 1 um}" if "between slices" in scan.unplaced else "1.2 um"
             message = (
                 f'is missing, and {scan.location} {scan.unplaced}. Add it, as in "voxel_size: {example}".'
             )
-            raise plan.error(key, message)
+            raise draft.error(key, message)
         return scan.stated
     if given.z is None and scan.shape[0] > 1:
-        raise plan.error(key, f"lacks z, and {scan.location} has {scan.shape[0]} slices. Add their distance.")
+        raise draft.error(
+            key, f"lacks z, and {scan.location} has {scan.shape[0]} slices. Add their distance."
+        )
     return replace(scan.stated or Grid(scan.shape, (1, 1, 1)), voxel_um=given.um)
 
 
-def rotation_centre(plan: Plan, grid: Grid) -> Centre:
+def rotation_centre(draft: Draft, grid: Grid) -> Centre:
     """Where the rotation axis meets the slices of a whole scan."""
-    axis = plan.job.input.rotation_axis
+    axis = draft.job.input.rotation_axis
     index = axis.point.index(grid) if axis else [(n - 1) / 2 for n in grid.shape]
     if max(abs(i) / n for i, n in zip(index[1:], grid.shape[1:], strict=True)) > 4:
-        raise plan.error("input.rotation_axis", "lies far outside the scan. Check its unit.")
+        raise draft.error("input.rotation_axis", "lies far outside the scan. Check its unit.")
     x, y, _ = grid.points_um(index[::-1]).tolist()
     return y, x

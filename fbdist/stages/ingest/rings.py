@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import BlockStage
 from fbdist.geometry.box import Box, Shape
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.rings import WEDGES, polar_bins, radii, ring_profiles
+from fbdist.stages.draft import Draft
 from fbdist.stages.ingest.filters import Filter
 from fbdist.stages.ingest.padding import Centre
 from fbdist.storage.layer import Encoding
@@ -22,13 +22,13 @@ _PIECE = (32, 256, 256)
 class MeasureRings(BlockStage):
     """Writes a profile (z, 1, radial bin). A task takes a few whole slices, piece by piece."""
 
-    def __init__(self, plan: Plan, number: int, source: Filter, centre: Centre, width_um: float) -> None:
+    def __init__(self, draft: Draft, number: int, source: Filter, centre: Centre, width_um: float) -> None:
         self.name, self.source, self.centre = f"rings_{number}", source, centre
         self.width_vox = width_um / min(source.grid.voxel_um[1:])
         y, x = self.from_axis(source.grid.box)
         self.bins = int(radii(y[[0, -1]], x[[0, -1]]).max()) + 2
         grid = Grid((source.grid.shape[0], 1, self.bins), (1, 1, 1))
-        self.profile = plan.folder.layer(f"work/{self.name}", grid, Encoding("float32"))
+        self.profile = draft.folder.layer(f"work/{self.name}", grid, Encoding("float32"))
         self.reads, self.writes = source.reads, [self.profile]
         self.settings = {"source": source.settings, "centre_um": centre, "width_um": width_um}
         self.tiling = Tiling(grid.shape, (min(_PIECE[0], grid.shape[0]), 1, -(-self.bins // 64) * 64))

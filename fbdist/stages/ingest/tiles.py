@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.together import Together
 from fbdist.errors import InputError
 from fbdist.files.location import Location
@@ -16,6 +15,7 @@ from fbdist.formats.tile_list import read_tile_list
 from fbdist.geometry.box import three
 from fbdist.geometry.grid import Grid
 from fbdist.job.input import MOST_TILES, Tile
+from fbdist.stages.draft import Draft
 from fbdist.stages.ingest.align import Align
 from fbdist.stages.ingest.copying import copy_stage
 from fbdist.stages.ingest.filters import Filter
@@ -41,16 +41,16 @@ class TileSet:
         return mosaic_grid(self.grids, self.positions)
 
 
-def open_tiles(plan: Plan, opener: Callable[..., Scan]) -> TileSet:
-    given = plan.job.input
+def open_tiles(draft: Draft, opener: Callable[..., Scan]) -> TileSet:
+    given = draft.job.input
     tiles: Any = given.tiles
     if isinstance(tiles, Location):
         rows = read_tile_list(tiles, MOST_TILES)
         tiles = [Tile.model_validate({"path": path, "offset": offset}) for path, offset in rows]
     scans = [opener(t.path, **given.selection | {"dataset": t.dataset or given.dataset}) for t in tiles]
-    first = placed_grid(plan, scans[0], given.voxel_size)
+    first = placed_grid(draft, scans[0], given.voxel_size)
     for scan in scans:
-        sides = placed_grid(plan, scan, given.voxel_size).voxel_um
+        sides = placed_grid(draft, scan, given.voxel_size).voxel_um
         if not np.allclose(sides, first.voxel_um, rtol=1e-4, atol=0):
             raise InputError(
                 f"{scan.location}: has voxels of {sides} um, and the first tile {first.voxel_um}. "
@@ -63,7 +63,7 @@ def open_tiles(plan: Plan, opener: Callable[..., Scan]) -> TileSet:
     ]
     extent = np.prod(np.ptp(offsets, axis=0) + first.shape)
     if extent > _MOST_SPARSE * sum(grid.box.size for grid in grids):
-        raise plan.error(
+        raise draft.error(
             "input.tiles", "lie so far apart that the mosaic is all but empty. Check the offsets' unit."
         )
     found = TileSet(scans, grids, offsets - offsets[0])
@@ -71,26 +71,26 @@ def open_tiles(plan: Plan, opener: Callable[..., Scan]) -> TileSet:
     return found
 
 
-def chunked_tiles(plan: Plan, tiles: TileSet) -> list[Volume]:
+def chunked_tiles(draft: Draft, tiles: TileSet) -> list[Volume]:
     """Copies lie at the origin, so that correcting an offset does not copy the tile again."""
     volumes: list[Volume] = []
     copies = []
     for n, (scan, grid) in enumerate(zip(tiles.scans, tiles.grids, strict=True)):
         own = replace(grid, origin_um=(0.0, 0.0, 0.0))
-        plan.warnings += scan.warnings if n == 0 else ()
+        draft.warnings += scan.warnings if n == 0 else ()
         if not scan.chunked:
-            copies.append(copy_stage(plan, f"ingest of {scan.location.name}", f"work/tile_{n}", scan, own))
+            copies.append(copy_stage(draft, f"ingest of {scan.location.name}", f"work/tile_{n}", scan, own))
         volumes.append(PlacedScan(scan, own) if scan.chunked else copies[-1].target)
     if copies:
-        plan.add(Together("ingest", copies))
+        draft.add(Together("ingest", copies))
     return volumes
 
 
-def plan_mosaic(plan: Plan, tiles: TileSet, cleaned: list[Filter]) -> Mosaic:
-    first, is_tensor = tiles.grids[0], plan.job.orientation.method == "structure_tensor"
-    reach_um = plan.job.input.stitching.search.um(first)
+def plan_mosaic(draft: Draft, tiles: TileSet, cleaned: list[Filter]) -> Mosaic:
+    first = tiles.grids[0]
+    reach_um = draft.job.input.stitching.search.um(first)
     if reach_um > _MOST_SEARCH_VOX * first.vox_um:
-        raise plan.error(
+        raise draft.error(
             "input.stitching.search", f"is over the limit of {_MOST_SEARCH_VOX} voxels. Check its unit."
         )
     search = three(
@@ -101,12 +101,11 @@ def plan_mosaic(plan: Plan, tiles: TileSet, cleaned: list[Filter]) -> Mosaic:
         names = [
             f"{n}: {scan.location.parent.name}/{scan.location.name}" for n, scan in enumerate(tiles.scans)
         ]
-    aligned = plan.add(Align(plan, cleaned, first, names, tiles.positions, search))
+    aligned = draft.add(Align(draft, cleaned, first, names, tiles.positions, search))
 
     # The mosaic's extent follows from where the tiles are found to be.
-    stored = plan.folder.records().get(aligned.name) if aligned.note.location.exists() else None
-    is_known = stored and stored.complete and stored.fingerprint == plan.records()[aligned.name].fingerprint
+    is_known = aligned.note.location.exists() and draft.is_done(aligned)
     aligned.replans = not is_known
     positions = np.array(aligned.note.location.read_json()["positions"]) if is_known else tiles.positions
-    plan.facts["tiles"] = len(names)
-    return Mosaic(aligned, mosaic_grid(tiles.grids, positions), np.nan if is_tensor else 0.0)
+    draft.facts["tiles"] = len(names)
+    return Mosaic(aligned, mosaic_grid(tiles.grids, positions), np.nan if draft.modality.takes_nan else 0.0)

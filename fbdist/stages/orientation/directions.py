@@ -1,5 +1,6 @@
 """Directions as later stages get them: from the store, or found anew."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -34,6 +35,10 @@ class Directions(Protocol):
     def maps(self) -> dict[str, Encoding]: ...
 
     @property
+    def layers(self) -> dict[str, Layer]:
+        """What is stored: `directions`, `mask` and the maps, or nothing."""
+
+    @property
     def reads(self) -> Sequence[Item]: ...
 
     @property
@@ -64,6 +69,10 @@ class StoredDirections:
         return {layer.name: layer.encoding for layer in self.map_layers}
 
     @property
+    def layers(self) -> dict[str, Layer]:
+        return {layer.name: layer for layer in (self.layer, *self.map_layers)}
+
+    @property
     def reads(self) -> Sequence[Item]:
         return [self.layer]
 
@@ -83,6 +92,7 @@ class ComputedDirections:
 
     source: MaskedMethod
     block: Shape
+    layers: dict[str, Layer] = dataclasses.field(default_factory=dict)
 
     @property
     def grid(self) -> Grid:

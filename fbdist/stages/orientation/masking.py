@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import Item
 from fbdist.geometry.box import Box
 from fbdist.geometry.grid import Grid
+from fbdist.stages.draft import Draft
+from fbdist.stages.regions.files import FileRegion, plan_labels
 from fbdist.stages.regions.intensity import Limit, plan_intensity
-from fbdist.stages.regions.planner import FileRegion, intensity_bounds, plan_labels, plan_region, region_parts
+from fbdist.stages.regions.planner import intensity_bounds, plan_region, region_parts
 from fbdist.stages.regions.shapes import Combined
 from fbdist.stages.sources import Region
 from fbdist.storage.layer import Encoding
@@ -75,26 +76,26 @@ class MaskRule:
                 mask.require(f"mask.{key}", self.limits[key].holds(values, unit))
 
 
-def mask_file(plan: Plan) -> Region | None:
+def mask_file(draft: Draft) -> Region | None:
     """The region of `mask.path`. The scan is not to be read far outside it."""
-    mask = plan.job.mask
-    return FileRegion(plan_labels(plan, mask, "mask.path"), mask.label) if mask.path else None
+    mask = draft.job.mask
+    return FileRegion(plan_labels(draft, mask, "mask.path"), mask.label) if mask.path else None
 
 
-def plan_mask(plan: Plan, maps: dict[str, Encoding]) -> MaskRule:
+def plan_mask(draft: Draft, maps: dict[str, Encoding]) -> MaskRule:
     """`maps` are those that the orientation method gives."""
-    mask, limits = plan.job.mask, {}
+    mask, limits = draft.job.mask, {}
     for key, given in mask:
         if key[:4] in ("min_", "max_") and key[4:] != "intensity" and given is not None:
             if key[4:] not in maps:
-                method = plan.job.orientation.method
-                raise plan.error(f"mask.{key}", f"{method} gives no {key[4:]}. Remove the key.")
+                method = draft.job.orientation.method
+                raise draft.error(f"mask.{key}", f"{method} gives no {key[4:]}. Remove the key.")
             limits[key] = Limit(given, key[:4] == "min_")
     if mask.open or mask.close:
-        return MaskRule({"the mask's region": plan_region(plan, mask, "mask")}, limits)
+        return MaskRule({"the mask's region": plan_region(draft, mask, "mask")}, limits)
     if bounds := intensity_bounds(mask):
-        limits |= dict(zip(bounds, plan_intensity(plan, bounds, "mask").limits, strict=True))
-    return MaskRule(region_parts(plan, mask, "mask"), limits)
+        limits |= dict(zip(bounds, plan_intensity(draft, bounds, "mask").limits, strict=True))
+    return MaskRule(region_parts(draft, mask, "mask"), limits)
 
 
 def removals(tally: Tally, voxels: int) -> str:

@@ -21,16 +21,14 @@ _AT_ONCE = 9
 
 
 class FindNormalisation(Stage):
-    """With a region, it reads nothing outside it, unless that is too thin to be found.
+    """With a region, it reads nothing outside it, unless that is too thin to be found."""
 
-    The region is not among its `reads`: the levels of any sample serve, so a new mask keeps them.
-    """
-
-    name = "levels"
+    name = "levels"  # as results have it
 
     def __init__(self, volume: Volume, note: Note, region: Region | None = None) -> None:
         self.volume, self.note, self.region = volume, note, region
-        self.reads, self.writes = [volume], [note]
+        self.reads, self.writes = [volume, *(region.reads if region else [])], [note]
+        self.settings = region and {"region": region.settings}
 
     def process(self, payload: int) -> None:
         volume, region = self.volume, self.region

@@ -2,12 +2,12 @@
 
 import functools
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import BlockStage
 from fbdist.geometry.box import Box, Shape, three
 from fbdist.geometry.grid import Grid
+from fbdist.stages.draft import Draft
 from fbdist.stages.orientation.directions import ComputedDirections, Directions, StoredDirections
-from fbdist.stages.orientation.masking import plan_mask, removals
+from fbdist.stages.orientation.masking import removals
 from fbdist.stages.orientation.method import DIRECTIONS, MASK, MaskedMethod, Method
 from fbdist.stages.regions.presence import plan_region_checks
 from fbdist.storage.layer import write_together
@@ -17,14 +17,16 @@ from fbdist.storage.tally import Tally
 class Orient(BlockStage):
     name = "orientation"
 
-    def __init__(self, plan: Plan, source: MaskedMethod) -> None:
+    def __init__(self, draft: Draft, source: MaskedMethod) -> None:
         method, self.source = source.method, source
-        self.directions = plan.folder.layer("directions", method.grid, DIRECTIONS)
+        self.directions = draft.folder.layer("directions", method.grid, DIRECTIONS)
         self.maps = [
-            plan.folder.layer(name, method.grid, e) for name, e in (method.maps | {"mask": MASK}).items()
+            draft.folder.layer(name, method.grid, e) for name, e in (method.maps | {"mask": MASK}).items()
         ]
         self.reads, self.writes, self.settings = source.reads, [self.directions, *self.maps], source.settings
-        self.tiling = plan.tiling(method.grid.shape, self._task_bytes, _block_unit(plan, method), method.flat)
+        self.tiling = draft.tiling(
+            method.grid.shape, self._task_bytes, _block_unit(draft, method), method.flat
+        )
         self.task_bytes = self._task_bytes(self.tiling.block)
 
     def _task_bytes(self, block: Shape) -> int:
@@ -58,32 +60,26 @@ def fibre_warnings(tally: Tally, grid: Grid) -> list[str]:
     ]
 
 
-def in_plane(plan: Plan) -> bool:
-    """Whether all directions lie in the planes of the sections. PS-OCT sees out of the plane."""
-    method = plan.job.orientation.method
-    return method == "nissl" or (method != "psoct" and plan.grid.shape[0] == 1)
-
-
-def _block_unit(plan: Plan, method: Method) -> Shape:
+def _block_unit(draft: Draft, method: Method) -> Shape:
     """Whole FOD cells if they are small enough, so that the FOD stage reads each chunk once."""
-    requested = plan.job.execution.block or 256
-    cell = method.grid.whole_voxels(plan.job.fod.cell.um(plan.grid)) if plan.job.fod else (1, 1, 1)
+    requested = draft.job.execution.block or 256
+    cell = method.grid.whole_voxels(draft.job.fod.cell.um(draft.grid)) if draft.job.fod else (1, 1, 1)
     plain = 16 if requested >= 64 else 1
     depth, rows, columns = three(n if 1 < n <= requested // 2 else plain for n in cell)
     return 1 if method.flat or method.grid.shape[0] == 1 else depth, rows, columns
 
 
-def plan_orientation(plan: Plan, method: Method) -> Directions:
-    source = MaskedMethod(method, plan_mask(plan, method.maps))
-    plan_region_checks(plan)
-    if plan.job.fod and plan.job.fod.only:
+def plan_orientation(draft: Draft, source: MaskedMethod) -> Directions:
+    method = source.method
+    plan_region_checks(draft)
+    if draft.job.fod and draft.job.fod.only:
         task_bytes = functools.partial(source.task_bytes, copies=2)
-        tiling = plan.tiling(method.grid.shape, task_bytes, _block_unit(plan, method), method.flat)
+        tiling = draft.tiling(method.grid.shape, task_bytes, _block_unit(draft, method), method.flat)
         directions: Directions = ComputedDirections(source, tiling.block)
     else:
-        stage = plan.add(Orient(plan, source))
+        stage = draft.add(Orient(draft, source))
         tiling = stage.tiling
         directions = StoredDirections(stage.directions, tiling.block, stage.maps, method.flat)
-    plan.facts |= {"block_vox": tiling.block, "blocks": len(tiling), "halo_vox": method.halo}
-    plan.facts["halo_overhead"] = tiling.voxels_read(method.halo) / method.grid.box.size - 1
+    draft.facts |= {"block_vox": tiling.block, "blocks": len(tiling), "halo_vox": method.halo}
+    draft.facts["halo_overhead"] = tiling.voxels_read(method.halo) / method.grid.box.size - 1
     return directions

@@ -9,14 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import Item
-from fbdist.formats.readers import open_scan
 from fbdist.formats.scan import Scan
-from fbdist.formats.sections import open_sections
 from fbdist.geometry.box import Box, ceil_div, three
 from fbdist.geometry.grid import Grid
 from fbdist.job.regions import Conditions
+from fbdist.stages.draft import Draft
 from fbdist.stages.ingest.copying import chunked_volume
 from fbdist.stages.ingest.placing import placed_grid
 from fbdist.stages.regions.sampling import sample
@@ -65,26 +63,21 @@ def stage_name(key: str) -> str:
     return f"region_{readable}_{hashlib.sha256(key.encode(errors='replace')).hexdigest()[:6]}"
 
 
-def plan_labels(plan: Plan, spec: Conditions, key: str) -> Labels:
+def plan_labels(draft: Draft, spec: Conditions, key: str) -> Labels:
     """The values of a region's `path`. Regions that take different labels of one file share its copy."""
-    assert spec.path is not None
-    source = f"{spec.path.url} {spec.selection} {spec.voxel_size}"
-    known = plan.regions.get(source)
-    if not isinstance(known, FileRegion):
-        opener = open_sections if plan.job.orientation.method == "nissl" else open_scan
-        scan = opener(spec.path, **spec.selection)
-        grid, covers = _place(plan, scan, spec, key)
-        known = FileRegion(Labels(chunked_volume(plan, f"work/{stage_name(key)}", scan, grid), covers))
-        plan.regions[source] = known
-    return known.labels
+
+    def plan() -> Labels:
+        scan = draft.modality.open(spec.path, **spec.selection)
+        grid, covers = _place(draft, scan, spec, key)
+        return Labels(chunked_volume(draft, f"work/{stage_name(key)}", scan, grid), covers)
+
+    return draft.once(("labels", spec.path, str(spec.selection), spec.voxel_size), plan)
 
 
-def _place(plan: Plan, scan: Scan, spec: Conditions, key: str) -> tuple[Grid, bool]:
+def _place(draft: Draft, scan: Scan, spec: Conditions, key: str) -> tuple[Grid, bool]:
     """The file's grid, and whether it is the scan's extent exactly."""
-    facts, whole = plan.facts, plan.grid
-    if "scan_shape" in facts:
-        whole = Grid(facts["scan_shape"], facts["scan_voxel_um"], facts["scan_origin_um"], whole.rotation)
-    alike = next((grid for grid in (whole, plan.grid) if grid.shape == scan.shape), None)
+    whole = draft.whole_grid or draft.grid
+    alike = next((grid for grid in (whole, draft.grid) if grid.shape == scan.shape), None)
     stated = scan.stated
     # Tools save a mask with a default voxel size or at the origin; that does not move it off the scan.
     if alike and not spec.voxel_size and not (stated and scan.anchored and _is_turned(stated, alike)):
@@ -95,16 +88,16 @@ def _place(plan: Plan, scan: Scan, spec: Conditions, key: str) -> tuple[Grid, bo
             m in (n // f, ceil_div(n, f)) for n, m, f in zip(whole.shape, scan.shape, factor, strict=True)
         )
         if not is_reduced or factor[1] != factor[2] or factor[0] not in (1, factor[1]) or max(factor) == 1:
-            raise plan.error(
+            raise draft.error(
                 key,
                 f"{scan.location} has shape {scan.shape} and no voxel size, and the scan {whole.shape}. "
                 "Give it the scan's shape, or add voxel_size beside its path.",
             )
-        plan.warnings.append(
+        draft.warnings.append(
             f"{scan.location} has no voxel size; it is taken as the scan reduced by {factor}."
         )
         return replace(whole.coarsened(factor), shape=scan.shape), True
-    grid = placed_grid(plan, scan, spec.voxel_size, key)
+    grid = placed_grid(draft, scan, spec.voxel_size, key)
     if not scan.anchored:  # It shares the scan's first corner.
         axes = zip(whole.origin_um, whole.voxel_um, grid.voxel_um, strict=True)
         grid = replace(
@@ -113,7 +106,7 @@ def _place(plan: Plan, scan: Scan, spec: Conditions, key: str) -> tuple[Grid, bo
     if scan.shape[0] == 1 == whole.shape[0]:  # Two single images share their plane, whatever z they state.
         grid = replace(grid, origin_um=(whole.origin_um[0], *grid.origin_um[1:]))
     if not _overlaps(grid, whole):
-        raise plan.error(
+        raise draft.error(
             key, f"{scan.location} lies wholly outside the scan. Check its voxel size and origin."
         )
     return grid, False

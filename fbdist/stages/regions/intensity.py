@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import BlockStage, Item
 from fbdist.geometry.box import Box, Shape
 from fbdist.geometry.grid import Grid
 from fbdist.methods.thresholds import otsu_bin, percentile_bin
-from fbdist.stages.ingest.padding import analysed_volume
+from fbdist.stages.draft import Draft
 from fbdist.stages.regions.sampling import sample
 from fbdist.storage.note import Note
 from fbdist.storage.tally import Tally
@@ -22,10 +21,10 @@ BINS = 2**16
 
 
 class _VolumePass(BlockStage):
-    def __init__(self, plan: Plan, name: str, volume: Volume) -> None:
-        self.name, self.volume, self.note = name, volume, plan.folder.note(name)
+    def __init__(self, draft: Draft, name: str, volume: Volume) -> None:
+        self.name, self.volume, self.note = name, volume, draft.folder.note(name)
         self.reads, self.writes = [volume], [self.note]
-        self.tiling = plan.tiling(volume.grid.shape, self._task_bytes)
+        self.tiling = draft.tiling(volume.grid.shape, self._task_bytes)
         self.task_bytes = self._task_bytes(self.tiling.block)
 
     def _task_bytes(self, block: Shape) -> int:
@@ -48,8 +47,8 @@ class FindRange(_VolumePass):
 class CountIntensities(_VolumePass):
     """Integers that span at most `BINS` values get a bin each. Others share that many equal bins."""
 
-    def __init__(self, plan: Plan, volume: Volume, extremes: Note | None) -> None:
-        super().__init__(plan, "histogram", volume)
+    def __init__(self, draft: Draft, volume: Volume, extremes: Note | None) -> None:
+        super().__init__(draft, "histogram", volume)
         self.extremes = extremes
         self.reads = [volume, extremes] if extremes else [volume]
 
@@ -145,23 +144,24 @@ class IntensityRegion:
         return np.logical_and.reduce([limit.holds(voxels) for limit in self.limits])
 
 
-def plan_intensity(plan: Plan, bounds: dict[str, float | str], key: str) -> IntensityRegion:
+def plan_intensity(draft: Draft, bounds: dict[str, float | str], key: str) -> IntensityRegion:
     """`bounds` are by the job's keys, `min_intensity` and `max_intensity`, under the section `key`."""
-    volume = analysed_volume(plan)
+    volume = draft.intensity
     if volume is None:
-        method = plan.job.orientation.method
-        raise plan.error(f"{key}.{next(iter(bounds))}", f"{method} gives no intensity. Remove the key.")
+        method = draft.job.orientation.method
+        raise draft.error(f"{key}.{next(iter(bounds))}", f"{method} gives no intensity. Remove the key.")
     limits = [
-        Limit(given, name.startswith("min"), _histogram(plan, volume) if isinstance(given, str) else None)
+        Limit(
+            given,
+            name.startswith("min"),
+            draft.once("histogram", lambda: _histogram(draft, volume)) if isinstance(given, str) else None,
+        )
         for name, given in bounds.items()
     ]
     return IntensityRegion(volume, limits)
 
 
-def _histogram(plan: Plan, volume: Volume) -> Note:
-    for stage in plan.stages:
-        if isinstance(stage, CountIntensities):
-            return stage.note
+def _histogram(draft: Draft, volume: Volume) -> Note:
     is_narrow = volume.dtype.kind in "iu" and volume.dtype.itemsize <= 2
-    extremes = None if is_narrow else plan.add(FindRange(plan, "intensity_range", volume)).note
-    return plan.add(CountIntensities(plan, volume, extremes)).note
+    extremes = None if is_narrow else draft.add(FindRange(draft, "intensity_range", volume)).note
+    return draft.add(CountIntensities(draft, volume, extremes)).note

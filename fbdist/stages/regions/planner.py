@@ -2,35 +2,36 @@
 
 import math
 
-from fbdist.engine.plan import Plan
 from fbdist.geometry.box import three
 from fbdist.geometry.grid import Grid
 from fbdist.job.places import BoxSpec
 from fbdist.job.regions import Conditions
 from fbdist.job.section import suggestion
+from fbdist.stages.draft import Draft
 from fbdist.stages.regions.files import FileRegion, Labels, plan_labels, stage_name
 from fbdist.stages.regions.intensity import plan_intensity
 from fbdist.stages.regions.shapes import BoxRegion, Combined, SphereRegion
 from fbdist.stages.regions.smoothing import Smooth
 from fbdist.stages.sources import Region
 
-__all__ = ["FileRegion", "intensity_bounds", "plan_labels", "plan_region", "region_parts"]
 _MOST_RADIUS_VOX = 64
 
 
-def plan_region(plan: Plan, spec: Conditions, key: str, within: tuple[str, ...] = ()) -> Region:
+def plan_region(draft: Draft, spec: Conditions, key: str, within: tuple[str, ...] = ()) -> Region:
     """`key` is the region's dotted key in the job. It names errors and any stages that the region needs.
 
     `within` holds the keys of the regions that are being made from this one.
     """
     if key in within:
-        raise plan.error(within[-1], f"is made from {key}, which is made from it. Break the circle.")
-    if key not in plan.regions:
-        parts = list(region_parts(plan, spec, key, (*within, key)).values())
+        raise draft.error(within[-1], f"is made from {key}, which is made from it. Break the circle.")
+
+    def plan() -> Region:
+        parts = list(region_parts(draft, spec, key, (*within, key)).values())
         if bounds := intensity_bounds(spec):
-            parts.append(plan_intensity(plan, bounds, key))
-        plan.regions[key] = _smoothed(plan, parts[0] if len(parts) == 1 else Combined(parts), spec, key)
-    return plan.regions[key]
+            parts.append(plan_intensity(draft, bounds, key))
+        return _smoothed(draft, parts[0] if len(parts) == 1 else Combined(parts), spec, key)
+
+    return draft.once(("region", key), plan)
 
 
 def intensity_bounds(spec: Conditions) -> dict[str, float | str]:
@@ -39,35 +40,35 @@ def intensity_bounds(spec: Conditions) -> dict[str, float | str]:
     }
 
 
-def region_parts(plan: Plan, spec: Conditions, key: str, within: tuple[str, ...] = ()) -> dict[str, Region]:
+def region_parts(draft: Draft, spec: Conditions, key: str, within: tuple[str, ...] = ()) -> dict[str, Region]:
     """The conditions on place, by their dotted key, cheapest first."""
     parts: dict[str, Region] = {}
     if spec.box:
-        if not spec.box.voxels(plan.grid).size:
-            raise plan.error(f"{key}.box", f"holds no voxel. {_extent(plan.grid)}")
-        parts["box"] = _box(spec.box, plan.grid)
+        if not spec.box.voxels(draft.grid).size:
+            raise draft.error(f"{key}.box", f"holds no voxel. {_extent(draft.grid)}")
+        parts["box"] = _box(spec.box, draft.grid)
     if spec.sphere:
-        centre = three(plan.grid.points_um(spec.sphere.centre.index(plan.grid)[::-1]).tolist()[::-1])
-        axes = zip(centre, plan.grid.origin_um, plan.grid.extent_um, strict=True)
-        parts["sphere"] = sphere = SphereRegion(centre, spec.sphere.radius.um(plan.grid))
+        centre = three(draft.grid.points_um(spec.sphere.centre.index(draft.grid)[::-1]).tolist()[::-1])
+        axes = zip(centre, draft.grid.origin_um, draft.grid.extent_um, strict=True)
+        parts["sphere"] = sphere = SphereRegion(centre, spec.sphere.radius.um(draft.grid))
         if (
             math.hypot(*(max(first - c, c - first - length, 0) for c, first, length in axes))
             > sphere.radius_um
         ):
-            raise plan.error(f"{key}.sphere", f"holds no voxel. {_extent(plan.grid)}")
+            raise draft.error(f"{key}.sphere", f"holds no voxel. {_extent(draft.grid)}")
     if spec.path:
-        parts["path"] = FileRegion(plan_labels(plan, spec, f"{key}.path"), spec.label)
+        parts["path"] = FileRegion(plan_labels(draft, spec, f"{key}.path"), spec.label)
     if spec.name is not None:
-        named = plan.job.regions
+        named = draft.job.regions
         if spec.name not in named:
             remedy = suggestion(spec.name, list(named)) if named else "Define it under regions."
-            raise plan.error(f"{key}.name", f'there is no region "{spec.name}". {remedy}')
-        parts["name"] = plan_region(plan, named[spec.name], f"regions.{spec.name}", within)
+            raise draft.error(f"{key}.name", f'there is no region "{spec.name}". {remedy}')
+        parts["name"] = plan_region(draft, named[spec.name], f"regions.{spec.name}", within)
     if spec.union:
-        members = [plan_region(plan, one, f"{key}.union.{n}", within) for n, one in enumerate(spec.union)]
+        members = [plan_region(draft, one, f"{key}.union.{n}", within) for n, one in enumerate(spec.union)]
         parts["union"] = Combined(some=members)
     if spec.minus:
-        parts["minus"] = Combined(none=[plan_region(plan, spec.minus, f"{key}.minus", within)])
+        parts["minus"] = Combined(none=[plan_region(draft, spec.minus, f"{key}.minus", within)])
     return {f"{key}.{name}": part for name, part in parts.items()}
 
 
@@ -89,14 +90,16 @@ def _box(spec: BoxSpec, grid: Grid) -> BoxRegion:
     )
 
 
-def _smoothed(plan: Plan, region: Region, spec: Conditions, key: str) -> Region:
-    radii = {name: size.um(plan.grid) if (size := getattr(spec, name)) else 0.0 for name in ("close", "open")}
+def _smoothed(draft: Draft, region: Region, spec: Conditions, key: str) -> Region:
+    radii = {
+        name: size.um(draft.grid) if (size := getattr(spec, name)) else 0.0 for name in ("close", "open")
+    }
     for name, radius in radii.items():
-        if radius > _MOST_RADIUS_VOX * plan.grid.vox_um:
-            raise plan.error(
+        if radius > _MOST_RADIUS_VOX * draft.grid.vox_um:
+            raise draft.error(
                 f"{key}.{name}", f"is over the limit of {_MOST_RADIUS_VOX} voxels. Check its unit."
             )
     if not any(radii.values()):
         return region
-    stage = plan.add(Smooth(plan, f"smooth_{stage_name(key)}", region, radii["close"], radii["open"]))
+    stage = draft.add(Smooth(draft, f"smooth_{stage_name(key)}", region, radii["close"], radii["open"]))
     return FileRegion(Labels(stage.layer, True))

@@ -4,12 +4,13 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import BlockStage, InOrder, MarkDone, Stage
 from fbdist.geometry.box import Box
 from fbdist.job.regions import Conditions
 from fbdist.runtime.protocol import Task
-from fbdist.stages.regions.planner import FileRegion, plan_labels, plan_region
+from fbdist.stages.draft import Draft
+from fbdist.stages.regions.files import FileRegion, plan_labels
+from fbdist.stages.regions.planner import plan_region
 from fbdist.stages.sources import Region
 from fbdist.storage.tally import Tally
 
@@ -21,12 +22,12 @@ class CheckRegions(BlockStage):
 
     name = "check_regions"
 
-    def __init__(self, plan: Plan, wanted: dict[tuple[str, str], Region]) -> None:
-        self.grid, self.regions = plan.grid, list(wanted.values())
-        self.errors = [plan.error(*complaint) for complaint in wanted]
+    def __init__(self, draft: Draft, wanted: dict[tuple[str, str], Region]) -> None:
+        self.grid, self.regions = draft.grid, list(wanted.values())
+        self.errors = [draft.error(*complaint) for complaint in wanted]
         self.reads = [item for region in self.regions for item in region.reads]
         self.settings = [self.grid.to_json(), [region.settings for region in self.regions]]
-        self.tiling = plan.tiling(self.grid.shape, lambda block: 24 * Box.of(block).size)
+        self.tiling = draft.tiling(self.grid.shape, lambda block: 24 * Box.of(block).size)
         self.task_bytes = 24 * self.tiling[0].size
 
     def schedule(self, missing: Iterable[int], mark_done: MarkDone) -> InOrder:
@@ -58,8 +59,8 @@ class _UntilFound(InOrder):
         self._found = self._found | (result or {})[_FOUND]
 
 
-def plan_region_checks(plan: Plan) -> None:
-    job, wanted = plan.job, dict[tuple[str, str], Region]()
+def plan_region_checks(draft: Draft) -> None:
+    job, wanted = draft.job, dict[tuple[str, str], Region]()
     specs: dict[str, Conditions] = {f"regions.{name}": spec for name, spec in job.regions.items()}
     if job.tracking:
         specs |= job.tracking.regions
@@ -71,13 +72,13 @@ def plan_region_checks(plan: Plan) -> None:
     for key, spec in (part for pair in labelled.items() for part in _with_parts(*pair)):
         for label in spec.label or []:
             message = f"{spec.path} has no label {label} within the scan. Give one that it holds."
-            wanted[f"{key}.label", message] = FileRegion(plan_labels(plan, spec, f"{key}.path"), [label])
+            wanted[f"{key}.label", message] = FileRegion(plan_labels(draft, spec, f"{key}.path"), [label])
     for key, spec in specs.items():
         wanted[key, "is empty: no voxel of the scan lies in it. Correct or remove it."] = plan_region(
-            plan, spec, key
+            draft, spec, key
         )
     if wanted:
-        plan.add(CheckRegions(plan, wanted))
+        draft.add(CheckRegions(draft, wanted))
 
 
 def _with_parts(key: str, spec: Conditions) -> Iterator[tuple[str, Conditions]]:

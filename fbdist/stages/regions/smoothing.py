@@ -2,28 +2,29 @@
 
 import numpy as np
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import BlockStage
 from fbdist.geometry.box import Box, Shape, three
 from fbdist.methods.morphology import dilated, eroded, reach
+from fbdist.stages.draft import Draft
+from fbdist.stages.modality import Stacking
 from fbdist.stages.sources import Region
 from fbdist.storage.layer import Encoding
 
 
 class Smooth(BlockStage):
-    def __init__(self, plan: Plan, name: str, region: Region, close_um: float, open_um: float) -> None:
-        self.name, self.region, self.grid = name, region, plan.grid
-        self.layer = plan.folder.layer(f"work/{name}", plan.grid, Encoding("uint8", kind="label"))
+    def __init__(self, draft: Draft, name: str, region: Region, close_um: float, open_um: float) -> None:
+        self.name, self.region, self.grid = name, region, draft.grid
+        self.layer = draft.folder.layer(f"work/{name}", draft.grid, Encoding("uint8", kind="label"))
         self.reads, self.writes = region.reads, [self.layer]
         self.settings = {"region": region.settings, "close_um": close_um, "open_um": open_um}
         steps = [(dilated, close_um), (eroded, close_um), (eroded, open_um), (dilated, open_um)]
         self.steps = [(change, radius) for change, radius in steps if radius]
-        is_flat = plan.job.orientation.method != "structure_tensor"
-        self.voxel = (np.inf if is_flat else plan.grid.voxel_um[0], *plan.grid.voxel_um[1:])
+        is_flat = draft.stacking is not Stacking.VOLUME
+        self.voxel = (np.inf if is_flat else draft.grid.voxel_um[0], *draft.grid.voxel_um[1:])
         self.halo = three(
             map(sum, zip(*(reach(radius, self.voxel) for _, radius in self.steps), strict=True))
         )
-        self.tiling = plan.tiling(plan.grid.shape, self._task_bytes, flat=is_flat)
+        self.tiling = draft.tiling(draft.grid.shape, self._task_bytes, flat=is_flat)
         self.task_bytes = self._task_bytes(self.tiling.block)
 
     def _task_bytes(self, block: Shape) -> int:

@@ -7,7 +7,6 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.plan import Plan
 from fbdist.engine.stage import Item, Stage
 from fbdist.files import chunked
 from fbdist.files.handles import Reopens, handle
@@ -17,6 +16,7 @@ from fbdist.geometry.grid import Grid
 from fbdist.job.tracking import Tracking
 from fbdist.methods.tracking import seeding
 from fbdist.methods.tracking.seeding import Lattice
+from fbdist.stages.draft import Draft
 from fbdist.stages.regions.planner import plan_region
 from fbdist.stages.sources import Region
 from fbdist.storage.layer import Layer
@@ -45,10 +45,12 @@ class SeedSource(Protocol):
 class Census(Stage):
     """Counts the candidates for seeds in each tile, which is what lets any worker number them."""
 
-    def __init__(self, plan: Plan, name: str, fibre: Layer, region: Region | None, lattice: Lattice) -> None:
+    def __init__(
+        self, draft: Draft, name: str, fibre: Layer, region: Region | None, lattice: Lattice
+    ) -> None:
         self.name, self.fibre, self.region, self.lattice = name, fibre, region, lattice
         self.tiles = lattice.tiling
-        self.counts_location, self.totals = plan.folder / f"record/{name}.zarr", plan.folder.note(name)
+        self.counts_location, self.totals = draft.folder / f"record/{name}.zarr", draft.folder.note(name)
         self.reads, self.writes = (
             [fibre, *(region.reads if region else [])],
             [self.counts_location, self.totals],
@@ -169,11 +171,11 @@ class PointSeeds:
 
 
 def plan_seeds(
-    plan: Plan, tracking: Tracking, fibre: Layer, suffix: str = "", flat: bool = False
+    draft: Draft, tracking: Tracking, fibre: Layer, suffix: str = "", flat: bool = False
 ) -> SeedSource:
     """Seeds where the layer `fibre` is above zero. With `flat` they lie on the planes of its sections."""
     given, grid = tracking.seeds, fibre.grid
-    region = plan_region(plan, given.mask, "tracking.seeds.mask") if given.mask else None
+    region = plan_region(draft, given.mask, "tracking.seeds.mask") if given.mask else None
     if given.points:
         seeds = PointSeeds(read_points_um(given.points), fibre, region)
         if not seeds.inside_grid(seeds.points_um).any():
@@ -182,22 +184,22 @@ def plan_seeds(
             )
             span = ", ".join(f"{axis} {low:g} to {high:g}" for axis, low, high in ends)
             message = f"no point of {given.points} is in the scan, which spans {span} um. Give x, y, z in um."
-            raise plan.error("tracking.seeds.points", message)
+            raise draft.error("tracking.seeds.points", message)
         return seeds
-    lattice = Lattice(grid.shape, _spacing(plan, tracking, grid, flat), flat)
-    census = plan.add(Census(plan, "seeds" + suffix, fibre, region, lattice))
+    lattice = Lattice(grid.shape, _spacing(draft, tracking, grid, flat), flat)
+    census = draft.add(Census(draft, "seeds" + suffix, fibre, region, lattice))
     return FieldSeeds(census, given.count, tracking.random_seed)
 
 
-def _spacing(plan: Plan, tracking: Tracking, grid: Grid, flat: bool) -> Triple:
+def _spacing(draft: Draft, tracking: Tracking, grid: Grid, flat: bool) -> Triple:
     """In voxels of `grid`."""
     if tracking.seeds.spacing is None:
         return 1, 1, 1
-    spacing_um = tracking.seeds.spacing.um(plan.grid)
+    spacing_um = tracking.seeds.spacing.um(draft.grid)
     if tracking.seeds == Tracking().seeds:  # the default suits voxels, and would crowd large cells
         spacing_um = max(spacing_um, grid.vox_um / 2)
-    least_um = max(plan.grid.vox_um / _MOST_PER_VOXEL, grid.vox_um / _MOST_PER_CELL)
+    least_um = max(draft.grid.vox_um / _MOST_PER_VOXEL, grid.vox_um / _MOST_PER_CELL)
     if spacing_um < least_um:
-        raise plan.error("tracking.seeds.spacing", f"is under {least_um:.3g} um. Widen it, or give a count.")
+        raise draft.error("tracking.seeds.spacing", f"is under {least_um:.3g} um. Widen it, or give a count.")
     depth, rows, columns = (max(round(spacing_um / side, 9), 1 / _MOST_PER_CELL) for side in grid.voxel_um)
-    return 1 if flat or plan.grid.shape[0] == 1 else depth, rows, columns
+    return 1 if flat or draft.grid.shape[0] == 1 else depth, rows, columns

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fbdist.engine.plan import Plan, worker_bytes
+from fbdist.engine.plan import worker_bytes
 from fbdist.engine.stage import Item, MarkDone, Stage
 from fbdist.files.handles import handle
 from fbdist.geometry.box import ceil_div
@@ -15,7 +15,9 @@ from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.bundles.shape import compressed
 from fbdist.methods.tracking.particles import SEGMENT, Tracker, launch
+from fbdist.stages.draft import Draft
 from fbdist.stages.regions.lookup import share_memory
+from fbdist.stages.sources import TrackerChoice
 from fbdist.stages.tracking.advance import ENDED, advance, hand_over
 from fbdist.stages.tracking.bricks import Bricks
 from fbdist.stages.tracking.coordinator import MOST_PARTICLES, Coordinator
@@ -23,7 +25,6 @@ from fbdist.stages.tracking.messages import Advance, BatchUpdate, HandOver, Laun
 from fbdist.stages.tracking.regions import Gate, Stopping
 from fbdist.stages.tracking.seeds import SeedSource
 from fbdist.stages.tracking.stitch import REJECTED, stitched
-from fbdist.storage.layer import Layer
 from fbdist.storage.segments import SegmentStore
 from fbdist.storage.streamlines import BATCH_SEEDS, PIECE_POINTS, StreamlineStore
 from fbdist.storage.tally import Tally, merge, under
@@ -57,24 +58,25 @@ class Track(Stage):
 
     def __init__(
         self,
-        plan: Plan,
+        draft: Draft,
         suffix: str,
-        field: Layer,
+        choice: TrackerChoice,
         tracker: Tracker,
         seeds: SeedSource,
         keeping: Keeping,
         settings: Any,
     ) -> None:
+        field, self.words = choice.field, choice.words
         self.name, self.field, self.tracker, self.seeds = "tracking" + suffix, field, tracker, seeds
         self.keeping, self.steps = keeping, keeping.steps
-        self.store = StreamlineStore(plan.folder / f"streamlines{suffix}.zarr", keeping.grid)
-        self.segments = SegmentStore(plan.folder / f"record/segments{suffix}", SEGMENT)
+        self.store = StreamlineStore(draft.folder / f"streamlines{suffix}.zarr", keeping.grid)
+        self.segments = SegmentStore(draft.folder / f"record/segments{suffix}", SEGMENT)
         self.reads, self.writes = [field, *seeds.reads, *keeping.reads], [self.store]
         self.settings = {"tracking": settings, "seeds": seeds.settings, "steps": vars(self.steps)}
         self.task_bytes = 12 * max(2 * _TASK_POINTS, 5 * PIECE_POINTS) + 2**23 + 6 * 64 * MOST_PARTICLES
         stops = tracker.regions if isinstance(tracker, Stopping) else []
         self.task_bytes += share_memory([*stops, *(gate.region for gate in keeping.gates)])
-        self._spare_bytes = plan.job.execution.memory_per_worker - worker_bytes(self.task_bytes)
+        self._spare_bytes = draft.job.execution.memory_per_worker - worker_bytes(self.task_bytes)
 
     @property
     def tasks(self) -> int:

@@ -8,7 +8,8 @@ from support import cli, run_job, save_zarr, texture, write_job
 import fbdist
 from fbdist.geometry.box import Box
 from fbdist.job.load import load_job
-from fbdist.pipeline import make_plan
+from fbdist.pipeline import begin
+from fbdist.stages.ingest.planner import plan_volume
 from fbdist.stages.regions.planner import plan_region
 
 FAST = {"orientation": {"sigma": "1 vox", "rho": "1 vox"}, "pyramids": False}
@@ -59,11 +60,9 @@ def test_a_mask_of_the_whole_scan_follows_a_crop(tmp_path):
 
 def test_a_region_is_the_same_on_a_grid_of_cells(tmp_path):
     save_zarr(tmp_path / "atlas.zarr", ATLAS)
-    plan = make_plan(
-        load_job(write_job(tmp_path, VOLUME, regions={"a": {"path": "atlas.zarr", "label": 200}}))
-    )
-    cells = plan.grid.coarsened((4, 4, 4))
-    found = plan_region(plan, plan.job.regions["a"], "regions.a").on(cells, Box((1, 0, 2), cells.shape))
+    draft = begin(load_job(write_job(tmp_path, VOLUME, regions={"a": {"path": "atlas.zarr", "label": 200}})))
+    cells = plan_volume(draft).grid.coarsened((4, 4, 4))
+    found = plan_region(draft, draft.job.regions["a"], "regions.a").on(cells, Box((1, 0, 2), cells.shape))
     assert np.array_equal(found, (ATLAS[::4, ::4, ::4] == 200)[1:, :, 2:])
 
 

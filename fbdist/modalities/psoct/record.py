@@ -1,0 +1,52 @@
+"""PS-OCT as a modality."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from fbdist.geometry.grid import Grid
+from fbdist.job.model import Job
+from fbdist.job.psoct import Psoct
+from fbdist.stages.modality import Modality, Stacking
+from fbdist.words import listed
+
+if TYPE_CHECKING:
+    from fbdist.modalities.psoct.method import PsoctMethod
+    from fbdist.stages.draft import Draft
+    from fbdist.stages.orientation.directions import Directions
+
+
+def _plan_method(draft: "Draft", settings: Psoct) -> "PsoctMethod":
+    from fbdist.modalities.psoct.preparation import plan_method
+
+    return plan_method(draft, settings)
+
+
+def _plan_products(draft: "Draft", method: "PsoctMethod", directions: "Directions") -> None:
+    from fbdist.modalities.psoct.histograms import plan_histograms
+
+    plan_histograms(draft, directions)
+
+
+def _describe(job: Job, settings: Psoct, grid: Grid) -> Iterator[str]:
+    tilts = [f"{view.tilt:g}°" for view in job.input.views or []]
+    if len(tilts) == 1:
+        yield "In-plane fibre directions were taken from one PS-OCT view (Liu et al. 2024)."
+        return
+    yield (
+        "The 3D fibre axis of each pixel was fitted by least squares to the apparent birefringence and "
+        f"orientation of PS-OCT views tilted by {listed(tilts)} (Liu et al. 2024)."
+    )
+    if settings.registration != "none":
+        yield f"The views were aligned by {settings.registration} registration of their birefringence."
+
+
+MODALITY = Modality(
+    Psoct,
+    _plan_method,
+    _describe,
+    plan_products=_plan_products,
+    exported_maps=("birefringence", "in_plane", "through_plane", "residual", "uncertainty"),
+    stand_in="birefringence",
+    in_plane=lambda job, grid: len(job.input.views or []) == 1,
+    stacking=lambda job: Stacking.SERIAL,
+)

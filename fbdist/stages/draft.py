@@ -1,0 +1,134 @@
+"""A plan while it is being made."""
+
+import itertools
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from fbdist.engine.plan import blank_records, worker_bytes
+from fbdist.engine.stage import Stage, location_of
+from fbdist.errors import InputError
+from fbdist.files.location import Location
+from fbdist.geometry.box import Shape
+from fbdist.geometry.grid import Grid
+from fbdist.geometry.tiling import Tiling, rounded_block
+from fbdist.job.document import Document
+from fbdist.job.model import Job
+from fbdist.job.units import format_bytes
+from fbdist.stages.modality import Modality, Stacking
+from fbdist.storage.folder import ResultFolder
+from fbdist.storage.layer import Layer
+from fbdist.storage.volume import Volume
+
+S = TypeVar("S", bound=Stage)
+T = TypeVar("T")
+_USUAL_SIDE, _FLAT_SIDE = 256, 2048
+_USUAL_OBJECTS, _UNGROUPED_VOXELS = 2000, 2048**3
+
+
+@dataclass
+class Draft:
+    """Planners add stages to it in order. What a later planner needs of an earlier one, it is handed."""
+
+    job: Job
+    document: Document
+    folder: ResultFolder
+    modality: Modality[Any, Any]
+    #: The scan's grid, which the modality sets first. `vox` and stored points refer to it.
+    grid: Grid = field(init=False)
+    #: Of the scan before it was cropped or downsampled, if it was.
+    whole_grid: Grid | None = None
+    #: The scan, if the modality has one: as it is shown, and with NaN for its padding.
+    volume: Volume | None = None
+    intensity: Volume | None = None
+    facts: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    #: The layers so far, for the keys of a job that name a map.
+    maps: dict[str, Layer] = field(default_factory=dict)
+    _stages: dict[str, Stage] = field(default_factory=dict)
+    _written: set[Location] = field(default_factory=set)
+    _shared: dict[Hashable, Any] = field(default_factory=dict)
+
+    @property
+    def stages(self) -> tuple[Stage, ...]:
+        return tuple(self._stages.values())
+
+    @property
+    def in_plane(self) -> bool:
+        return self.modality.in_plane(self.job, self.grid)
+
+    @property
+    def stacking(self) -> Stacking:
+        return self.modality.stacking(self.job)
+
+    @property
+    def background(self) -> Volume:
+        """What shows the anatomy, for registration: the scan, or else the best of the maps so far."""
+        names = filter(self.maps.__contains__, (self.modality.stand_in or "mask", "mask", "density"))
+        return self.volume or self.maps[next(names)]
+
+    def cell_of(self, side_um: float, grid: Grid) -> Shape:
+        """The voxels of a cell over which things are pooled, which never spans independent sections."""
+        depth, rows, columns = grid.whole_voxels(side_um)
+        return 1 if self.stacking is Stacking.INDEPENDENT or grid.shape[0] == 1 else depth, rows, columns
+
+    def add(self, stage: S) -> S:
+        """A name that is taken gets a number."""
+        if not self._fits(stage.task_bytes):
+            needed = format_bytes(worker_bytes(stage.task_bytes))
+            raise self.error(
+                "execution.memory_per_worker",
+                f"{format_bytes(self.job.execution.memory_per_worker)} is too little: {stage.name} needs "
+                f"{needed} even with its smallest block. Raise it, or use smaller scales or cells.",
+            )
+        names = itertools.chain([stage.name], (f"{stage.name}_{n}" for n in itertools.count(2)))
+        stage.name = next(name for name in names if name not in self._stages)
+        written = set(map(location_of, stage.writes))
+        assert not written & self._written, f"two stages write {written & self._written}"
+        self._written |= written
+        self._stages[stage.name] = stage
+        self.maps |= {layer.name: layer for layer in stage.layers_written}
+        stage.most_tasks = self.most_tasks
+        return stage
+
+    def once(self, key: Hashable, plan: Callable[[], T]) -> T:
+        """Plan something that several parts of a job may ask for, such as a region, only the first time."""
+        if key not in self._shared:
+            self._shared[key] = plan()
+        return self._shared[key]
+
+    def is_done(self, stage: Stage) -> bool:
+        """Whether the result already holds the work of a stage that has been added."""
+        stored = self.folder.records().get(stage.name)
+        if stored is None or not stored.complete:
+            return False
+        return (
+            stored.fingerprint
+            == blank_records(self.stages, self.folder, self.document)[stage.name].fingerprint
+        )
+
+    def error(self, key: str, message: str) -> InputError:
+        """An error about a dotted key of the job, with the line where it was written."""
+        return self.document.error(key, message)
+
+    def _fits(self, task_bytes: int) -> bool:
+        return worker_bytes(task_bytes) <= self.job.execution.memory_per_worker
+
+    def tiling(
+        self, shape: Shape, task_bytes: Callable[[Shape], int], unit: Shape = (1, 1, 1), flat: bool = False
+    ) -> Tiling:
+        """Blocks of whole `unit`s, as near to the requested block as the memory budget allows.
+
+        With `flat`, blocks are one unit thick and correspondingly wider by default.
+        """
+        side = self.job.execution.block or (_FLAT_SIDE if flat or shape[0] == 1 else _USUAL_SIDE)
+        side = min(side, max(shape))
+        while side > 8 and not self._fits(task_bytes(rounded_block(shape, side, unit, flat))):
+            side = side * 7 // 8 if side <= 32 else (side * 15 // 16) // 16 * 16
+        return Tiling(shape, rounded_block(shape, side, unit, flat))
+
+    @property
+    def most_tasks(self) -> int | None:
+        grids = [each.grid for each in (self, *self.maps.values()) if hasattr(each, "grid")]
+        is_large = any(grid.box.size > _UNGROUPED_VOXELS for grid in grids)
+        return self.job.execution.objects or (_USUAL_OBJECTS if is_large else None)

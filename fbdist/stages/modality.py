@@ -1,0 +1,57 @@
+"""What a modality is: all that differs from one kind of scan to another, in one record."""
+
+import enum
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Generic, TypeVar
+
+from fbdist.formats.readers import open_scan
+from fbdist.formats.scan import Scan
+from fbdist.geometry.grid import Grid
+from fbdist.job.model import Job
+from fbdist.job.section import OrientationSection
+
+if TYPE_CHECKING:
+    from fbdist.stages.draft import Draft
+    from fbdist.stages.orientation.directions import Directions
+    from fbdist.stages.orientation.method import Method
+    from fbdist.stages.sources import TrackerChoice
+
+S = TypeVar("S", bound=OrientationSection)
+M = TypeVar("M", bound="Method")
+
+
+class Stacking(enum.Enum):
+    """How the slices of a scan belong together."""
+
+    #: One continuous volume.
+    VOLUME = enum.auto()
+    #: Sections in register. Each is filtered and shown by itself, and a cell may span several.
+    SERIAL = enum.auto()
+    #: Sections that have nothing to do with each other.
+    INDEPENDENT = enum.auto()
+
+
+@dataclass(frozen=True)
+class Modality(Generic[S, M]):
+    """Every job loads every record, so a record's module imports its heavy parts only on use."""
+
+    #: The job's `orientation`.
+    section: type[S]
+    #: Opens the input, sets the draft's grid, and adds the stages that the directions need.
+    plan_method: Callable[["Draft", S], M]
+    #: Its sentences of the methods paragraph.
+    describe: Callable[[Job, S, Grid], Iterable[str]]
+    #: Opens `input.path`, and the files of regions.
+    open: Callable[..., Scan] = open_scan
+    #: Adds the stages that follow the directions. It may return a tracker to take the usual one's place.
+    plan_products: Callable[["Draft", M, "Directions"], "TrackerChoice | None"] = lambda *_: None
+    #: The maps that `exports: [nifti]` writes, where the job makes them.
+    exported_maps: tuple[str, ...] = ()
+    #: The map that stands for the scan in pictures and registration, if there is no one scan.
+    stand_in: str | None = None
+    #: Whether all directions lie in the plane of their section.
+    in_plane: Callable[[Job, Grid], bool] = lambda _, grid: grid.shape[0] == 1
+    stacking: Callable[[Job], Stacking] = lambda _: Stacking.VOLUME
+    #: Whether the method takes NaN for no data, so that padding and rings can be left out.
+    takes_nan: bool = True

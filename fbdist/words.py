@@ -1,0 +1,21 @@
+"""Values as a sentence gives them."""
+
+from collections.abc import Sequence
+
+
+def format_length(um: float) -> str:
+    size = abs(um)
+    value, unit = (um / 1000, "mm") if size >= 1000 else (um * 1000, "nm") if 0 < size < 1 else (um, "µm")
+    return f"{value:.4g} {unit}"
+
+
+def format_sides(sides_um: Sequence[float]) -> str:
+    return " × ".join(map(format_length, sides_um[:1] if len(set(sides_um)) == 1 else sides_um))
+
+
+def format_scales(sigma_um: float, rho_um: float) -> str:
+    return f"σ = {format_length(sigma_um)}, ρ = {format_length(rho_um)}"
+
+
+def listed(items: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
