@@ -14,8 +14,8 @@ from scipy import ndimage
 import fbdist
 from benchmarks.measure import scratch, write_job
 from fbdist.geometry.grid import Grid
+from fbdist.methods.binning import cell_means
 from fbdist.methods.nissl.godf import angle_between
-from fbdist.methods.nissl.tissue import patch_means
 from fbdist.phantoms.nissl import WHITE, StainedSection, Truth
 
 #: The paper's pixel. A tile is 206 µm, so that it is whole pixels at every downsampling.
@@ -55,7 +55,7 @@ def experiments(section):
     image, random = section.image(section.grid.box), np.random.default_rng(0)
     for factor, paper in DOWNSAMPLING.items():
         name = f"Downsampled by {factor}, to {PIXEL_UM * factor:.1f} µm"
-        yield name, paper, peaks(patch_means(image, (factor, factor)), factor)
+        yield name, paper, peaks(cell_means(image, (factor, factor)), factor)
     for variance, (raw, denoised) in NOISE.items():
         noisy = (image / 255 + random.normal(0, variance**0.5, image.shape)).clip(0, 1)
         yield f"Noise of variance {variance:g}", raw, peaks(noisy)

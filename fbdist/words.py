@@ -1,5 +1,6 @@
 """Values as a sentence gives them."""
 
+import math
 from collections.abc import Sequence
 
 
@@ -7,6 +8,12 @@ def format_length(um: float) -> str:
     size = abs(um)
     value, unit = (um / 1000, "mm") if size >= 1000 else (um * 1000, "nm") if 0 < size < 1 else (um, "µm")
     return f"{value:.4g} {unit}"
+
+
+def format_bytes(count: float, digits: int = 3) -> str:
+    power = min(5, int(math.log(max(count, 1), 1024) + 1e-9))
+    value = float(f"{count / 1024**power:.{digits}g}")
+    return f"{value:.15g} {('B', 'KiB', 'MiB', 'GiB', 'TiB', 'PiB')[power]}"
 
 
 def format_sides(sides_um: Sequence[float]) -> str:

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fbdist.errors import InputError
+from fbdist.geometry.samples import sample_boxes
 from fbdist.job.tensor import KJER_SCALES, MOST_SCALES
 from fbdist.methods.tensor.filters import Scale
-from fbdist.methods.tensor.normalisation import normalisation_of, sample_boxes
+from fbdist.methods.tensor.normalisation import normalisation_of
 from fbdist.methods.tensor.scale_space import dominant
 from fbdist.methods.tensor.volume import FA, STORED_UNITS, orient
 

@@ -38,7 +38,7 @@ def plan(
 
 
 def _lines(description: dict[str, Any]) -> list[str]:
-    from fbdist.job.units import format_bytes
+    from fbdist.words import format_bytes
 
     facts = [_fact(key, value) for key, value in description.items() if key not in _NOT_FACTS]
     width = max(len(name) for name in [*dict(facts), *(stage["name"] for stage in description["stages"])])
@@ -56,8 +56,8 @@ def _lines(description: dict[str, Any]) -> list[str]:
 
 
 def _forecast_lines(forecast: dict[str, Any], width: int) -> list[str]:
-    from fbdist.job.units import format_bytes
     from fbdist.runtime.progress import format_seconds
+    from fbdist.words import format_bytes
 
     lines = [
         "",
@@ -81,7 +81,7 @@ def _forecast_lines(forecast: dict[str, Any], width: int) -> list[str]:
 
 def _fact(key: str, value: Any) -> tuple[str, str]:
     """A name and a value for people, from a key that ends in its unit."""
-    from fbdist.job.units import format_bytes
+    from fbdist.words import format_bytes
 
     name, _, unit = key.rpartition("_")
     if unit == "bytes":

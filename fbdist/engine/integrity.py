@@ -56,15 +56,15 @@ class _Checking(Reopens):
         return contents.is_intact(self.root, *payload, self._arrays)
 
 
-def note_contents(folder: ResultFolder, record: Record, records: Iterable[Record], pool: Pool) -> None:
+def note_contents(
+    folder: ResultFolder, record: Record, records: Iterable[Record], pool: Pool, checksum: int | None
+) -> None:
     """List what a stage has just stored, and delete what its killed workers left half written."""
     others = [path for other in records for path in other.outputs]
     found = contents.listed(folder.location, record.outputs, others, tidy=True)
     plain = {p: s for p, s in found.items() if not contents.shard_of(p) and not contents.is_metadata(p)}
-    if contents.CHECKSUM in record.tally:
-        found |= {
-            path: Stored(stored.size, record.tally[contents.CHECKSUM]) for path, stored in plain.items()
-        }
+    if checksum is not None:
+        found |= {path: Stored(stored.size, checksum) for path, stored in plain.items()}
         plain = {}
     large, work = {p: s for p, s in plain.items() if s.size > _SMALL_BYTES}, _Summing(folder.location)
     found |= {path: work.process((path, stored)) for path, stored in plain.items() if path not in large}

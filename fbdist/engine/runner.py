@@ -26,8 +26,7 @@ from fbdist.storage import contents
 from fbdist.storage import tally as tallies
 from fbdist.storage.claim import Claim
 from fbdist.storage.folder import ResultFolder
-from fbdist.storage.record import DONE, Record, Recorder
-from fbdist.storage.tally import Tally
+from fbdist.storage.record import DONE, Outcome, Record, Recorder
 
 _LIBRARIES = ("fbdist", "numpy", "scipy", "numba", "tensorstore", "ray", "dipy")
 #: How many of the inputs each node must show that it sees.
@@ -64,7 +63,7 @@ def run_plan(
             run = _Run(folder, keep_current(folder, wanted), claim, pool, progress)
             while stage := next((s for s in plan.stages if s.name not in summary["stages"]), None):
                 summary["stages"][stage.name] = run.stage(stage, plan.stages)
-                summary["warnings"] += stage.warnings(run.records[stage.name].tally)
+                summary["warnings"] += stage.warnings(stage.gathered(run.records[stage.name]))
                 if stage.replans:
                     plan = plan.replan()
                     wanted = plan.records()
@@ -137,8 +136,10 @@ class _Run:
             if record.done < stage.tasks:
                 self._run_tasks(stage, record, self._fusable(stage, stages))
             self.claim.check()
-            stage.finish(record.tally)
-            integrity.note_contents(self.folder, record, self.records.values(), self.pool)
+            stage.finish(gathered := stage.gathered(record))
+            integrity.note_contents(
+                self.folder, record, self.records.values(), self.pool, stage.checksum(gathered)
+            )
             record.complete = True
             record.seconds += time.monotonic() - began
             self.folder.save(record)
@@ -149,7 +150,7 @@ class _Run:
             "counts": {
                 key: value for key, value in tallies.to_json(record.tally).items() if np.isscalar(value)
             },
-            "findings": stage.findings(record.tally),
+            "findings": stage.findings(stage.gathered(record)),
         }
 
     def _ready(self, stage: Stage, record: Record) -> None:
@@ -172,7 +173,7 @@ class _Run:
             return
         # Saved before and after, so that a crash between leaves outputs that are owned and count for nothing.
         record.layout, record.states = None, np.zeros(stage.tasks, np.uint8)
-        record.tally, record.damaged = {}, []
+        record.tally, record.results, record.damaged = {}, {}, []
         self.folder.save(record)
         self.folder.delete_outputs(record)
         stage.create()
@@ -193,9 +194,9 @@ class _Run:
             for each in (stage, *fused)
         }
 
-        def mark_done(index: int, tally: Tally) -> None:
+        def mark_done(index: int, outcome: Outcome) -> None:
             self.claim.check()
-            recorders[stage.name].mark_done(index, tally)
+            recorders[stage.name].mark_done(index, outcome)
             for later in fused:
                 for task in later.fused_tasks(index):
                     self.done_fused[later.name] += int(self.records[later.name].states[task] != DONE)

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Protocol
+from typing import Any, Generic, Protocol, TypeVar
 
 from fbdist.files.handles import Reopens
 from fbdist.files.location import Location
@@ -13,6 +13,7 @@ from fbdist.geometry.tiling import Tiling
 from fbdist.runtime.protocol import Schedule, Task
 from fbdist.storage import outbox
 from fbdist.storage.layer import Layer
+from fbdist.storage.record import Outcome, Record
 from fbdist.storage.tally import Tally, merge
 
 #: The most blocks in one task. Of the usual size they take about a minute, and make objects of 6 GB.
@@ -26,7 +27,8 @@ class Located(Protocol):
 
 #: Something that a stage reads or writes. What no stage writes is an input, and must have an `identity()`.
 Item = Location | Located
-MarkDone = Callable[[int, Tally], None]
+MarkDone = Callable[[int, Outcome], None]
+R = TypeVar("R", bound=tuple[Any, ...])
 
 
 def location_of(item: Item) -> Location:
@@ -105,16 +107,39 @@ class Stage(Reopens, ABC):
     def process(self, payload: Any) -> Any:
         """Do one task. Under the default schedule it gets the task's number and returns a tally or None."""
 
-    def finish(self, tally: Tally) -> None:
-        """Called when all tasks are done, with their merged tally. It may be called again after a crash."""
+    def gathered(self, record: Record) -> Any:
+        """What the methods below are given: the merged tally of the tasks."""
+        return record.tally
+
+    def finish(self, gathered: Any, /) -> None:
+        """Called when all tasks are done. It may be called again after a crash."""
         side_by_side(Layer.publish, self.layers_written)
 
-    def findings(self, tally: Tally) -> list[str]:
+    def findings(self, gathered: Any, /) -> list[str]:
         """Lines for the closing summary."""
         return []
 
-    def warnings(self, tally: Tally) -> list[str]:
+    def warnings(self, gathered: Any, /) -> list[str]:
         return []
+
+    def checksum(self, gathered: Any, /) -> int | None:
+        """The CRC-32 of its one file, if it knows that, so that the file need not be read again."""
+        return None
+
+
+class ResultStage(Stage, Generic[R]):
+    """Each task finds something out, and returns it as a named tuple of JSON values, or None.
+
+    `finish`, `findings` and `warnings` get these by task, in order.
+    """
+
+    result: type[R]
+
+    @abstractmethod
+    def process(self, payload: int) -> R | None: ...
+
+    def gathered(self, record: Record) -> dict[int, R]:
+        return {n: self.result(*record.results[str(n)]) for n in sorted(map(int, record.results))}
 
 
 class InOrder:
@@ -127,7 +152,7 @@ class InOrder:
     def next_task(self, worker: int) -> Task | None:
         return next(self._tasks, None)
 
-    def complete(self, task: Task, result: Tally | None) -> None:
+    def complete(self, task: Task, result: Outcome | None) -> None:
         self._mark_done(task.payload, result or {})
 
 

@@ -1,6 +1,5 @@
 """The figures of the analysis. The tables beside them hold every region, however many."""
 
-import io
 import itertools
 from collections.abc import Mapping
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.figures.saving import new_figure, save_figure
 from fbdist.files.location import Location
 from fbdist.methods.spherical_histogram import Bins
 
@@ -16,18 +16,11 @@ _MOST_REGIONS = 10
 
 
 def _panels(count: int, columns: int, width: float, height: float) -> tuple[Any, list[Any]]:
-    from matplotlib.figure import Figure
 
     columns = min(count, columns)
     rows = -(-count // columns)
-    figure = Figure((width * columns, height * rows), layout="constrained")
+    figure = new_figure(width * columns, height * rows)
     return figure, [figure.add_subplot(rows, columns, n + 1) for n in range(count)]
-
-
-def _save(figure: Any, target: Location) -> None:
-    picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=110)
-    target.write_bytes(picture.getvalue())
 
 
 def draw_histograms(target: Location, bins: Bins, densities: Mapping[str, NDArray[np.float64]]) -> None:
@@ -39,7 +32,7 @@ def draw_histograms(target: Location, bins: Bins, densities: Mapping[str, NDArra
         panel.set(xticks=range(-180, 181, 90), xlabel=f"azimuth from {start} toward {quarter} (°)")
         panel.set(yticks=range(-90, 91, 45), ylabel=f"elevation toward {pole} (°)")
         figure.colorbar(image, ax=panel, label="probability per sr", shrink=0.8)
-    _save(figure, target)
+    save_figure(figure, target)
 
 
 def draw_densities(target: Location, quantities: Mapping[str, Mapping[str, Curve]]) -> None:
@@ -55,4 +48,4 @@ def draw_densities(target: Location, quantities: Mapping[str, Mapping[str, Curve
         if panel is panels[0]:
             for text in panel.legend(lines, list(curves)[: len(lines)], frameon=False).get_texts():
                 text.set_parse_math(False)
-    _save(figure, target)
+    save_figure(figure, target)

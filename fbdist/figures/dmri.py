@@ -1,30 +1,19 @@
-"""The pictures of a registration and of a comparison, as PNG bytes."""
+"""The pictures of a registration and of a comparison."""
 
-import io
 import itertools
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.figures.saving import new_figure, save_figure
+from fbdist.files.location import Location
 from fbdist.methods.alignment.volumes import Overlay
 
 _TILES = 8
 
 
-def _figure(width: float, height: float) -> Any:
-    from matplotlib.figure import Figure
-
-    return Figure(figsize=(width, height), dpi=100, layout="constrained")
-
-
-def _png(figure: Any) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", metadata={"Software": None})
-    return buffer.getvalue()
-
-
-def draw_overlay(overlay: Overlay) -> bytes:
+def draw_overlay(target: Location, overlay: Overlay) -> None:
     """Slices through the sample's middle: each image with the other's outline, and both as a chequerboard."""
     mri, scan = overlay.mri, overlay.scan
     outlines = mri.foreground(), scan.foreground()
@@ -40,7 +29,7 @@ def draw_overlay(overlay: Overlay) -> bytes:
     )
     longest_first = np.argsort(limits[0] - limits[1]).tolist()
     planes = list(itertools.combinations(longest_first, 2))
-    figure = _figure(11, 0.6 + 2.8 * len(planes))
+    figure = new_figure(11, 0.6 + 2.8 * len(planes))
     for panels, plane in zip(figure.subplots(len(planes), 3, squeeze=False), planes, strict=True):
         cut = tuple(slice(None) if axis in plane else n for axis, n in enumerate(middle))
         first, second, *shapes = (
@@ -63,12 +52,14 @@ def draw_overlay(overlay: Overlay) -> bytes:
             panel.set_title(title if plane == planes[0] else "", fontsize=10)
     dice, information = overlay.agreement
     figure.suptitle(f"Registration: Dice {dice:.3f}, normalised mutual information {information:.2f}")
-    return _png(figure)
+    save_figure(figure, target)
 
 
-def draw_comparison(voxels: dict[str, NDArray[Any]], angle_slice: NDArray[Any], aspect: float) -> bytes:
+def draw_comparison(
+    target: Location, voxels: dict[str, NDArray[Any]], angle_slice: NDArray[Any], aspect: float
+) -> None:
     """`voxels` holds each measure at the compared voxels, and `angle_slice` the peak error in one slice."""
-    figure = _figure(11, 7)
+    figure = new_figure(11, 7)
     panels = iter(figure.subplots(2, 3).flat)
     panel = next(panels)
     image = panel.imshow(angle_slice, origin="lower", vmin=0, vmax=45, aspect=aspect, interpolation="nearest")
@@ -98,4 +89,4 @@ def draw_comparison(voxels: dict[str, NDArray[Any]], angle_slice: NDArray[Any], 
     for panel in panels:
         panel.remove()
     figure.suptitle(f"The scan against the diffusion MRI, in {len(voxels['angle']):,} voxels")
-    return _png(figure)
+    save_figure(figure, target)

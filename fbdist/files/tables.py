@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -21,3 +22,11 @@ def write_table(location: Location, header: Sequence[str], rows: Iterable[Sequen
 def _as_text(cell: Any) -> Any:
     is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{cell}" if is_formula else cell
+
+
+def rounded(values: Iterable[Any], digits: int = 7) -> list[Any]:
+    """Numbers for a table, still as numbers. One that is not finite leaves its cell empty."""
+    return [
+        v if v is None or isinstance(v, int) else float(f"{v:.{digits}g}") if math.isfinite(v) else None
+        for v in values
+    ]

@@ -93,7 +93,8 @@ class Scan(Reopens, ABC):
 
     def identity(self) -> str:
         """Changes whenever the voxels may have."""
-        return f"{self._version()} {self.selection}"
+        choice = ", ".join(f"{key}={value!r}" for key, value in vars(self.selection).items())
+        return f"{self._version()} Selection({choice})"  # stored fingerprints rest on this spelling
 
     def _version(self) -> str:
         return self.location.identity()

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, PlainSerializer, PlainValidator, WithJsonSc
 
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.units import micrometres_per
+from fbdist.words import format_bytes
 
 _BYTES_PER = {"b": 1} | {
     prefix + suffix: base ** (power + 1)
@@ -60,12 +61,6 @@ def _parse_bytes(text: Any) -> int:
     if unit.lower() not in _BYTES_PER or value <= 0:
         raise ValueError(f'{text!r} is not an amount of memory. Write it like "2 GiB" or "512 MiB".')
     return int(value * _BYTES_PER[unit.lower()])
-
-
-def format_bytes(count: float, digits: int = 3) -> str:
-    power = min(5, int(math.log(max(count, 1), 1024) + 1e-9))
-    value = float(f"{count / 1024**power:.{digits}g}")
-    return f"{value:.15g} {('B', 'KiB', 'MiB', 'GiB', 'TiB', 'PiB')[power]}"
 
 
 def _positive(length: Length) -> Length:

@@ -13,14 +13,23 @@ from fbdist.geometry.box import Box, Shape
 from fbdist.methods.compiled import kernel, step
 
 
-def halve(stored: NDArray[Any], factor: Shape, kind: str, unit: float = 1) -> NDArray[Any]:
-    """`stored` is (z, y, x) or (channel, z, y, x), and each factor is 1 or 2. `kind` is an encoding's."""
+def halve(
+    stored: NDArray[Any], factor: Shape, kind: str, unit: float = 1, skip_zero: bool = False
+) -> NDArray[Any]:
+    """`stored` is (z, y, x) or (channel, z, y, x), and each factor is 1 or 2. `kind` is an encoding's.
+
+    With `skip_zero`, zero stands for no value, in the result too.
+    """
     if kind == "angle":
         doubled = stored.astype(np.float32) * np.float32(np.pi / 90 / unit)
+        doubled = np.where(stored == 0, np.float32("nan"), doubled) if skip_zero else doubled
         sine, cosine = (halve(part(doubled), factor, "scalar") for part in (np.sin, np.cos))
         degrees = np.arctan2(sine, cosine) * np.float32(90 / np.pi)
         degrees = (degrees % 180 if stored.dtype.kind == "u" else degrees) * np.float32(unit)
-        return (degrees if stored.dtype.kind == "f" else np.rint(degrees)).astype(stored.dtype)
+        degrees, least = (degrees, 1e-30) if stored.dtype.kind == "f" else (np.rint(degrees), 1)
+        if skip_zero:
+            degrees = np.nan_to_num(np.where(degrees == 0, least, degrees))
+        return degrees.astype(stored.dtype)
     if kind == "scalar" and stored.dtype.kind == "f" and (missing := np.isnan(stored)).any():
         total, share = (
             halve(part, factor, kind)
@@ -43,7 +52,7 @@ def halve(stored: NDArray[Any], factor: Shape, kind: str, unit: float = 1) -> ND
             if kind == "label":
                 _modes(source, factor[0], factor[1], target)
             else:
-                _means(source, factor[0], factor[1], rounding, target)
+                _means(source, factor[0], factor[1], rounding, skip_zero, target)
     return out.astype(stored.dtype, copy=False)
 
 
@@ -60,12 +69,18 @@ def _pair(row: Any, i: int) -> float:
     return np.float64(row[2 * i]) + np.float64(row[2 * i + 1])
 
 
+@step
+def _filled(row: Any, i: int) -> float:
+    return np.float64(row[2 * i] != 0) + np.float64(row[2 * i + 1] != 0)
+
+
 @kernel
-def _means(fine: Any, depth: int, height: int, rounding: bool, out: Any) -> None:
+def _means(fine: Any, depth: int, height: int, rounding: bool, skip_zero: bool, out: Any) -> None:
     for k, j in np.ndindex(out.shape[:2]):
         (a, b, c, d), row = _rows(fine, k, j, depth, height), out[k, j]
         for i in range(len(row)):
-            mean = (_pair(a, i) + _pair(b, i) + _pair(c, i) + _pair(d, i)) * 0.125
+            count = _filled(a, i) + _filled(b, i) + _filled(c, i) + _filled(d, i) if skip_zero else 8.0
+            mean = (_pair(a, i) + _pair(b, i) + _pair(c, i) + _pair(d, i)) / max(count, 1.0)
             row[i] = np.rint(mean) if rounding else mean
 
 

@@ -21,3 +21,10 @@ def otsu_bin(values: NDArray[Any], counts: NDArray[Any]) -> int:
     share, scaled = counts / counts.sum(), (values - values[0]) / (values[-1] - values[0])
     dark, moment = np.cumsum(share)[:-1], np.cumsum(share * scaled)
     return int(np.argmax((moment[-1] * dark - moment[:-1]) ** 2 / np.maximum(dark * (1 - dark), 1e-300)))
+
+
+def otsu_threshold(values: NDArray[Any]) -> float:
+    """The middle of the darker class's last bin, of 256."""
+    counts, edges = np.histogram(values, 256)
+    middles = (edges[:-1] + edges[1:]) / 2
+    return float(middles[otsu_bin(middles, counts)])

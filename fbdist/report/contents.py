@@ -30,7 +30,7 @@ class ResultContents:
     tables: list[str]
     exports: list[str]
     #: The map that stands for the scan, if there is none.
-    stand_in: str | None
+    stand_in: str | None = None
 
     @classmethod
     def of(

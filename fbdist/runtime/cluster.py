@@ -13,8 +13,8 @@ from urllib.parse import urlsplit
 
 from fbdist.errors import InputError, RunError
 from fbdist.files.failures import CONNECT_SECONDS, scrubbed
-from fbdist.job.units import format_bytes
 from fbdist.runtime.fitness import Requirements
+from fbdist.words import format_bytes
 
 JOIN_SECONDS = 18
 #: A node that is slower than this is checked when its workers start.

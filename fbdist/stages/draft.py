@@ -14,11 +14,11 @@ from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling, rounded_block
 from fbdist.job.document import Document
 from fbdist.job.model import Job
-from fbdist.job.units import format_bytes
 from fbdist.stages.modality import Modality, Stacking
 from fbdist.storage.folder import ResultFolder
 from fbdist.storage.layer import Layer
 from fbdist.storage.volume import Volume
+from fbdist.words import format_bytes
 
 S = TypeVar("S", bound=Stage)
 T = TypeVar("T")

@@ -1,17 +1,17 @@
 """What a modality is: all that differs from one kind of scan to another, in one record."""
 
 import enum
+import importlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from fbdist.formats.readers import open_scan
-from fbdist.formats.scan import Scan
 from fbdist.geometry.grid import Grid
 from fbdist.job.model import Job
 from fbdist.job.section import OrientationSection
 
 if TYPE_CHECKING:
+    from fbdist.formats.scan import Scan
     from fbdist.stages.draft import Draft
     from fbdist.stages.orientation.directions import Directions
     from fbdist.stages.orientation.method import Method
@@ -19,6 +19,11 @@ if TYPE_CHECKING:
 
 S = TypeVar("S", bound=OrientationSection)
 M = TypeVar("M", bound="Method")
+
+
+def lazily(module: str, function: str) -> Callable[..., Any]:
+    """Every job loads every record, so a record imports its heavy parts only on use."""
+    return lambda *given, **options: getattr(importlib.import_module(module), function)(*given, **options)
 
 
 class Stacking(enum.Enum):
@@ -34,8 +39,6 @@ class Stacking(enum.Enum):
 
 @dataclass(frozen=True)
 class Modality(Generic[S, M]):
-    """Every job loads every record, so a record's module imports its heavy parts only on use."""
-
     #: The job's `orientation`.
     section: type[S]
     #: Opens the input, sets the draft's grid, and adds the stages that the directions need.
@@ -43,7 +46,7 @@ class Modality(Generic[S, M]):
     #: Its sentences of the methods paragraph.
     describe: Callable[[Job, S, Grid], Iterable[str]]
     #: Opens `input.path`, and the files of regions.
-    open: Callable[..., Scan] = open_scan
+    open: Callable[..., "Scan"] = lazily("fbdist.formats.readers", "open_scan")  # noqa: RUF009
     #: Adds the stages that follow the directions. It may return a tracker to take the usual one's place.
     plan_products: Callable[["Draft", M, "Directions"], "TrackerChoice | None"] = lambda *_: None
     #: The maps that `exports: [nifti]` writes, where the job makes them.

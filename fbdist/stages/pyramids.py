@@ -47,7 +47,7 @@ class Reduce(BlockStage):
         self.pyramid = _factors(draft, layer)[: first + _LEVELS_PER_PASS]
         levels = list(itertools.accumulate(self.pyramid, Layer.coarser, initial=layer))
         self.source, self.targets, self.factors = levels[first], levels[first + 1 :], self.pyramid[first:]
-        self.reads = [self.source.array_location if first else layer]
+        self.reads = [self.source.array_location] if first else layer.with_definition
         self.writes, self.settings = [target.array_location for target in self.targets], self.pyramid
         unit, shape = three(math.prod(f) for f in zip(*self.factors, strict=True)), self.source.grid.shape
         if first or block is None or math.prod(block) > 2 * _SIDE**3:
@@ -56,9 +56,9 @@ class Reduce(BlockStage):
         self.task_bytes, self.most_tasks = self._task_bytes(self.tiling.block), draft.most_tasks
 
     def _task_bytes(self, block: Shape) -> int:
-        extra = 16 if self.layer.encoding.kind == "angle" else 0
+        extra = 24 if self.layer.encoding.kind == "angle" else 0
         return math.prod(map(min, block, self.source.grid.shape)) * (
-            2 * self.layer.encoding.voxel_bytes + extra
+            3 * self.layer.encoding.voxel_bytes + extra
         )
 
     def create(self) -> None:
@@ -71,11 +71,11 @@ class Reduce(BlockStage):
     def process_block(self, box: Box) -> None:
         from fbdist.methods.halving import halve
 
-        stored, encoding = self.source.read(box), self.layer.encoding
+        stored, encoding = self.source.nonzero_where_known(box), self.layer.encoding
         with outbox.sending():
             for target, factor in zip(self.targets, self.factors, strict=True):
-                stored, box = halve(stored, factor, encoding.kind, encoding.unit), box.coarsened(factor)
-                target.write(box, stored)
+                stored = halve(stored, factor, encoding.kind, encoding.unit, target.defined_by is not None)
+                target.write(box := box.coarsened(factor), stored)
 
     def finish(self, tally: Tally) -> None:
         # A later pass may have added levels, if this one is finished again after a repair.

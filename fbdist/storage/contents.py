@@ -18,8 +18,6 @@ from fbdist.files.location import Location, is_stray
 from fbdist.files.overlap import side_by_side
 
 METADATA = "zarr.json"
-#: Under this key of its tally, a stage that writes one file may give that file's checksum.
-CHECKSUM = "crc32"
 _PIECE_BYTES = 2**24
 
 

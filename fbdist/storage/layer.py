@@ -51,6 +51,9 @@ class Layer(Reopens):
     encoding: Encoding
     #: Which array of the group: 0, or a coarser level of its pyramid.
     level: int = 0
+    #: If zero is stored for "no value": a layer on the same grid, such as the mask or this one itself, that
+    #: is nonzero where there is one. Read such a layer with `known`.
+    defined_by: "Layer | None" = field(default=None, repr=False)
     #: The shapes of a shard and of a chunk, once known. It spares each worker a request.
     _cut: tuple[Shape, Shape] | None = field(default=None, init=False, repr=False)
 
@@ -58,7 +61,20 @@ class Layer(Reopens):
     def open(cls, location: Location) -> "Layer":
         ours = chunked.group_attributes(location)["fbdist"]
         check_version(location, ours["format_version"])
-        return cls(location, Grid.from_json(ours["grid"]), Encoding(**ours["encoding"]))
+        layer = cls(location, Grid.from_json(ours["grid"]), Encoding(**ours["encoding"]))
+        if name := ours.get("defined_by"):
+            layer.where(layer if name == layer.name else cls.open(location.parent / (name + SUFFIX)))
+        return layer
+
+    def where(self, defined_by: "Layer | None" = None) -> "Layer":
+        """Say that it has a value only where that layer, or else this one, is nonzero."""
+        self.defined_by = defined_by or self
+        return self
+
+    @property
+    def with_definition(self) -> list["Layer"]:
+        """What `known` reads."""
+        return list(dict.fromkeys([self, self.defined_by or self]))
 
     @property
     def name(self) -> str:
@@ -70,7 +86,8 @@ class Layer(Reopens):
 
     def coarser(self, factor: Shape) -> "Layer":
         """The next level of the pyramid."""
-        return Layer(self.location, self.grid.coarsened(factor), self.encoding, self.level + 1)
+        coarse = Layer(self.location, self.grid.coarsened(factor), self.encoding, self.level + 1)
+        return coarse.where() if self.defined_by else coarse
 
     def levels(self) -> list["Layer"]:
         """This layer and the coarser levels that are stored, finest first."""
@@ -126,6 +143,7 @@ class Layer(Reopens):
             "grid": self.grid.to_json(),
             "encoding": vars(self.encoding),
             "pyramid": list(pyramid),
+            "defined_by": self.defined_by and self.defined_by.name,
         }
         chunked.write_group(self.location, {"ome": ome, "fbdist": ours})
 
@@ -165,6 +183,22 @@ class Layer(Reopens):
     def values(self, box: Box) -> NDArray[Any]:
         """The values that the stored numbers stand for."""
         return self.decoded(self.read(box))
+
+    def known(self, box: Box) -> NDArray[Any]:
+        """As `values`, with NaN where there is none."""
+        values = self.values(box)
+        return np.where(self._defined(box, values), values, np.float32("nan")) if self.defined_by else values
+
+    def nonzero_where_known(self, box: Box) -> NDArray[Any]:
+        """As `read`, but a true zero is the least number above it, so that zero says "no value" alone."""
+        stored = self.read(box)
+        if self.defined_by in (None, self):
+            return stored
+        least = self.dtype.type(np.finfo(self.dtype).tiny if self.dtype.kind == "f" else 1)
+        return stored + least * ((stored == 0) & self._defined(box, stored))
+
+    def _defined(self, box: Box, own: NDArray[Any]) -> NDArray[np.bool_]:
+        return (self.defined_by.read(box) if self.defined_by and self.defined_by is not self else own) != 0
 
     def decoded(self, stored: NDArray[Any]) -> NDArray[Any]:
         unit = self.encoding.unit

@@ -13,10 +13,13 @@ from numpy.typing import NDArray
 
 from fbdist.files.location import Location
 from fbdist.storage import tally as tallies
+from fbdist.storage.migration import results_from_tally
 from fbdist.storage.tally import Tally
 
 #: A task that is TO_REDO has been counted in the tally, but its output has since been lost.
 NOT_DONE, DONE, TO_REDO = 0, 1, 2
+#: What a task returns: counts, or a named tuple.
+Outcome = Tally | tuple[Any, ...]
 
 
 @dataclass
@@ -32,6 +35,8 @@ class Record:
     layout: Any = None
     states: NDArray[np.uint8] = field(default_factory=lambda: np.zeros(0, np.uint8))
     tally: Tally = field(default_factory=dict)
+    #: By task, for a stage whose tasks return a named tuple in place of counts.
+    results: dict[str, Any] = field(default_factory=dict)
     complete: bool = False
     seconds: float = 0.0
     #: Objects that were found missing or corrupt, and that the next run makes again.
@@ -44,17 +49,25 @@ class Record:
     def missing(self) -> Iterator[int]:
         return map(int, np.flatnonzero(self.states != DONE))
 
-    def mark_done(self, index: int, tally: Tally) -> None:
-        if self.states[index] == NOT_DONE:
-            tallies.merge(self.tally, tally)
+    def mark_done(self, index: int, outcome: Outcome) -> None:
+        if isinstance(outcome, tuple):
+            self.results[str(index)] = outcome
+        elif self.states[index] == NOT_DONE:
+            tallies.merge(self.tally, outcome)
         self.states[index] = DONE
 
     def to_json(self) -> dict[str, Any]:
         states = base64.b64encode(zlib.compress(self.states.tobytes(), 1)).decode()
-        return vars(self) | {"states": states, "tally": tallies.to_json(self.tally)}
+        return vars(self) | {
+            "states": states,
+            "tally": tallies.to_json(self.tally),
+            "results": dict(self.results),
+        }
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Record":
+        if "results" not in data:
+            data["results"] = results_from_tally(data["tally"])
         record = cls(**{item.name: data[item.name] for item in fields(cls)})
         record.states = np.frombuffer(zlib.decompress(base64.b64decode(data["states"])), np.uint8).copy()
         record.tally = tallies.from_json(data["tally"])
@@ -73,11 +86,11 @@ class Recorder:
         self._unsaved = self._closing = False
         self._error: Exception | None = None
 
-    def mark_done(self, index: int, tally: Tally) -> None:
+    def mark_done(self, index: int, outcome: Outcome) -> None:
         if self._error:
             raise self._error
         with self._changed:
-            self.record.mark_done(index, tally)
+            self.record.mark_done(index, outcome)
             self._unsaved = True
             self._changed.notify()
 

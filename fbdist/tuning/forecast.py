@@ -14,12 +14,12 @@ from fbdist.engine.stage import Stage, location_of
 from fbdist.errors import FbdistError
 from fbdist.files.location import Location
 from fbdist.geometry.box import Box, Shape, three
+from fbdist.geometry.samples import box_around
 from fbdist.geometry.tiling import Tiling
 from fbdist.job.load import LoadedJob
 from fbdist.pipeline import JobPlan, make_plan
 from fbdist.stages.tracking.advance import ENDED
 from fbdist.storage.tally import under
-from fbdist.tuning.probes import box_around
 from fbdist.tuning.timing import Cost, cost_of, cost_of_copying, typical_blocks
 from fbdist.tuning.trial import Trial
 

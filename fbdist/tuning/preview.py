@@ -15,13 +15,14 @@ from fbdist.errors import InputError
 from fbdist.files.location import Location
 from fbdist.geometry.box import Box, Shape, Triple, three
 from fbdist.geometry.grid import Grid
+from fbdist.geometry.samples import box_around
 from fbdist.job.units import Length
 from fbdist.methods.field import Field
 from fbdist.methods.tensor.filters import Scale
 from fbdist.pipeline import JobPlan
 from fbdist.runtime.inline import InlinePool
 from fbdist.runtime.progress import Progress
-from fbdist.tuning.probes import box_around, by_promise, probe
+from fbdist.tuning.probes import by_promise, probe
 from fbdist.tuning.trial import Trial
 
 #: The side of the slice is this many of the widest ρ, up to this many voxels.

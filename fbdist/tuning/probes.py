@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fbdist.geometry.box import Box, Shape, three
+from fbdist.geometry.samples import box_around
 
 _SIDE = 48
 
@@ -45,13 +46,6 @@ class Probe:
             & (voxels > (-np.inf if low is None else low))
             & (voxels < (np.inf if high is None else high))
         )
-
-
-def box_around(centre: Shape, size: Shape, shape: Shape) -> Box:
-    """Moved, and if need be cut, to lie in the volume."""
-    size = three(map(min, size, shape))
-    start = three(max(0, min(c - s // 2, n - s)) for c, s, n in zip(centre, size, shape, strict=True))
-    return Box(start, three(a + s for a, s in zip(start, size, strict=True)))
 
 
 def _places(length: int, count: int, side: int) -> list[int]:

@@ -10,7 +10,9 @@ from scipy import ndimage
 from fbdist.errors import InputError
 from fbdist.formats.scan import Scan
 from fbdist.geometry.grid import Grid
-from fbdist.tuning.probes import box_around, by_promise, probe
+from fbdist.geometry.samples import box_around
+from fbdist.methods.thresholds import otsu_bin
+from fbdist.tuning.probes import by_promise, probe
 
 _SIGMAS = np.array([0.7, 1, 1.4, 2, 2.8, 4, 5.6])
 #: The gradient's energy falls as this power of σ for a clean edge, and as −(dimensions + 2) for white noise.
@@ -69,11 +71,11 @@ def background_threshold(values: NDArray[np.float64]) -> float | None:
 def _otsu(values: NDArray[np.float64]) -> tuple[float, float]:
     """The threshold, and the part of the variance that lies between its two classes."""
     counts, edges = np.histogram(values, 256)
-    share = np.cumsum(counts)[:-1] / len(values)
-    moment = np.cumsum(counts * ((edges[1:] + edges[:-1]) / 2 - values.mean()))[:-1] / len(values)
-    between = moment**2 / np.maximum(share * (1 - share), 1e-12)
-    best = np.flatnonzero(between == between.max())
-    return float(edges[1 + best[len(best) // 2]]), float(between.max() / values.var())
+    last = otsu_bin(edges[1:], counts)
+    threshold = edges[1 + last + (1 + np.flatnonzero(counts[last + 1 :])[0]) // 2]
+    dark = values < threshold
+    between = dark.mean() * (1 - dark.mean()) * (values[dark].mean() - values[~dark].mean()) ** 2
+    return float(threshold), float(between / values.var())
 
 
 def gradient_scale(samples: list[NDArray[Any]], grid: Grid, allowance: float) -> tuple[float, bool]:

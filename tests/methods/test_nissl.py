@@ -3,10 +3,11 @@ import pytest
 from scipy import ndimage
 from support.nissl import gyrus_section, tiles_of, white_matter_image
 
+from fbdist.methods.binning import cell_means
 from fbdist.methods.field import stored_directions
-from fbdist.methods.nissl.cells import near_cells, otsu_threshold, white_matter
+from fbdist.methods.nissl.cells import between_classes, near_cells, white_matter
 from fbdist.methods.nissl.godf import angle_between, measure_tiles
-from fbdist.methods.nissl.tissue import TissueFinder, patch_means, pixel_noise
+from fbdist.methods.nissl.tissue import TissueFinder, pixel_noise
 from fbdist.phantoms.nissl import GLASS
 
 ANGLES = (0, 1, 22, 45, 67, 89, 90, 112, 135, 157, 179)
@@ -86,7 +87,7 @@ def test_otsu_leaves_the_least_variance_within_classes():
             part.var() * part.size for part in (values[values < threshold], values[values > threshold])
         )
 
-    assert within(otsu_threshold(values)) <= 1.0001 * min(map(within, np.arange(60.5, 200)))
+    assert within(between_classes(values)) <= 1.0001 * min(map(within, np.arange(60.5, 200)))
 
 
 def test_white_matter_has_its_holes_filled_and_is_never_halved():
@@ -99,7 +100,7 @@ def test_white_matter_has_its_holes_filled_and_is_never_halved():
 
 
 def classified(image):
-    finder, overview = TissueFinder((5, 5), 15), patch_means(image, (5, 5))
+    finder, overview = TissueFinder((5, 5), 15), cell_means(image, (5, 5))
     stain = finder.stain(lambda: [overview], pixel_noise([image]) / 5, None)
     return stain, finder.classify(overview, stain)[0]
 

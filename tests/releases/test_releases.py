@@ -21,9 +21,18 @@ HERE = Path(__file__).parent
 RELEASES = sorted(path.parent.name for path in HERE.glob("*/surface.json"))
 FINISHED = ("tensor", "nissl", "psoct", "dmri")
 #: Stages whose results were wrong in a release, by the start of their names. Only they are done again.
-CORRECTED = ("comparison_summary",)
+CORRECTED = ("comparison_summary", "pyramid_orientation", "streamlines_measures", "centroids_measures")
+#: And those that are made from them.
+CORRECTED += (
+    "export_csv",
+    "export_trx",
+    "export_centroids_csv",
+    "export_centroids_trx",
+    "bundle_",
+    "comparison",
+)
 #: And the arrays that therefore differ, by the start of their paths.
-CHANGED = ()
+CHANGED = ("fa.ome.zarr/1", "confidence.ome.zarr/1")
 
 
 @pytest.fixture(params=RELEASES)

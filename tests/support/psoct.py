@@ -86,7 +86,9 @@ def views_of(folder, axis, **options):
 
 # Drawing takes longer than these small jobs do, and the phantom's jobs test it.
 @mock.patch("fbdist.api.running.write_report", new=lambda *_: None)
-@mock.patch("fbdist.modalities.psoct.histograms._draw", new=lambda _: b"")
+@mock.patch(
+    "fbdist.modalities.psoct.histograms.draw_angle_histograms", new=lambda target, _: target.write_bytes(b"")
+)
 def run_views(folder, views, registration="none", orientation=None, voxel_size=VOXEL, **sections):
     orientation = {"method": "psoct", "registration": registration, **(orientation or {})}
     sections = {"pyramids": False} | sections

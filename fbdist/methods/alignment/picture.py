@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from fbdist.geometry.grid import Grid
+from fbdist.methods.thresholds import otsu_threshold
 
 Doubles = NDArray[np.floating[Any]]
 
@@ -59,13 +60,12 @@ class WorkingImage:
 
     def foreground(self) -> NDArray[np.bool_]:
         """The sample, with its cavities."""
-        from dipy.segment.threshold import otsu
 
         if np.ptp(self.values) == 0:
             return np.ones(self.values.shape, bool)
         # The root keeps a bright core from being taken for the whole sample. Half the sample's usual
         # brightness then puts the outline in the middle of a blurred edge.
-        rough = np.sqrt(self.values) > otsu(np.sqrt(self.values))
+        rough = np.sqrt(self.values) > otsu_threshold(np.sqrt(self.values))
         skin = rough & ~ndimage.binary_erosion(rough, iterations=4)
         return ndimage.binary_fill_holes(self.values > np.median(self.values[skin]) / 2)
 

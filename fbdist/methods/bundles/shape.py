@@ -114,12 +114,14 @@ def _subdivide(points: Points, starts: Offsets) -> Points:
 
 @kernel
 def mean_along(points: Points, offsets: Offsets, values: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The mean of values at the points over each streamline's length."""
+    """The mean of values at the points over each streamline's length, leaving out NaN."""
     out = np.empty(len(offsets) - 1)
     for s in range(len(out)):
         total = length = 0.0
         for n in range(offsets[s], offsets[s + 1] - 1):
             piece = distance(points, n, n + 1)
-            total, length = total + piece * (values[n] + values[n + 1]), length + piece
-        out[s] = total / (2 * length)
+            for value in (values[n], values[n + 1]):
+                if not np.isnan(value):
+                    total, length = total + piece * value, length + piece
+        out[s] = total / length if length else np.nan
     return out

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fbdist.geometry.box import Shape, three
+from fbdist.methods.thresholds import otsu_threshold
 
 
 def patch_radii(shape: Shape, volumes: int) -> Shape:
@@ -37,12 +38,11 @@ def signal_mask(b0: NDArray[Any], weighted: NDArray[Any]) -> NDArray[np.bool_]:
     A threshold alone would cut an image that is all tissue in two. So the dark class counts as
     background only if diffusion weighting leaves it as bright as it was, as it does noise.
     """
-    from dipy.segment.threshold import otsu
     from scipy import ndimage
 
     if np.ptp(b0) == 0:
         return b0 > 0
-    threshold = otsu(np.sqrt(b0.clip(0))) ** 2
+    threshold = otsu_threshold(np.sqrt(b0.clip(0))) ** 2
     dark = b0 <= threshold
     if not dark.any() or np.median(weighted[dark]) < 0.8 * np.median(b0[dark]):
         return b0 > 0

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from fbdist.methods.compiled import kernel
 from fbdist.methods.nissl.tissue import Flags
+from fbdist.methods.thresholds import otsu_bin
 
 _LEVELS = 256
 #: The paper's white-matter mask is made on tiles of this side. Smaller tiles are pooled to it.
@@ -18,21 +19,20 @@ _MASK_TILE_UM = 200.0
 _LEAST_RATIO, _LEAST_SEPARATION = 1.7, 3.2
 
 
-def otsu_threshold(values: NDArray[Any]) -> float:
-    """The value that splits them into two classes of the least variance. NaN if they are all equal."""
+def between_classes(values: NDArray[Any]) -> float:
+    """The value midway between Otsu's two classes. NaN if they are all equal."""
     low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
     if not low < high:
         return math.nan
     gain = (_LEVELS - 1) / (high - low)
     counts = np.bincount(((values - np.float64(low)) * gain + 0.5).astype(np.intp), minlength=_LEVELS)
-    below, moment = np.cumsum(counts, dtype=float), np.cumsum(counts * np.arange(_LEVELS), dtype=float)
-    between = (moment[-1] * below - moment * below[-1])[:-1] ** 2 / (below * (below[-1] - below))[:-1]
-    return low + (float(np.flatnonzero(between == between.max()).mean()) + 0.5) / gain
+    last = otsu_bin(np.arange(_LEVELS), counts)
+    return low + (last + (1 + float(np.flatnonzero(counts[last + 1 :])[0])) / 2) / gain
 
 
 def find_cells(tile: NDArray[Any], tissue: Flags, dark: bool) -> Flags:
     """The pixels on the cells' side of the Otsu threshold of a tile's tissue."""
-    threshold = otsu_threshold(tile[tissue])
+    threshold = between_classes(tile[tissue])
     return (tile < threshold if dark else tile > threshold) & tissue
 
 
@@ -83,7 +83,7 @@ def white_matter(cluster_size: NDArray[Any], tissue: Flags, tile_um: float) -> t
     nearest = ndimage.distance_transform_edt(unknown, return_distances=False, return_indices=True)
     sizes = np.log(cluster_size[tuple(nearest)])
     sizes = ndimage.median_filter(sizes, min(15, 2 * int(_MASK_TILE_UM / tile_um / 2 + 0.25) + 1))
-    small = tissue & (sizes < otsu_threshold(sizes[~unknown]))
+    small = tissue & (sizes < between_classes(sizes[~unknown]))
     glia, neurons = sizes[~unknown & small], sizes[~unknown & ~small]
     if not glia.size:
         return tissue, False

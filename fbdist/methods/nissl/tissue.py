@@ -38,17 +38,6 @@ class Stain(NamedTuple):
     least_step: float
 
 
-def patch_means(image: NDArray[Any], patch: Pair) -> Image:
-    """The mean of each patch. One that the image's edge cuts short counts only the pixels that it has."""
-    total = image
-    for side in patch:  # each sum runs in one order, whatever the size of the image
-        rows = np.zeros((-(-len(total) // side), total.shape[1]))
-        for first in range(side):
-            rows[: len(total[first::side])] += total[first::side]
-        total = (rows / np.minimum(side, len(total) - side * np.arange(len(rows)))[:, None]).T
-    return total.astype(np.float32)
-
-
 def pixel_noise(samples: Iterable[NDArray[Any]]) -> float:
     """The standard deviation of noise, from the median difference between neighbouring pixels."""
     steps = np.concatenate([np.abs(np.diff(sample.astype(np.float64))).ravel() for sample in samples])

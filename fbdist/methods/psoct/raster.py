@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.methods.binning import cell_means
 from fbdist.methods.compiled import kernel
 from fbdist.methods.simd import Floats
 
@@ -46,11 +47,9 @@ class Raster:
         """Block means, of which an incomplete one is NaN. `first` must be a multiple of the factor."""
         if factor == 1:
             return self
-        rows, columns = (-(-n // factor) for n in self.shape)
-        pad = (0, 0), (0, rows * factor - self.shape[0]), (0, columns * factor - self.shape[1])
-        whole = np.pad(self.values, pad, constant_values=np.nan)
-        means = whole.reshape(-1, rows, factor, columns * factor).mean(2).reshape(-1, rows, columns, factor)
-        return Raster(means.mean(3), self.step * factor, (self.first[0] // factor, self.first[1] // factor))
+        means = cell_means(self.values, (factor, factor))
+        means[:, self.shape[0] // factor :] = means[:, :, self.shape[1] // factor :] = np.nan
+        return Raster(means, self.step * factor, (self.first[0] // factor, self.first[1] // factor))
 
     def holding(self, values: NDArray[Any]) -> "Raster":
         return replace(self, values=values.astype(np.float32, copy=False))

@@ -1,6 +1,5 @@
 """One offset and gain for a whole volume, so that float32 neither underflows nor loses contrast."""
 
-import itertools
 import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -8,9 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.geometry.box import Box, Shape, three
-
-SAMPLES, _SAMPLE_SIDE = 27, 16
 #: An offset of up to this many median deviations costs float32 too little to be worth taking off.
 _HARMLESS_OFFSET = 16
 
@@ -20,17 +16,6 @@ class Normalisation(NamedTuple):
 
     offset: float = 0.0
     gain: float = 1.0
-
-
-def sample_boxes(shape: Shape) -> list[Box]:
-    """Up to 27 small boxes whose places depend on the volume's shape alone."""
-    places = itertools.product(*([n * quarter // 4 for quarter in (1, 2, 3)] for n in shape))
-    return list(dict.fromkeys(box_around(place, shape) for place in places))
-
-
-def box_around(place: Iterable[int], shape: Shape) -> Box:
-    start = three(max(0, at - _SAMPLE_SIDE // 2) for at in place)
-    return Box(start, three(a + _SAMPLE_SIDE for a in start)).clipped(Box.of(shape))
 
 
 def normalisation_of(samples: Iterable[NDArray[Any]]) -> Normalisation:

@@ -1,6 +1,5 @@
 """The pictures of each section."""
 
-import io
 import math
 from typing import Any
 
@@ -8,10 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fbdist.engine.stage import Stage
+from fbdist.figures.saving import save_figure
 from fbdist.files.location import Location
 from fbdist.geometry.box import Box, ceil_div
 from fbdist.geometry.tiling import Tiling
-from fbdist.methods.nissl.tissue import patch_means
+from fbdist.methods.binning import cell_means
 from fbdist.modalities.nissl.survey import Cells
 from fbdist.modalities.nissl.tiles import TileLayers
 from fbdist.stages.draft import Draft
@@ -53,7 +53,7 @@ class Figures(Stage):
         bands = Tiling(shape, (1, factor * max(1, 2**21 // (factor * shape[2])), shape[2]))
         boxes = (Box((k, *band.start[1:]), (k + 1, *band.stop[1:])) for band in bands)
         read = self.overview.read
-        return np.concatenate([patch_means(read(box)[0], (factor, factor)) for box in boxes]), factor
+        return np.concatenate([cell_means(read(box)[0], (factor, factor)) for box in boxes]), factor
 
     def process(self, payload: int) -> None:
         from fbdist.figures import nissl as drawing
@@ -74,6 +74,4 @@ class Figures(Stage):
             drawing.godf_figure(tiles, {place: godf(*place) for place in marked}),
         )
         for figure, target in zip(figures, self._targets(payload), strict=True):
-            picture = io.BytesIO()
-            figure.savefig(picture, format="png", pil_kwargs={"compress_level": 3})
-            target.write_bytes(picture.getvalue())
+            save_figure(figure, target)

@@ -1,32 +1,12 @@
 """Nissl sections as a modality."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
-from fbdist.formats.sections import open_sections
 from fbdist.geometry.grid import Grid
 from fbdist.job.model import Job
 from fbdist.job.nissl import Nissl
-from fbdist.stages.modality import Modality, Stacking
+from fbdist.stages.modality import Modality, Stacking, lazily
 from fbdist.words import format_scales
-
-if TYPE_CHECKING:
-    from fbdist.modalities.nissl.method import NisslMethod
-    from fbdist.stages.draft import Draft
-    from fbdist.stages.orientation.directions import Directions
-    from fbdist.stages.sources import TrackerChoice
-
-
-def _plan_method(draft: "Draft", settings: Nissl) -> "NisslMethod":
-    from fbdist.modalities.nissl.steps import plan_method
-
-    return plan_method(draft, settings)
-
-
-def _plan_products(draft: "Draft", method: "NisslMethod", directions: "Directions") -> "TrackerChoice | None":
-    from fbdist.modalities.nissl.steps import plan_products
-
-    return plan_products(draft, method, directions)
 
 
 def _describe(job: Job, settings: Nissl, grid: Grid) -> Iterator[str]:
@@ -42,10 +22,10 @@ def _describe(job: Job, settings: Nissl, grid: Grid) -> Iterator[str]:
 
 MODALITY = Modality(
     Nissl,
-    _plan_method,
+    lazily("fbdist.modalities.nissl.steps", "plan_method"),
     _describe,
-    open=open_sections,
-    plan_products=_plan_products,
+    open=lazily("fbdist.formats.sections", "open_sections"),
+    plan_products=lazily("fbdist.modalities.nissl.steps", "plan_products"),
     exported_maps=("fa", "peak_angle", "second_peak_angle", "peak_interval", "coherence", "white_matter"),
     in_plane=lambda job, grid: True,
     stacking=lambda job: Stacking.INDEPENDENT,

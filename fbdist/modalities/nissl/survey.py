@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from fbdist.engine.stage import Stage
 from fbdist.geometry.box import Box
+from fbdist.geometry.samples import sample_boxes
 from fbdist.geometry.tiling import Tiling
+from fbdist.methods.binning import cell_means
 from fbdist.methods.nissl.cells import cluster_pixels, find_cells
-from fbdist.methods.nissl.tissue import Flags, Image, Stain, patch_means, pixel_noise
-from fbdist.methods.tensor.normalisation import sample_boxes
+from fbdist.methods.nissl.tissue import Flags, Image, Stain, pixel_noise
 from fbdist.modalities.nissl.slide import SectionBlocks, Slide, inner_layer
 from fbdist.stages.draft import Draft
 from fbdist.stages.sources import Region
@@ -35,7 +36,7 @@ class Overview(SectionBlocks):
         self.cut(draft, slide, slide.patch)
 
     def compute(self, box: Box) -> tuple[list[NDArray[Any]], Tally]:
-        return [patch_means(self.slide.volume.read(box)[0], self.unit[1:])], {}
+        return [cell_means(self.slide.volume.read(box)[0], self.unit[1:])], {}
 
 
 class Stains(Stage):

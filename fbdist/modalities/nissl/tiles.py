@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fbdist.engine.stage import BlockStage, Stage
-from fbdist.files.tables import write_table
+from fbdist.files.tables import rounded, write_table
 from fbdist.geometry.box import Box
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.nissl.cells import white_matter
@@ -50,6 +50,7 @@ class Tiles(SectionBlocks):
             draft.folder.layer(name, slide.tiles, _MEASURES[name]) for name in TileMeasures._fields
         ]
         self.layers = TileLayers(**{layer.name: layer for layer in self.writes})
+        self.layers.coherence.where()
         self.settings = {"rho_um": slide.rho_um, "directions": directions.settings}
         self.pixel_bytes = directions.task_bytes((1, 1024, 1024)) / 1024**2
         self.cut(draft, slide, slide.tile)
@@ -136,6 +137,6 @@ class TileTable(Stage):
             )
             (k, top, _), (_, y, x) = box.start, grid.centres_um(box)
             for j, i in np.argwhere(np.isfinite(peak)).tolist():
-                numbers = [None if math.isnan(v) else float(f"{v:.5g}") for v in values[j, i].tolist()]
+                numbers = rounded(values[j, i].tolist(), 5)
                 place = [k, self.slide.names[k], top + j, i, round(float(x[i]), 3), round(float(y[j]), 3)]
                 yield [*place, int(values[j, i, 0]), *numbers[1:]]

@@ -3,19 +3,18 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from fbdist.engine.stage import Stage
+from fbdist.engine.stage import ResultStage
 from fbdist.errors import InputError
+from fbdist.geometry.samples import spread_boxes
 from fbdist.methods.psoct.conventions import Convention, Doubt, retardance_doubt
-from fbdist.modalities.psoct.sampling import spread_boxes
 from fbdist.modalities.psoct.series import MapSeries
 from fbdist.stages.draft import Draft
-from fbdist.storage.tally import Tally, under
 
 _BOXES, _SIDE = 32, 128
-_POSSIBLE = "doubt: "
 
 
 @dataclass(frozen=True)
@@ -38,8 +37,12 @@ class StatedUnit:
         return retardance_doubt(values, self.stated)
 
 
-class CheckConventions(Stage):
-    name = "psoct_conventions"
+class Suspicion(NamedTuple):
+    warning: str
+
+
+class CheckConventions(ResultStage[Suspicion]):
+    name, result = "psoct_conventions", Suspicion
 
     def __init__(self, draft: Draft, units: Sequence[StatedUnit]) -> None:
         self.units = units
@@ -53,14 +56,14 @@ class CheckConventions(Stage):
     def tasks(self) -> int:
         return len(self.units)
 
-    def process(self, payload: int) -> Tally:
+    def process(self, payload: int) -> Suspicion | None:
         unit = self.units[payload]
         if doubt := unit.doubt():
             sentence = f"the values in {unit.files[0].name} {doubt.message}"
             if doubt.certain:
                 raise InputError(self.places[unit.key] + sentence)
-            return {f"{_POSSIBLE}{unit.key}: {sentence}": np.ones(1, np.int64)}
-        return {}
+            return Suspicion(f"{unit.key}: {sentence}")
+        return None
 
-    def warnings(self, tally: Tally) -> list[str]:
-        return list(under(tally, _POSSIBLE))
+    def warnings(self, found: dict[int, Suspicion]) -> list[str]:
+        return [each.warning for each in found.values()]

@@ -1,17 +1,16 @@
 """The distribution of both angles in each cell and in the whole stack."""
 
-import io
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fbdist.engine.stage import BlockStage
+from fbdist.figures.psoct import EDGES, draw_angle_histograms
 from fbdist.files.tables import write_table
 from fbdist.geometry.box import Box, Shape
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.psoct.histograms import (
-    BIN_DEGREES,
     BINS,
     cell_histograms,
     peak_and_width,
@@ -19,6 +18,7 @@ from fbdist.methods.psoct.histograms import (
 )
 from fbdist.stages.draft import Draft
 from fbdist.stages.orientation.directions import Directions
+from fbdist.stages.orientation.method import Method
 from fbdist.storage.layer import Encoding, Layer, write_together
 from fbdist.storage.tally import Tally
 
@@ -27,7 +27,6 @@ _ENCODINGS = {
     "{}_fwhm": Encoding("float32"),
     "psoct/{}_histogram": Encoding("uint32", channels=BINS),
 }
-_EDGES = np.arange(-90, 91, BIN_DEGREES)
 _SUM_UNIT = 10**6
 #: The paper's cell, for a job without FODs.
 _CELL_UM = 500
@@ -48,6 +47,8 @@ class AngleHistograms(BlockStage):
             angle: [draft.folder.layer(name.format(angle), grid, how) for name, how in _ENCODINGS.items()]
             for angle in self.angles
         }
+        for peak, width, _ in self.layers.values():
+            peak.where(width.where())
         self.counts, self.peaks = (
             draft.folder / f"tables/angle_{name}.csv" for name in ("histograms", "peaks")
         )
@@ -84,12 +85,12 @@ class AngleHistograms(BlockStage):
 
     def finish(self, tally: Tally) -> None:
         super().finish(tally)
-        columns = [_EDGES[:-1], _EDGES[1:], *(tally[angle][:, 0] for angle in self.angles)]
+        columns = [EDGES[:-1], EDGES[1:], *(tally[angle][:, 0] for angle in self.angles)]
         header = ["from_deg", "to_deg", *(f"{angle}_voxels" for angle in self.angles)]
         write_table(self.counts, header, np.transpose(columns).tolist())
         header = ["angle", "peak_deg", "fwhm_deg", "cells", "mean_cell_peak_deg", "mean_cell_fwhm_deg"]
         write_table(self.peaks, header, [[angle, *_figures(tally, angle)] for angle in self.angles])
-        self.figure.write_bytes(_draw({angle: tally[angle] for angle in self.angles}))
+        draw_angle_histograms(self.figure, {angle: tally[angle] for angle in self.angles})
 
     def findings(self, tally: Tally) -> list[str]:
         figures = {angle.replace("_", "-"): _figures(tally, angle) for angle in self.angles}
@@ -98,7 +99,7 @@ class AngleHistograms(BlockStage):
         ]
 
 
-def plan_histograms(draft: Draft, directions: Directions) -> None:
+def plan_histograms(draft: Draft, method: Method, directions: Directions) -> None:
     """On the cells of the FODs, if the maps are stored."""
     if directions.layers:
         side_um = draft.job.fod.cell.um(draft.grid) if draft.job.fod else _CELL_UM
@@ -115,17 +116,3 @@ def _figures(tally: Tally, angle: str) -> list[float]:
     cells, cosine, sine, widths = tally[f"{angle} cells"] / _SUM_UNIT
     means = np.degrees(np.arctan2(sine, cosine)) / 2, widths / max(cells, 1)
     return [*np.round(peak_and_width(tally[angle]), 2).tolist(), int(cells), *np.round(means, 2).tolist()]
-
-
-def _draw(histograms: dict[str, NDArray[np.int64]]) -> bytes:
-    from matplotlib.figure import Figure
-
-    figure = Figure((4.5 * len(histograms), 3.2), layout="constrained")
-    panels = figure.subplots(1, len(histograms), squeeze=False)[0]
-    for panel, (angle, histogram) in zip(panels, histograms.items(), strict=True):
-        peak, width = peak_and_width(histogram)
-        panel.stairs(100 * histogram[:, 0] / max(1, histogram[:, 0].sum()), _EDGES, fill=True)
-        panel.set(xlabel=f"{angle.replace('_', '-')} angle (°)", ylabel="fibre voxels (%)", xlim=(-90, 90))
-        panel.set(xticks=_EDGES[::6], title=f"peak {peak:.1f}°, FWHM {width:.1f}°")
-    figure.savefig(file := io.BytesIO(), format="png", dpi=120)
-    return file.getvalue()

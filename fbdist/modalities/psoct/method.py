@@ -8,11 +8,11 @@ import numpy as np
 from fbdist.engine.stage import Item, Stage
 from fbdist.geometry.box import Box, Shape
 from fbdist.geometry.grid import Grid
+from fbdist.geometry.samples import spread_boxes
 from fbdist.methods.field import FRACTION_UNIT, Field
 from fbdist.methods.psoct.fit import ANGLE_UNIT, Expectation, fit_axes
 from fbdist.methods.psoct.noise import expectation_of
 from fbdist.modalities.psoct.maps import in_section
-from fbdist.modalities.psoct.sampling import spread_boxes
 from fbdist.modalities.psoct.views import Views
 from fbdist.stages.orientation.masking import BlockMask, MaskRule
 from fbdist.storage.layer import Encoding

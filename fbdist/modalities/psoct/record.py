@@ -1,30 +1,12 @@
 """PS-OCT as a modality."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 from fbdist.geometry.grid import Grid
 from fbdist.job.model import Job
 from fbdist.job.psoct import Psoct
-from fbdist.stages.modality import Modality, Stacking
+from fbdist.stages.modality import Modality, Stacking, lazily
 from fbdist.words import listed
-
-if TYPE_CHECKING:
-    from fbdist.modalities.psoct.method import PsoctMethod
-    from fbdist.stages.draft import Draft
-    from fbdist.stages.orientation.directions import Directions
-
-
-def _plan_method(draft: "Draft", settings: Psoct) -> "PsoctMethod":
-    from fbdist.modalities.psoct.preparation import plan_method
-
-    return plan_method(draft, settings)
-
-
-def _plan_products(draft: "Draft", method: "PsoctMethod", directions: "Directions") -> None:
-    from fbdist.modalities.psoct.histograms import plan_histograms
-
-    plan_histograms(draft, directions)
 
 
 def _describe(job: Job, settings: Psoct, grid: Grid) -> Iterator[str]:
@@ -42,9 +24,9 @@ def _describe(job: Job, settings: Psoct, grid: Grid) -> Iterator[str]:
 
 MODALITY = Modality(
     Psoct,
-    _plan_method,
+    lazily("fbdist.modalities.psoct.preparation", "plan_method"),
     _describe,
-    plan_products=_plan_products,
+    plan_products=lazily("fbdist.modalities.psoct.histograms", "plan_histograms"),
     exported_maps=("birefringence", "in_plane", "through_plane", "residual", "uncertainty"),
     stand_in="birefringence",
     in_plane=lambda job, grid: len(job.input.views or []) == 1,

@@ -1,23 +1,12 @@
 """The structure tensor as a modality."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 from fbdist.geometry.grid import Grid
 from fbdist.job.model import Job
 from fbdist.job.tensor import ScalePair, StructureTensor
-from fbdist.stages.modality import Modality
+from fbdist.stages.modality import Modality, lazily
 from fbdist.words import format_scales
-
-if TYPE_CHECKING:
-    from fbdist.modalities.tensor.method import TensorMethod
-    from fbdist.stages.draft import Draft
-
-
-def _plan_method(draft: "Draft", settings: StructureTensor) -> "TensorMethod":
-    from fbdist.modalities.tensor.method import plan_tensor
-
-    return plan_tensor(draft, settings)
 
 
 def _describe(job: Job, settings: StructureTensor, grid: Grid) -> Iterator[str]:
@@ -31,4 +20,9 @@ def _describe(job: Job, settings: StructureTensor, grid: Grid) -> Iterator[str]:
     yield f"Fractional anisotropy (FA) was computed with γ = {settings.gamma:g} (Kjer et al. 2025)."
 
 
-MODALITY = Modality(StructureTensor, _plan_method, _describe, exported_maps=("fa", "scale"))
+MODALITY = Modality(
+    StructureTensor,
+    lazily("fbdist.modalities.tensor.method", "plan_tensor"),
+    _describe,
+    exported_maps=("fa", "scale"),
+)

@@ -9,8 +9,8 @@ from fbdist.geometry.box import Box
 from fbdist.geometry.grid import Grid
 from fbdist.job.dmri import Dmri
 from fbdist.job.section import suggestion
+from fbdist.methods.binning import cell_sizes, cell_sums
 from fbdist.reference.dmri.blocks import LABEL, LIBRARY_BYTES, SCALAR
-from fbdist.reference.dmri.coarse import cell_sizes, cell_sums
 from fbdist.reference.dmri.footprint import FOOTPRINT_BYTES, PIECE_VOXELS, Footprint, binning_blocks
 from fbdist.stages.draft import Draft
 from fbdist.stages.regions.planner import plan_region
@@ -22,28 +22,26 @@ _FINENESS = 6
 
 
 class CarryMap(BlockStage):
-    """The mean in each MRI voxel, over the voxels of `mask` if there is one."""
+    """The mean in each MRI voxel, over the voxels that have a value."""
 
     task_bytes = LIBRARY_BYTES + FOOTPRINT_BYTES + 24 * PIECE_VOXELS
 
-    def __init__(
-        self, draft: Draft, mri: Grid, transform: StoredTransform, source: Layer, mask: Layer | None
-    ) -> None:
-        self.name, self.transform, self.source, self.mask = f"{source.name}_in_mri", transform, source, mask
+    def __init__(self, draft: Draft, mri: Grid, transform: StoredTransform, source: Layer) -> None:
+        self.name, self.transform, self.source = f"{source.name}_in_mri", transform, source
         self.target, self.tiling = (
-            draft.folder.layer(self.name, mri, SCALAR),
+            draft.folder.layer(self.name, mri, SCALAR).where(),
             binning_blocks(mri, source.grid),
         )
-        self.reads, self.writes = [source, transform, *filter(None, [mask])], [self.target]
+        self.reads, self.writes = [source, transform, *source.with_definition[1:]], [self.target]
 
     def process_block(self, box: Box) -> None:
         footprint = Footprint(self.source.grid, self.target.grid, box, self.transform.value, _FINENESS)
         totals = np.zeros((2, box.size))
         for piece, parts in footprint.pieces():
-            values = self.source.values(piece)
-            counted = np.isfinite(values) & (self.mask.read(piece) > 0 if self.mask else True)
+            values = self.source.known(piece)
+            counted = np.isfinite(values)
             sums = [
-                cell_sums(v, piece.start, footprint.cell) for v in (np.where(counted, values, 0), counted)
+                cell_sums(v, footprint.cell, piece.start) for v in (np.where(counted, values, 0), counted)
             ]
             for bins in parts:
                 totals += [footprint.summed(bins, cells) for cells in sums]
@@ -91,16 +89,14 @@ def plan_carry_maps(
 ) -> dict[str, Layer]:
     """Of the scan's `maps`, by name. Densities are in the MRI already, where they are counted anew."""
     scalars = [name for name, m in maps.items() if m.encoding.kind == "scalar" and not m.encoding.channels]
-    mask, carried = maps.get("mask"), {}
+    carried = {}
     for name in dict.fromkeys(job.maps if job.maps is not None else {"fa"}.intersection(scalars)):
         if name not in scalars:
             raise draft.error(
                 "dmri.maps", f'the job makes no scalar map "{name}". {suggestion(name, scalars)}'
             )
         if f"{name}_in_mri" not in draft.maps:
-            is_masked = mask and mask.grid == maps[name].grid and maps[name] is not draft.volume
-            stage = CarryMap(draft, mri, transform, maps[name], mask if is_masked else None)
-            carried[name] = draft.add(stage).target
+            carried[name] = draft.add(CarryMap(draft, mri, transform, maps[name])).target
     return carried
 
 

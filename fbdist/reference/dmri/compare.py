@@ -26,7 +26,10 @@ class Compare(BlockStage):
         self.grid = self.inputs[0].grid
         names = ["angle", "missed", "extra", *(["through_plane"] if flat else ["acc", "scan_odi", "mri_odi"])]
         self.mask = draft.folder.layer("comparison_mask", self.grid, LABEL)
-        self.maps = {name: draft.folder.layer(f"comparison_{name}", self.grid, SCALAR) for name in names}
+        self.maps = {
+            name: draft.folder.layer(f"comparison_{name}", self.grid, SCALAR).where(self.mask)
+            for name in names
+        }
         self.reads, self.writes = [*self.inputs, transform], [self.mask, *self.maps.values()]
         self.settings, self.tiling = {"min_density": min_density}, blocks_of(self.grid)
 

@@ -39,6 +39,9 @@ class Fit(BlockStage):
     def __init__(self, draft: Draft, series: Series, mask: Layer | None, layers: dict[str, Encoding]) -> None:
         self.series, self.mask, self.tiling = series, mask, blocks_of(series.grid)
         self.layers = [draft.folder.layer(name, series.grid, encoding) for name, encoding in layers.items()]
+        for layer in self.layers:
+            if layer.encoding == SCALAR:
+                layer.where(mask)
         self.reads, self.writes = [series, *filter(None, [mask])], self.layers
         self.task_bytes = LIBRARY_BYTES + SIDE**3 * (256 * series.count + 8192)
 

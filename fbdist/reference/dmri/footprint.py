@@ -11,8 +11,9 @@ from fbdist.geometry.box import Box, three
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
 from fbdist.geometry.transform import Transform, centres, corners, holds
+from fbdist.methods.binning import cell_sizes
 from fbdist.reference.dmri.blocks import SIDE, blocks_of
-from fbdist.reference.dmri.coarse import cell_sizes, cube_of, pieces
+from fbdist.reference.dmri.coarse import cube_of, pieces
 
 #: The most voxels, and cells, that are handled at once.
 PIECE_VOXELS, _PIECE_CELLS = 2**21, 2**18

@@ -1,8 +1,10 @@
 """Finding the transform, and judging it."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from fbdist.engine.stage import Stage
+from fbdist.engine.stage import ResultStage, Stage
 from fbdist.errors import InputError
 from fbdist.figures.dmri import draw_overlay
 from fbdist.files.tables import write_table
@@ -20,7 +22,6 @@ from fbdist.reference.dmri.models import Models
 from fbdist.reference.dmri.placement import Placement, lack_of_overlap, plan_placement
 from fbdist.stages.draft import Draft
 from fbdist.storage.layer import Layer
-from fbdist.storage.tally import Tally
 from fbdist.storage.transform import StoredTransform
 
 #: Below either, a registration is called poor.
@@ -38,8 +39,13 @@ def _working_bytes(mri: Layer, scan: Layer) -> int:
     return LIBRARY_BYTES + 40 * (mri.grid.box.size + scan.grid.box.size)
 
 
-class Register(Stage):
-    name = "dmri_registration"
+class Mirroring(NamedTuple):
+    #: The mutual information of the mirrored fit over that of the other.
+    ratio: float
+
+
+class Register(ResultStage[Mirroring]):
+    name, result = "dmri_registration", Mirroring
 
     def __init__(self, draft: Draft, job: Dmri, placement: Placement, mri: Layer, scan: Layer) -> None:
         self.placement, self.mri, self.scan = placement, mri, scan
@@ -53,7 +59,7 @@ class Register(Stage):
             mri.grid.box.size, 2 * volumes.SYN_VOXELS
         )
 
-    def process(self, payload: int) -> Tally:
+    def process(self, payload: int) -> Mirroring | None:
         found = Registration(self.placement.transform())
         if self.method != "none":
             mri, scan = _image(self.mri), _image(self.scan)
@@ -67,10 +73,10 @@ class Register(Stage):
         if problem := lack_of_overlap(found.transform, self.mri.grid, self.placement.scan):
             raise InputError(f"dmri: once moved, {problem} Check dmri.transform and both voxel sizes.")
         self.transform.write(found.transform)
-        return {} if found.mirror_ratio is None else {"max mirror ratio": found.mirror_ratio}
+        return None if found.mirror_ratio is None else Mirroring(float(found.mirror_ratio))
 
-    def warnings(self, tally: Tally) -> list[str]:
-        ratio = tally.get("max mirror ratio", 0)
+    def warnings(self, found: dict[int, Mirroring]) -> list[str]:
+        ratio = found[0].ratio if found else 0
         if abs(ratio - 1) <= _TIE:
             return [
                 "The scan fits the MRI about as well mirrored, so left and right are taken from the files. "
@@ -82,8 +88,13 @@ class Register(Stage):
         return [mirrored] if ratio > 1 else []
 
 
-class CheckRegistration(Stage):
-    name = "dmri_overlay"
+class Agreement(NamedTuple):
+    dice: float
+    information: float
+
+
+class CheckRegistration(ResultStage[Agreement]):
+    name, result = "dmri_overlay", Agreement
 
     def __init__(self, draft: Draft, source: Register) -> None:
         self.mri, self.scan, self.transform = source.mri, source.scan, source.transform
@@ -94,23 +105,23 @@ class CheckRegistration(Stage):
             self.mri.grid.box.size, 4 * volumes.SYN_VOXELS
         )
 
-    def process(self, payload: int) -> Tally:
+    def process(self, payload: int) -> Agreement:
         overlay = volumes.overlay(_image(self.mri), _image(self.scan), self.transform.value)
         dice, information = overlay.agreement
         scale = abs(np.linalg.det(self.transform.value.matrix)) ** (1 / 3)
-        self.figure.write_bytes(draw_overlay(overlay))
+        draw_overlay(self.figure, overlay)
         header = ["dice", "normalised_mutual_information", "scan_over_mri_scale"]
         write_table(self.table, header, [[round(value, 4) for value in (dice, information, scale)]])
-        return {"min dice": dice, "min information": information}
+        return Agreement(float(dice), float(information))
 
-    def findings(self, tally: Tally) -> list[str]:
-        return [f"Dice {tally['min dice']:.3f}, normalised mutual information {tally['min information']:.2f}"]
+    def findings(self, found: dict[int, Agreement]) -> list[str]:
+        return [f"Dice {found[0].dice:.3f}, normalised mutual information {found[0].information:.2f}"]
 
-    def warnings(self, tally: Tally) -> list[str]:
-        if tally["min dice"] >= LEAST_DICE and tally["min information"] >= LEAST_INFORMATION:
+    def warnings(self, found: dict[int, Agreement]) -> list[str]:
+        if found[0].dice >= LEAST_DICE and found[0].information >= LEAST_INFORMATION:
             return []
         return [
-            f"The registration to the MRI is poor: {self.findings(tally)[0]}. Look at "
+            f"The registration to the MRI is poor: {self.findings(found)[0]}. Look at "
             "figures/dmri_registration.png, check both voxel sizes, and try syn or dmri.transform."
         ]
 

@@ -1,20 +1,19 @@
 """The comparison as tables and a figure."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.stage import Stage
+from fbdist.engine.stage import ResultStage
 from fbdist.figures.dmri import draw_comparison
-from fbdist.files.tables import write_table
+from fbdist.files.tables import rounded, write_table
 from fbdist.methods.dmri.comparison import correlation, track_overlap
 from fbdist.reference.dmri.blocks import LIBRARY_BYTES
 from fbdist.reference.dmri.compare import Compare
 from fbdist.stages.draft import Draft
 from fbdist.storage.layer import Layer
-from fbdist.storage.tally import Tally
 
 Columns = dict[str, NDArray[Any]]
 #: Each measure's heading.
@@ -36,12 +35,14 @@ def _whole(layer: Layer) -> NDArray[Any]:
     return layer.read(layer.grid.box)
 
 
-def _cell(value: Any) -> float | None:
-    return float(f"{value:.5g}") if np.isfinite(value) else None
+class Medians(NamedTuple):
+    voxels: int
+    angle: float | None
+    acc: float | None
 
 
-class Summarise(Stage):
-    name, version = "comparison_summary", 2
+class Summarise(ResultStage[Medians]):
+    name, version, result = "comparison_summary", 2, Medians
 
     def __init__(
         self,
@@ -62,22 +63,19 @@ class Summarise(Stage):
         self.writes, self.settings = [self.by_voxel, self.by_region, self.figure], list(regions)
         self.task_bytes = LIBRARY_BYTES + 48 * self.mask.grid.box.size
 
-    def process(self, payload: int) -> Tally:
+    def process(self, payload: int) -> Medians:
         mask = _whole(self.mask) > 0
-        voxels = {name: _whole(layer)[mask] for name, layer in self.maps.items()}
+        voxels = {name: layer.known(layer.grid.box)[mask] for name, layer in self.maps.items()}
         rows = zip(np.argwhere(mask)[:, ::-1], *voxels.values(), strict=True)
         header = ["i", "j", "k", *(_HEADINGS[key] for key in voxels)]
-        write_table(self.by_voxel, header, ([*index.tolist(), *map(_cell, rest)] for index, *rest in rows))
+        write_table(self.by_voxel, header, ([*index.tolist(), *rounded(rest, 5)] for index, *rest in rows))
         regions = list(self._region_rows(mask, voxels))
         write_table(self.by_region, list(regions[0]), (list(row.values()) for row in regions))
         self._draw(mask, voxels)
-        # The tally keeps a float only as an extreme.
-        medians = {
-            f"max {name}": float(np.median(voxels[name]))
-            for name in ("angle", "acc")
-            if len(voxels.get(name, ()))
-        }
-        return {"voxels": int(mask.sum())} | medians
+        angle, acc = (
+            float(np.median(v)) if len(v := voxels.get(name, ())) else None for name in ("angle", "acc")
+        )
+        return Medians(int(mask.sum()), angle, acc)
 
     def _region_rows(self, mask: NDArray[np.bool_], voxels: Columns) -> Iterator[dict[str, Any]]:
         tracks = [_whole(layer) for layer in self.tracks]
@@ -86,37 +84,41 @@ class Summarise(Stage):
             inside, row = {key: values[region[mask]] for key, values in voxels.items()}, {}
             for key, values in inside.items():
                 kind, average = ("mean", np.mean) if key in ("missed", "extra") else ("median", np.median)
-                row[f"{kind}_{_HEADINGS[key]}"] = average(values) if len(values) else np.nan
+                row[f"{kind}_{_HEADINGS[key]}"] = (
+                    average(known) if len(known := values[np.isfinite(values)]) else np.nan
+                )
             for measure in ("odi", "fa"):
                 if {f"scan_{measure}", f"mri_{measure}"} <= inside.keys():
-                    row[f"{measure}_correlation"] = correlation(
-                        inside[f"scan_{measure}"], inside[f"mri_{measure}"]
-                    )
+                    pair = np.array([inside[f"scan_{measure}"], inside[f"mri_{measure}"]])
+                    row[f"{measure}_correlation"] = correlation(*pair[:, np.isfinite(pair).all(0)])
             if tracks:
                 seen = region & (tracks[2] > 0)
                 overlap = track_overlap(tracks[0][seen], tracks[1][seen])
                 row |= zip(("track_dice", "track_weighted_dice", "track_correlation"), overlap, strict=True)
-            yield {"region": name, "voxels": len(inside["angle"])} | {key: _cell(v) for key, v in row.items()}
+            yield {"region": name, "voxels": len(inside["angle"])} | dict(
+                zip(row, rounded(row.values(), 5), strict=True)
+            )
 
     def _draw(self, mask: NDArray[np.bool_], voxels: Columns) -> None:
         counts = [mask.sum(tuple({0, 1, 2} - {axis})) for axis in range(3)]
         axis = int(np.argmax([count.max() for count in counts]))
         angles = np.where(mask, _whole(self.maps["angle"]), np.nan).take(counts[axis].argmax(), axis)
         height, width = np.delete(self.mask.grid.voxel_um, axis)
-        self.figure.write_bytes(draw_comparison(voxels, angles, height / width))
+        draw_comparison(self.figure, voxels, angles, height / width)
 
-    def findings(self, tally: Tally) -> list[str]:
-        found = [f"{tally['voxels']:,} MRI voxels compared"]
-        found += [f"median peak error {tally['max angle']:.1f}°"] if "max angle" in tally else []
-        found += [f"median angular correlation {tally['max acc']:.2f}"] if "max acc" in tally else []
+    def findings(self, results: dict[int, Medians]) -> list[str]:
+        voxels, angle, acc = results[0]
+        found = [f"{voxels:,} MRI voxels compared"]
+        found += [] if angle is None else [f"median peak error {angle:.1f}°"]
+        found += [] if acc is None else [f"median angular correlation {acc:.2f}"]
         return [", ".join(found)]
 
-    def warnings(self, tally: Tally) -> list[str]:
-        if not tally["voxels"]:
+    def warnings(self, results: dict[int, Medians]) -> list[str]:
+        if (angle := results[0].angle) is None:
             return ["No MRI voxel has peaks from both. Check the registration, or lower dmri.min_density."]
-        if tally["max angle"] > 35:
+        if angle > 35:
             return [
-                f"The peaks of the scan and the MRI are a median {tally['max angle']:.0f}° apart. "
+                f"The peaks of the scan and the MRI are a median {angle:.0f}° apart. "
                 "Check the registration, dmri.mirror, and the b-vectors for a flipped axis."
             ]
         return []

@@ -23,7 +23,7 @@ class CellProducts(BlockStage):
 
     name = "fod_peaks"
 
-    def __init__(self, draft: Draft, fod: Layer, flat: bool) -> None:
+    def __init__(self, draft: Draft, fod: Layer, density: Layer, flat: bool) -> None:
         self.fod, self.flat = fod, flat
         scalars = [*(f"peak{n + 1}_amplitude" for n in range(MOST_PEAKS)), "odi", *["da"] * (not flat)]
         encodings = dict.fromkeys(scalars, Encoding("float32")) | {
@@ -31,6 +31,9 @@ class CellProducts(BlockStage):
             "multiple_pathways": Encoding("uint8", kind="label"),
         }
         self.layers = [draft.folder.layer(name, fod.grid, encoding) for name, encoding in encodings.items()]
+        for layer in self.layers:
+            if layer.name in ("odi", "da"):
+                layer.where(density)
         self.reads, self.writes, self.settings = [fod], self.layers, {"flat": flat}
         side = min(_FLAT_SIDE if flat else _SIDE, draft.job.execution.block or _FLAT_SIDE)
         block: Shape = rounded_block(fod.grid.shape, side, flat=flat)

@@ -46,9 +46,12 @@ class EachStreamline(Stage):
 class Measure(EachStreamline):
     def __init__(self, store: StreamlineStore, maps: list[Layer]) -> None:
         names = ["length_um", "tortuosity", "max_deviation_um", *(f"mean_{layer.name}" for layer in maps)]
-        samplers = [Sampler(layer.values, layer.grid, store.grid) for layer in maps]
+        samplers = [Sampler(layer.known, layer.grid, store.grid) for layer in maps]
         super().__init__(StreamlineValues(store, "measures", names), "float32", samplers)
-        self.reads, self.settings = [store, *maps], names
+        self.reads, self.settings = (
+            [store, *(each for layer in maps for each in layer.with_definition)],
+            names,
+        )
 
     def values_of(self, bundle: Bundle) -> list[NDArray[Any]]:
         length, tortuosity, deviation = shape.measure(bundle.points, bundle.offsets)

@@ -38,7 +38,7 @@ def plan_analysis(
             RegionStatistics(draft, directions, regions, Bins(given.pole, given.bin), draft.in_plane)
         ).note
     if asked.peaks and fods:
-        draft.add(CellProducts(draft, fods.fod, draft.in_plane))
+        draft.add(CellProducts(draft, fods.fod, fods.density, draft.in_plane))
     tractograms, measured = _plan_bundles(draft, asked, store, regions) if store else ({}, [])
     if asked.compare:
         draft.add(CompareRegions(draft, Samples(fa, measured)))

@@ -8,7 +8,7 @@ import numpy as np
 from fbdist.engine.stage import BlockStage
 from fbdist.errors import InputError
 from fbdist.figures import analysis as figures
-from fbdist.files.tables import write_table
+from fbdist.files.tables import rounded, write_table
 from fbdist.geometry.box import Box, Shape
 from fbdist.methods import harmonics
 from fbdist.methods.bingham import fit_scatter
@@ -16,7 +16,7 @@ from fbdist.methods.field import FRACTION_UNIT
 from fbdist.methods.peaks import find_peaks
 from fbdist.methods.spherical_histogram import Bins
 from fbdist.methods.statistics import SUMMARY, Sample
-from fbdist.stages.analysis.samples import FA_NOTE, WHOLE, fa_samples, rounded
+from fbdist.stages.analysis.samples import FA_NOTE, WHOLE, fa_samples
 from fbdist.stages.draft import Draft
 from fbdist.stages.orientation.directions import Directions
 from fbdist.stages.sources import Region

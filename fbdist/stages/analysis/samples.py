@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fbdist.files.location import Location
-from fbdist.files.tables import write_table
+from fbdist.files.tables import rounded, write_table
 from fbdist.methods.field import FRACTION_UNIT
 from fbdist.methods.statistics import Sample, Test, compare
 from fbdist.storage.folder import ResultFolder
@@ -24,11 +24,6 @@ FA_NOTE = "fa_by_region"
 _MOST_EXACT = 2**21
 #: The measures of some streamlines, and which regions each meets.
 Measured = tuple[StreamlineValues, StreamlineValues | None]
-
-
-def rounded(values: list[Any]) -> list[Any]:
-    """For a table: floats to the seven digits that they have."""
-    return [v if v is None or isinstance(v, int) else float(f"{v:.7g}") for v in values]
 
 
 def fa_samples(counts: Mapping[str, list[int]]) -> dict[str, Sample]:

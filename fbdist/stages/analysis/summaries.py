@@ -2,9 +2,9 @@
 
 from fbdist.engine.stage import Stage
 from fbdist.figures import analysis as figures
-from fbdist.files.tables import write_table
+from fbdist.files.tables import rounded, write_table
 from fbdist.methods.statistics import SUMMARY, Sample
-from fbdist.stages.analysis.samples import WHOLE, Samples, rounded, write_comparison
+from fbdist.stages.analysis.samples import WHOLE, Samples, write_comparison
 from fbdist.stages.draft import Draft
 from fbdist.storage.tally import Tally
 

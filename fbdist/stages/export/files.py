@@ -1,9 +1,9 @@
 """Files for other tools, streamed from the store, in world millimetres."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
-from fbdist.engine.stage import Stage
+from fbdist.engine.stage import ResultStage, Stage
 from fbdist.errors import InputError
 from fbdist.files.location import Location
 from fbdist.files.streams import sink
@@ -16,7 +16,7 @@ from fbdist.formats.trx import write_trx
 from fbdist.stages.analysis.selection import Selection
 from fbdist.stages.draft import Draft
 from fbdist.stages.export import images
-from fbdist.storage.contents import CHECKSUM, Summing
+from fbdist.storage.contents import Summing
 from fbdist.storage.layer import Layer
 from fbdist.storage.streamlines import PIECE_POINTS, StreamlineStore
 from fbdist.storage.tally import Tally
@@ -89,8 +89,12 @@ class ExportImage(Stage):
         return format_notes(self.layer.grid.shape, self.target)
 
 
-class ExportStreamlines(Stage):
-    task_bytes = 4 * 12 * PIECE_POINTS
+class Written(NamedTuple):
+    checksum: int
+
+
+class ExportStreamlines(ResultStage[Written]):
+    result, task_bytes = Written, 4 * 12 * PIECE_POINTS
 
     def __init__(
         self, store: StreamlineStore, format: str, target: Location, values: Iterable[StreamlineValues] = ()
@@ -100,12 +104,15 @@ class ExportStreamlines(Stage):
         self.values = list(values) if format in ("trx", "csv") else []
         self.reads, self.writes = [store, *self.values], [target]
 
-    def process(self, payload: int) -> Tally:
+    def process(self, payload: int) -> Written | None:
         everything = Selection(self.store)
         checksum = write_streamlines(
             everything, columns_of(everything, self.values), self.format, self.target
         )
-        return {} if checksum is None else {CHECKSUM: checksum}
+        return None if checksum is None else Written(checksum)
+
+    def checksum(self, found: dict[int, Written]) -> int | None:
+        return found[0].checksum if found else None
 
 
 def plan_exports(draft: Draft, tractograms: Tractograms) -> None:

@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.stage import Stage
+from fbdist.engine.stage import ResultStage
 from fbdist.files.tables import write_table
 from fbdist.geometry.box import Box, Shape, three
 from fbdist.geometry.grid import Grid
 from fbdist.stages.draft import Draft
 from fbdist.stages.ingest.filters import Filter
-from fbdist.storage.tally import Tally
 
 #: The most voxels of an overlap that one task compares, and the most such patches along an axis.
 _PATCH_VOXELS, _PATCHES = 80**3, 2
@@ -28,10 +27,16 @@ class Patch(NamedTuple):
     in_b: Box
 
 
-class Align(Stage):
+class PatchMatch(NamedTuple):
+    shift: list[float]
+    correlation: float
+    moments: list[float]
+
+
+class Align(ResultStage[PatchMatch]):
     """A task matches one patch of one overlap. Positions are in voxels, from the first tile's first."""
 
-    name = "align"
+    name, result = "align", PatchMatch
 
     def __init__(
         self,
@@ -65,35 +70,39 @@ class Align(Stage):
     def tasks(self) -> int:
         return max(1, len(self.patches))
 
-    def process(self, payload: int) -> Tally:
+    def process(self, payload: int) -> PatchMatch | None:
         from fbdist.methods.stitching.correlation import match
 
         if not self.patches:
-            return {}
+            return None
         a, b, in_a, in_b = self.patches[payload]
         corners = np.subtract(in_a.start, in_b.start)
         expected = self.nominal[b] - self.nominal[a] - corners
         found = match(self.tiles[a].read(in_a), self.tiles[b].read(in_b), expected, self.search)
         if found is None:
-            return {}
+            return None
         shift = np.where(self.search, corners + found.shift, self.nominal[b] - self.nominal[a])
-        return {f"max match {payload}": np.array([*shift, found.correlation, *found.moments])}
+        return PatchMatch(
+            shift.astype(float).tolist(), float(found.correlation), list(map(float, found.moments))
+        )
 
-    def _solve(self, tally: Tally) -> tuple[NDArray[Any], dict[int, NDArray[Any]], list[int]]:
+    def _solve(
+        self, results: dict[int, PatchMatch]
+    ) -> tuple[NDArray[Any], dict[int, NDArray[Any]], list[int]]:
         """The positions, the matches by patch, and the patches whose match is kept."""
         from fbdist.methods.stitching.solve import solve_positions
 
-        matches = {n: tally[key] for n in range(len(self.patches)) if (key := f"max match {n}") in tally}
+        matches = {n: np.hstack(match) for n, match in results.items()}
         found = np.reshape(list(matches.values()), (-1, 8))
         pairs = [self.patches[n][:2] for n in matches]
         positions, kept = solve_positions(self.nominal, pairs, found[:, :3], found[:, 3] ** 2)
         positions = np.where(np.abs(positions - np.rint(positions)) <= _SNAP, np.rint(positions), positions)
         return positions.round(3) + 0.0, matches, list(itertools.compress(matches, kept))
 
-    def finish(self, tally: Tally) -> None:
+    def finish(self, results: dict[int, PatchMatch]) -> None:
         from fbdist.methods.stitching.solve import solve_intensities
 
-        positions, matches, kept = self._solve(tally)
+        positions, matches, kept = self._solve(results)
         used = kept if self.match_intensity else []
         pairs = np.array([self.patches[n][:2] for n in used], np.int64).reshape(-1, 2)
         gains, offsets = solve_intensities(
@@ -126,18 +135,18 @@ class Align(Stage):
             numbers = np.round([*(shift - self.nominal[b] + self.nominal[a]), correlation, residual], 3) + 0.0
             yield [self.names[a], self.names[b], "used" if n in kept else "discarded", *numbers.tolist()]
 
-    def findings(self, tally: Tally) -> list[str]:
-        positions, _, kept = self._solve(tally)
+    def findings(self, results: dict[int, PatchMatch]) -> list[str]:
+        positions, _, kept = self._solve(results)
         moved = np.linalg.norm(positions - self.nominal, axis=1).max()
         return [
             f"{len(self.tiles)} tiles placed by {len(kept)} of {len(self.patches)} matches; "
             f"the farthest moved {moved:.1f} voxels"
         ]
 
-    def warnings(self, tally: Tally) -> list[str]:
+    def warnings(self, results: dict[int, PatchMatch]) -> list[str]:
         from scipy.sparse import coo_array, csgraph
 
-        a, b = np.array([self.patches[n][:2] for n in self._solve(tally)[2]], np.int64).reshape(-1, 2).T
+        a, b = np.array([self.patches[n][:2] for n in self._solve(results)[2]], np.int64).reshape(-1, 2).T
         groups = csgraph.connected_components(
             coo_array((np.ones(len(a)), (a, b)), (len(self.tiles),) * 2), False
         )[1]

@@ -3,12 +3,12 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.stage import Stage
+from fbdist.engine.stage import ResultStage
 from fbdist.files.location import Location
 from fbdist.files.overlap import side_by_side
 from fbdist.geometry.box import Box
@@ -16,7 +16,6 @@ from fbdist.geometry.grid import Grid
 from fbdist.methods.padding import REACH, is_frame, padded_voxels
 from fbdist.stages.draft import Draft
 from fbdist.stages.ingest.filters import float_type
-from fbdist.storage.tally import Tally, under
 from fbdist.storage.volume import Volume
 
 #: Where the rotation axis meets a slice: (y, x) in micrometres.
@@ -24,10 +23,14 @@ Centre = tuple[float, float]
 _SAMPLED_ROWS = 7
 
 
-class FindPadding(Stage):
+class Padding(NamedTuple):
+    value: float
+
+
+class FindPadding(ResultStage[Padding]):
     """Notes the padding's value for each volume that has some. It reads a few rows at most."""
 
-    name = "padding"
+    name, result = "padding", Padding
 
     def __init__(
         self, draft: Draft, volumes: Sequence[Volume], centres: Sequence[Centre], padding: Any, grid: Grid
@@ -47,15 +50,15 @@ class FindPadding(Stage):
     def tasks(self) -> int:
         return len(self.volumes)
 
-    def process(self, payload: int) -> Tally:
+    def process(self, payload: int) -> Padding | None:
         value = _frame_value(self.volumes[payload]) if self.padding == "auto" else self.padding
-        return {} if value in (None, "none") else {f"max value {payload}": float(value)}
+        return None if value in (None, "none") else Padding(float(value))
 
-    def finish(self, tally: Tally) -> None:
-        self.note.write(under(tally, "max value "))
+    def finish(self, paddings: dict[int, Padding]) -> None:
+        self.note.write({n: padding.value for n, padding in paddings.items()})
 
-    def findings(self, tally: Tally) -> list[str]:
-        values = ", ".join(sorted({f"{value:g}" for value in under(tally, "max value ").values()}))
+    def findings(self, paddings: dict[int, Padding]) -> list[str]:
+        values = ", ".join(sorted({f"{value:g}" for (value,) in paddings.values()}))
         found = f"padding of {values} is left out, with its rim (see input.padding)"
         return [found] if values and self.padding == "auto" else []
 

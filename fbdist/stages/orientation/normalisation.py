@@ -9,7 +9,8 @@ from fbdist.engine.stage import Stage
 from fbdist.files.overlap import side_by_side
 from fbdist.geometry.box import Box, ceil_div, three
 from fbdist.geometry.grid import Grid
-from fbdist.methods.tensor.normalisation import SAMPLES, box_around, normalisation_of, sample_boxes
+from fbdist.geometry.samples import MOST_SAMPLES, SAMPLE_SIZE, box_around, sample_boxes
+from fbdist.methods.tensor.normalisation import normalisation_of
 from fbdist.stages.regions.reading import read_within
 from fbdist.stages.sources import Region
 from fbdist.storage.note import Note
@@ -44,9 +45,9 @@ def _boxes_in(region: Region, grid: Grid) -> list[Box]:
         stride = three(ceil_div(n, points) for n in grid.shape)
         lattice = grid.strided(stride)
         if len(found := np.flatnonzero(region.on(lattice, lattice.box))):
-            picked = np.unique(found[np.linspace(0, len(found) - 1, SAMPLES).astype(int)])
+            picked = np.unique(found[np.linspace(0, len(found) - 1, MOST_SAMPLES).astype(int)])
             places = np.transpose(np.unravel_index(picked, lattice.shape)) * stride
-            return [box_around(place, grid.shape) for place in places.tolist()]
+            return [box_around(place, SAMPLE_SIZE, grid.shape) for place in places.tolist()]
     return []
 
 

@@ -23,6 +23,9 @@ class Orient(BlockStage):
         self.maps = [
             draft.folder.layer(name, method.grid, e) for name, e in (method.maps | {"mask": MASK}).items()
         ]
+        for layer in self.maps:
+            if layer.encoding.kind != "label":
+                layer.where(self.maps[-1])
         self.reads, self.writes, self.settings = source.reads, [self.directions, *self.maps], source.settings
         self.tiling = draft.tiling(
             method.grid.shape, self._task_bytes, _block_unit(draft, method), method.flat

@@ -29,8 +29,6 @@ class Sampler(Reopens):
     read: Callable[[Box], NDArray[Any]]
     grid: Grid
     stored: Grid
-    #: Beyond the grid's faces: zero, or else the nearest voxel's value.
-    zero_outside: bool = False
     cache_bytes: int = _CACHE_BYTES
 
     @classmethod
@@ -69,10 +67,6 @@ class Sampler(Reopens):
             out = np.empty(len(points), tile.dtype) if out is None else out
             out[here] = tile[tuple(within.take(here, 1))] if tile.ndim else tile
         assert out is not None
-        if self.zero_outside:
-            to = voxels.onto(self.grid, self.stored)
-            place = points * np.array(to.scale) + to.shift
-            out[((place < -1e-3) | (place > np.add(to.size, 1e-3))).any(1)] = 0
         return out
 
     def _along(self, bundle: Bundle) -> Iterator[tuple[Bundle, NDArray[Any]]]:

@@ -1,6 +1,7 @@
 """Refusing an empty region, or a label that does not exist, before the long stages begin."""
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -54,7 +55,7 @@ class _UntilFound(InOrder):
             super().complete(task, None)
         return task
 
-    def complete(self, task: Task, result: Tally | None) -> None:
+    def complete(self, task: Task, result: Any) -> None:
         super().complete(task, result)
         self._found = self._found | (result or {})[_FOUND]
 

@@ -14,7 +14,7 @@ from fbdist.formats.readers import open_scan
 from fbdist.geometry.grid import Grid
 from fbdist.job.load import load_job
 from fbdist.pipeline import make_plan
-from fbdist.stages.ingest.planner import Ingest
+from fbdist.stages.ingest.copying import Ingest
 from fbdist.stages.sources import PlacedScan
 from fbdist.storage.layer import Encoding, Layer
 

@@ -1,0 +1,39 @@
+"""Sums and means over the cells of a regular grid."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fbdist.geometry.box import Box, Shape, ceil_div
+
+
+def cell_sums(
+    values: NDArray[Any], cell: Sequence[int], start: Sequence[int] = (0, 0, 0)
+) -> NDArray[np.float64]:
+    """Over the last axes, whose first voxel has the index `start`. Each sum runs in one order."""
+    for axis, side, first in zip(range(-len(cell), 0), cell, start, strict=False):
+        if side > 1:
+            rows, lead = np.moveaxis(values, axis, 0), first % side
+            sums = np.zeros_like(rows, np.float64, shape=(ceil_div(lead + len(rows), side), *rows.shape[1:]))
+            for place in range(side):
+                part = rows[(place - lead) % side :: side]
+                sums[int(place < lead) :][: len(part)] += part
+            values = np.moveaxis(sums, 0, axis)
+    return values.astype(np.float64)
+
+
+def cell_sizes(cells: Box, cell: Shape, shape: Shape) -> NDArray[np.int64]:
+    """The voxels (z, y, x) in each of some cells; the volume's faces cut the last ones short."""
+    axes = zip(cells.start, cells.stop, cell, shape, strict=True)
+    z, y, x = np.ix_(*(np.minimum(side, n - side * np.arange(a, b)) for a, b, side, n in axes))
+    return z * y * x
+
+
+def cell_means(images: NDArray[Any], cell: tuple[int, int]) -> NDArray[np.float32]:
+    """Of (..., y, x). A cell that the edge cuts short counts only the pixels that it has."""
+    shape, sides = (1, images.shape[-2], images.shape[-1]), (1, *cell)
+    return (cell_sums(images, cell) / cell_sizes(Box.of(shape).coarsened(sides), sides, shape)[0]).astype(
+        np.float32
+    )
