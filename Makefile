@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constr
 # The tests start many processes, which would each compile what they import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test bench clean
+.PHONY: demo test bench
 
 demo: .venv/installed
 	test -e scans/fornix.ome.zarr/zarr.json || { rm -rf scans/fornix.ome.zarr; $(BIN)/fbdist phantom fornix scans/fornix.ome.zarr; }
@@ -23,10 +23,6 @@ bench: .venv/installed-dev
 	$(INSTALL) '.[bench]'
 	$(BIN)/python -m pip install --quiet --no-deps fiberorient==0.2
 	scripts/isolated $(BIN)/python -m benchmarks $(ARGS)
-
-# Compiled kernels live in __pycache__.
-clean:
-	find fbdist -name __pycache__ -prune -exec rm -rf {} +
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

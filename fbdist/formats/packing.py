@@ -1,9 +1,9 @@
 """Laying out streamline points as the export formats want them."""
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.compiled import kernel
 from fbdist.geometry.bundle import Bundle
 
 
@@ -16,7 +16,7 @@ def packed(
     return out
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel
 def _pack(
     points: NDArray[np.int32],
     counts: NDArray[np.int64],

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.compiled import kernel, step
 from fbdist.methods import harmonics
-from fbdist.methods.compiled import kernel, step
 from fbdist.methods.simd import LANES, Floats, Vec, fma, load, splat, store
 
 #: Tables of directions hold a multiple of this many, which is whole vectors on every CPU.

@@ -8,7 +8,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from fbdist.methods.compiled import step
+from fbdist.compiled import step
 from fbdist.methods.simd import (
     IR_FLOATS,
     IR_INDEX,

@@ -6,9 +6,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.compiled import kernel, step
 from fbdist.geometry.box import Box, Shape
 from fbdist.methods import simd
-from fbdist.methods.compiled import kernel, step
 from fbdist.methods.harmonics import coefficient_count
 from fbdist.methods.simd import LANES, WIDE, Floats, Vec, fma, load, load_wide, store
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.compiled import kernel, step
 from fbdist.methods import harmonics
 from fbdist.methods.amplitudes import Climber, amplitude, climb, climber, series_of, whole_groups
-from fbdist.methods.compiled import kernel, step
 from fbdist.methods.simd import LANES, Floats, load, store
 
 MOST_PEAKS = 3

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.methods.compiled import kernel, step
+from fbdist.compiled import kernel, step
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 

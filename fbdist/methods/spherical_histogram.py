@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.methods.compiled import kernel
+from fbdist.compiled import kernel
 from fbdist.methods.field import DIRECTION_UNIT
 
 Counts = NDArray[np.int64]

@@ -14,10 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from fbdist.compiled import kernel
 from fbdist.files.location import Location
 from fbdist.geometry.box import Box
 from fbdist.geometry.grid import Grid
-from fbdist.methods.compiled import kernel
 from fbdist.phantoms.options import Options
 from fbdist.phantoms.render import Scene, write_scene
 

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.compiled import kernel
 from fbdist.files.location import Location
 from fbdist.geometry.box import Box
 from fbdist.geometry.grid import Grid
-from fbdist.methods.compiled import kernel
 from fbdist.phantoms.options import Options
 from fbdist.phantoms.render import Scene, write_scene
 

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.compiled import kernel
 from fbdist.files.location import Location
 from fbdist.geometry.box import Box
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling, rounded_block
-from fbdist.methods.compiled import kernel
 from fbdist.methods.field import DIRECTION_UNIT, stored_directions
 from fbdist.methods.random import uniforms
 from fbdist.phantoms.options import Options

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
+from fbdist.compiled import kernel
 from fbdist.files.location import Location
 from fbdist.geometry.box import Box, Shape
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling, rounded_block
-from fbdist.methods.compiled import kernel
 from fbdist.methods.field import DIRECTION_UNIT, stored_directions
 from fbdist.methods.random import uniform
 from fbdist.phantoms.options import Options

@@ -3,9 +3,10 @@
 A span is up to `SPAN_STEPS` steps, and shares its last point with the next, so every step is in a box.
 """
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from fbdist.compiled import kernel
 
 SPAN_STEPS = 64
 #: Lowest x, y, z, then highest x, y, z, in quanta. This one meets nothing.
@@ -33,7 +34,7 @@ def meeting(
     return np.flatnonzero(((boxes[:, :3] <= high) & (boxes[:, 3:] >= low)).all(1))
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel
 def _bound(points: NDArray[np.int32], counts: NDArray[np.int64], boxes: NDArray[np.int32]) -> None:
     flat, first, span = points.reshape(-1), 0, 0
     for count in counts:

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.compiled import kernel, step
 from fbdist.geometry.bundle import Bundle, offsets_of
-from fbdist.methods.compiled import kernel, step
 
 Points = NDArray[np.int32]
 Offsets = NDArray[np.int64]

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.compiled import kernel, step
 from fbdist.geometry.box import Shape, Triple, three
 from fbdist.geometry.bundle import quantum_um
 from fbdist.geometry.grid import Grid
-from fbdist.methods.compiled import kernel, step
 
 Points = NDArray[np.int32]
 Offsets = NDArray[np.int64]

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
+from fbdist.compiled import kernel, step
 from fbdist.geometry.box import Shape
 from fbdist.methods import harmonics
-from fbdist.methods.compiled import kernel, step
 
 Doubles = NDArray[np.float64]
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from fbdist.methods.compiled import kernel
+from fbdist.compiled import kernel
 from fbdist.methods.nissl.tissue import Flags
 from fbdist.methods.thresholds import otsu_bin
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import stdtrit
 
-from fbdist.methods.compiled import kernel, step
+from fbdist.compiled import kernel, step
 from fbdist.methods.field import DIRECTION_UNIT
 from fbdist.methods.random import uniform
 

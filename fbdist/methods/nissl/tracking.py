@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.compiled import kernel, step
 from fbdist.geometry.box import Box, Shape
-from fbdist.methods.compiled import kernel, step
 from fbdist.methods.nissl.godf import BIN_DEGREES, BINS
 from fbdist.methods.nissl.tissue import Flags
 from fbdist.methods.random import uniform

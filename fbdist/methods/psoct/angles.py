@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from fbdist.methods.compiled import kernel, step
+from fbdist.compiled import kernel, step
 from fbdist.methods.simd import LANES, Floats, Vec, fma, load, sqrt, store, where
 
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(6, -1, -1))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage, sparse
 
-from fbdist.methods.compiled import kernel
+from fbdist.compiled import kernel
 from fbdist.methods.psoct.affine import Textures, turn_of
 from fbdist.methods.psoct.matching import Evidence, compare
 from fbdist.methods.psoct.raster import Doubles, Pair, Raster, mapped, shifted

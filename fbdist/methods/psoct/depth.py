@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from fbdist.methods.compiled import kernel, step
+from fbdist.compiled import kernel, step
 from fbdist.methods.simd import Floats
 
 #: A detected surface is the median of those within this many pixels.

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.compiled import kernel, step
 from fbdist.geometry.box import Shape
-from fbdist.methods.compiled import kernel, step
 from fbdist.methods.field import DIRECTION_UNIT, FRACTION_UNIT, Field
 from fbdist.methods.psoct.angles import angle_of, axis_of, in_vectors
 from fbdist.methods.psoct.symmetric import Matrix, Vector, add_outer, dot, inverse, times, zero_matrix

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.compiled import kernel
 from fbdist.geometry.box import Box, Shape
-from fbdist.methods.compiled import kernel
 from fbdist.methods.psoct.fit import ANGLE_UNIT
 
 BINS, BIN_DEGREES = 36, 5

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from fbdist.methods.compiled import kernel
+from fbdist.compiled import kernel
 from fbdist.methods.psoct.raster import Doubles, Places, Raster
 from fbdist.methods.simd import Floats
 

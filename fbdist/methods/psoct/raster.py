@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.compiled import kernel
 from fbdist.methods.binning import cell_means
-from fbdist.methods.compiled import kernel
 from fbdist.methods.simd import Floats
 
 Doubles = NDArray[np.float64]

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from fbdist.methods.compiled import step
+from fbdist.compiled import step
 from fbdist.methods.simd import Vec, fma, splat
 
 Vector = tuple[Vec, Vec, Vec]

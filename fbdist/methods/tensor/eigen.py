@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fbdist.methods.compiled import step
+from fbdist.compiled import step
 from fbdist.methods.simd import Vec, fma, sqrt, where
 
 #: Under this confidence the two smallest eigenvalues are equal within float32 rounding: no axis exists.

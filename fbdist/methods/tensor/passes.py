@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.compiled import kernel, step
 from fbdist.methods import fir, simd
-from fbdist.methods.compiled import kernel, step
 from fbdist.methods.simd import LANES, LINE, ROWS, WIDE, Floats, Vec, fma, load, load_two, load_wide, store
 from fbdist.methods.tensor.eigen import solve
 from fbdist.methods.tensor.tiles import Axis, TileBuffers

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.methods.compiled import kernel, step
+from fbdist.compiled import kernel, step
 from fbdist.methods.simd import LANES, Floats, load, splat, store, where
 from fbdist.methods.tensor.volume import FA
 

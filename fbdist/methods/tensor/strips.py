@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.compiled import kernel, step
 from fbdist.methods import fir, simd
-from fbdist.methods.compiled import kernel, step
 from fbdist.methods.simd import LANES, ROWS, Floats, Offsets, Vec, fma, load, sqrt, store, where
 from fbdist.methods.tensor.eigen import LEAST_CONFIDENCE, LEAST_TRACE, decay
 from fbdist.methods.tensor.passes import emit, extend

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fbdist.compiled import step
 from fbdist.methods.amplitudes import Axis, amplitude, in_frame, tangents, whole_groups
-from fbdist.methods.compiled import step
 from fbdist.methods.simd import LANES, Floats, load, splat, sqrt, store, where
 
 

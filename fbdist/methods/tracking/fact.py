@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.compiled import kernel, step
 from fbdist.geometry.box import Box, Shape
-from fbdist.methods.compiled import kernel, step
 from fbdist.methods.field import DIRECTION_UNIT
 from fbdist.methods.simd import prefetch
 from fbdist.methods.tracking.particles import End, Particles, Rules, Segments

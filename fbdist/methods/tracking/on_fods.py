@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.compiled import kernel, step
 from fbdist.geometry.box import Box, Shape
 from fbdist.methods.amplitudes import Axis, Climber, climb, climber, series_of
-from fbdist.methods.compiled import kernel, step
 from fbdist.methods.random import uniform
 from fbdist.methods.simd import LANES, Floats, Vec, fma, load, store
 from fbdist.methods.tracking import cones

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.compiled import kernel, step
 from fbdist.geometry.box import Box, Shape
-from fbdist.methods.compiled import kernel, step
 from fbdist.methods.tracking.particles import End, Particles, Rules, Segments
 from fbdist.methods.tracking.stepping import between, describe, lay, moved_out, take_step
 

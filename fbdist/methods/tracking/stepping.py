@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.compiled import step
 from fbdist.geometry.box import Shape
-from fbdist.methods.compiled import step
 from fbdist.methods.tracking.particles import End, Rules
 
 

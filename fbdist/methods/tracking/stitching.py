@@ -9,7 +9,7 @@ which appears once:
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.methods.compiled import kernel
+from fbdist.compiled import kernel
 from fbdist.methods.tracking.particles import Segments
 
 Counts = NDArray[np.int64]
