@@ -24,7 +24,7 @@ from fbdist.phantoms.render import Scene, write_scene
 Values = NDArray[np.float32]
 _SHAPE, _VOXEL_UM = (128, 128, 128), (1.0, 1.0, 1.0)
 _TEXTURE_SIDE, _OVERSAMPLING = 1024, 4
-_AXON_SPACING, _AXON_RADIUS = 6.4, 1.3
+AXON_SPACING, _AXON_RADIUS = 6.4, 1.3
 
 
 class BundleField(NamedTuple):
@@ -74,9 +74,9 @@ def fan(x: Values, y: Values, z: Values, side: float) -> BundleField:
 
 
 @functools.cache
-def _cross_section(seed: int) -> Values:
+def cross_section(seed: int) -> Values:
     """A periodic picture of axons on a jittered lattice."""
-    random, count = np.random.default_rng(seed), round(_TEXTURE_SIDE / _OVERSAMPLING / _AXON_SPACING)
+    random, count = np.random.default_rng(seed), round(_TEXTURE_SIDE / _OVERSAMPLING / AXON_SPACING)
     places = (np.indices((count, count)) + random.uniform(-0.3, 0.3, (2, count, count))) / count
     picture = np.zeros((_TEXTURE_SIDE, _TEXTURE_SIDE), np.float32)
     picture[tuple((places * _TEXTURE_SIDE).astype(int) % _TEXTURE_SIDE)] = random.uniform(
@@ -87,7 +87,7 @@ def _cross_section(seed: int) -> Values:
 
 
 @kernel
-def _look_up(picture: Values, u: Values, v: Values) -> Values:
+def look_up(picture: Values, u: Values, v: Values) -> Values:
     out, last = np.empty_like(u), _TEXTURE_SIDE - 1
     for n in range(len(u)):
         a, b = u[n] * _OVERSAMPLING, v[n] * _OVERSAMPLING
@@ -117,14 +117,14 @@ def scene_of(grid: Grid, bundles: Sequence[Bundle], seed: int = 0) -> Scene:
             depth = (
                 sample.depth
                 if len(bundles) == 1
-                else np.minimum(sample.depth, _layers(z, number, len(bundles)))
+                else np.minimum(sample.depth, layers(z, number, len(bundles)))
             )
             inside = np.broadcast_to(depth > 0, box.shape)
             u, v, depth, *along = (
                 np.broadcast_to(np.float32(a), box.shape)[inside]
                 for a in (sample.u, sample.v, depth, *sample.direction)
             )
-            brightness[inside] = (0.15 + 0.85 * _look_up(_cross_section(seed + number), u, v)) * np.minimum(
+            brightness[inside] = (0.15 + 0.85 * look_up(cross_section(seed + number), u, v)) * np.minimum(
                 depth / 2, 1
             )
             length = np.sqrt(sum(component * component for component in along))
@@ -135,7 +135,7 @@ def scene_of(grid: Grid, bundles: Sequence[Bundle], seed: int = 0) -> Scene:
     return scene
 
 
-def _layers(z: Values, number: int, count: int, thickness: float = 12.0) -> Any:
+def layers(z: Values, number: int, count: int, thickness: float = 12.0) -> Any:
     """The depth inside the layers of one of `count` bundles."""
     return thickness / 2 - np.abs((z - number * thickness) % (count * thickness) - thickness / 2)
 
