@@ -2,12 +2,15 @@
 
 import logging
 import os
+import pkgutil
 import secrets
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from importlib.metadata import version
 from pathlib import Path
 
+from fbdist.errors import InputError
 from fbdist.runtime.resources import usable_cores
 
 _SETTINGS = {
@@ -28,8 +31,15 @@ _DAEMON_SETTINGS = {
     "RAY_enable_timeline": "0",
     "RAY_task_events_report_interval_ms": "0",
 }
-#: The autoscaler's monitor, the dashboard with its usage reporter, and the log forwarder.
-_IDLE_DAEMONS = ("start_monitor", "start_api_server", "start_log_monitor")
+#: Ray's private functions, and what each is made to return.
+_REPLACED = {
+    "ray._private.node.Node.start_monitor": None,  # the autoscaler's
+    "ray._private.node.Node.start_api_server": None,  # the dashboard, with its usage reporter
+    "ray._private.node.Node.start_log_monitor": None,
+    # The node's agent then starts as it does where `ray[default]` is not installed.
+    "ray._private.utils.get_dashboard_dependency_error": ImportError(),
+}
+_KNOWN_RAY = "2.61.0"
 #: Only particle states pass through Ray's object store.
 _OBJECT_STORE_BYTES = 80 * 2**20
 _OBJECT_STORE_BYTES_PER_WORKER = 16 * 2**20
@@ -51,18 +61,19 @@ def _environment(changes: dict[str, str]) -> Iterator[None]:
 
 @contextmanager
 def _without_idle_daemons() -> Iterator[None]:
-    """Halves the time to start. `ray.init` has no switch for them; a Ray that renames one just starts it."""
-    from ray._private import utils
-    from ray._private.node import Node
-
-    answers: list[tuple[object, str, object]] = [(Node, name, None) for name in _IDLE_DAEMONS]
-    # The node's agent then starts as it does where `ray[default]` is not installed.
-    answers.append((utils, "get_dashboard_dependency_error", ImportError()))
+    """The dashboard would reach outward, and `ray.init` has no switch for it. It also halves the start."""
     with ExitStack() as restore:
-        for owner, name, answer in answers:
-            if name in vars(owner):
+        for path, answer in _REPLACED.items():
+            holder, _, name = path.rpartition(".")
+            try:
+                owner = pkgutil.resolve_name(holder)
                 restore.callback(setattr, owner, name, getattr(owner, name))
-                setattr(owner, name, lambda *arguments, answer=answer, **options: answer)
+            except (ImportError, AttributeError):
+                raise InputError(
+                    f"Ray {version('ray')} has no {path}, which fbdist replaces to keep its own Ray off the "
+                    f'network, so none began. Install "ray=={_KNOWN_RAY}", or use --workers 0.'
+                ) from None
+            setattr(owner, name, lambda *arguments, answer=answer, **options: answer)
         yield
 
 
@@ -82,8 +93,9 @@ def embedded_ray(workers: int) -> Iterator[None]:
         with _environment(_SETTINGS):
             import ray
 
-            try:
+            with ExitStack() as running:
                 with _environment(_DAEMON_SETTINGS | home), _without_idle_daemons():
+                    running.callback(ray.shutdown)
                     ray.init(
                         address="local",
                         num_cpus=workers or usable_cores(),
@@ -96,5 +108,3 @@ def embedded_ray(workers: int) -> Iterator[None]:
                         _temp_dir=folder,
                     )
                 yield
-            finally:
-                ray.shutdown()

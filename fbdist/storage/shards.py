@@ -1,6 +1,6 @@
 """Encoding the shards of a Zarr v3 array that `chunked.create_array` made.
 
-tensorstore could, but takes several times as long, and must hold a whole shard in memory. A shard is its
+tensorstore could, but takes about twice as long, and must hold a whole shard in memory. A shard is its
 chunks in any order, and then an index of where each lies.
 """
 

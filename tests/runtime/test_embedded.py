@@ -8,9 +8,11 @@ import sys
 from pathlib import Path
 
 import psutil
+import pytest
 from support import texture, write_job
 
 import fbdist
+from fbdist.runtime.embedded import embedded_ray
 
 ROOT = Path(__file__).parents[2]
 
@@ -69,3 +71,10 @@ def test_a_built_wheel_runs_the_job_outside_the_checkout(tmp_path):
     python(tmp_path / "site/bin/fbdist", "run", job, "--workers", 0, **outside)
     assert (tmp_path / "site/fbdist/py.typed").exists()
     assert (tmp_path / "out/exports/streamlines.tck").stat().st_size > 1000
+
+
+def test_a_ray_whose_private_function_has_moved_is_named_and_not_started(monkeypatch):
+    monkeypatch.delattr("ray._private.node.Node.start_api_server")
+    monkeypatch.setattr("ray.init", lambda **_: pytest.fail("Ray was started"))
+    with pytest.raises(fbdist.InputError, match=r"has no .*start_api_server.*--workers 0"), embedded_ray(1):
+        pass
