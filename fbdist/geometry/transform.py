@@ -1,4 +1,4 @@
-"""The map between the stored frames of an MRI and of a scan. Points are (..., 3): x, y, z in micrometres."""
+"""The map between the stored frames of a reference and a scan. Points are (..., 3): x, y, z in µm."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -71,7 +71,7 @@ class Warp:
 
 @dataclass(frozen=True)
 class Transform:
-    """An MRI point p lies in the scan at `matrix @ (p + displacement(p))`."""
+    """A reference point p lies in the scan at `matrix @ (p + displacement(p))`."""
 
     matrix: NDArray[np.floating[Any]]
     warp: Warp | None = None
@@ -91,7 +91,7 @@ class Transform:
             points = points + sampled(self.warp.forward, self.warp.grid, points)
         return applied(self.matrix, points)
 
-    def to_mri(self, points: Points) -> Points:
+    def to_reference(self, points: Points) -> Points:
         points = applied(np.linalg.inv(self.matrix), points)
         return points + sampled(self.warp.backward, self.warp.grid, points) if self.warp else points
 

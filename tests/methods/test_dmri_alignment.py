@@ -36,4 +36,4 @@ def test_a_small_field_of_view_is_refined_from_where_the_headers_put_it(method):
     points = applied(np.linalg.inv(true), centres(part_grid))
     part = ndimage.map_coordinates(whole, np.moveaxis(points[..., ::-1], -1, 0) / 100)
     found = register(Image(whole, mri_grid), Image(part, part_grid), np.eye(4), method, False, None)
-    assert np.abs(found.transform.to_mri(centres(part_grid)) - points).max() < 50
+    assert np.abs(found.transform.to_reference(centres(part_grid)) - points).max() < 50

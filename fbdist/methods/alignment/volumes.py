@@ -1,4 +1,4 @@
-"""Registering a scan to an MRI: a volume in 3D, or a section within its plane."""
+"""Registering a scan to a reference: a volume in 3D, or a section within its plane."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from fbdist.geometry.transform import Transform, Warp, applied, centres, corners
 from fbdist.methods.alignment.information import Agreement, agreement
 from fbdist.methods.alignment.picture import Doubles, WorkingImage
 
-#: The most voxels that SyN works on. A finer MRI is averaged down to this.
+#: The most voxels that SyN works on. A finer reference is averaged down to this.
 SYN_VOXELS = 500_000
 
 
@@ -28,14 +28,14 @@ class Registration(NamedTuple):
 
 
 def register(
-    mri: Image, scan: Image, start: Doubles, method: str, search: bool, mirror: bool | None
+    reference: Image, scan: Image, start: Doubles, method: str, search: bool, mirror: bool | None
 ) -> Registration:
-    """`method` is "rigid", "affine" or "syn". `start` takes the MRI's stored frame to the scan's."""
+    """`method` is "rigid", "affine" or "syn". `start` takes the reference's stored frame to the scan's."""
     from fbdist.methods.alignment.linear import register_linear
     from fbdist.methods.alignment.syn import register_syn
 
     is_section = scan.grid.shape[0] == 1
-    fixed = in_plane(mri, Transform(start), scan.grid) if is_section else WorkingImage.of(*mri)
+    fixed = in_plane(reference, Transform(start), scan.grid) if is_section else WorkingImage.of(*reference)
     fixed, moving = fixed.cropped(), WorkingImage.of(*scan, fixed.values.ndim).cropped()
     matrix, ratio = register_linear(
         fixed, moving, np.eye(3) if is_section else start, method == "rigid", search, mirror
@@ -51,45 +51,45 @@ def register(
         fixed = fixed.blurred(fixed.side_for(SYN_VOXELS)).resampled(fixed.side_for(SYN_VOXELS))
     field = register_syn(fixed, moving, matrix).T
     if is_section:
-        return Registration(Transform(whole, _through_the_plane(field, fixed, start, mri.grid)), ratio)
+        return Registration(Transform(whole, _through_the_plane(field, fixed, start, reference.grid)), ratio)
     lattice = Grid(
         three(field.shape[1:]), three(fixed.spacing[::-1].tolist()), three(fixed.origin[::-1].tolist())
     )
     return Registration(Transform(whole, Warp.of(lattice, np.ascontiguousarray(field))), ratio)
 
 
-def _through_the_plane(field: NDArray[Any], plane: WorkingImage, start: Doubles, mri: Grid) -> Warp:
-    """A displacement (2, y, x) within a section's plane as one of the MRI, the same at every depth."""
+def _through_the_plane(field: NDArray[Any], plane: WorkingImage, start: Doubles, reference: Grid) -> Warp:
+    """A displacement (2, y, x) within a section's plane as one of the reference, the same at every depth."""
     (dx, dy), (x, y) = plane.spacing.tolist(), plane.origin.tolist()
     flat = Grid(three((1, *field.shape[1:])), (1.0, dy, dx), (0.0, y, x))
-    lattice = mri.coarsened(three([int(np.ceil((mri.box.size / SYN_VOXELS / 4) ** (1 / 3)))] * 3))
+    lattice = reference.coarsened(three([int(np.ceil((reference.box.size / SYN_VOXELS / 4) ** (1 / 3)))] * 3))
     moves = (
         sampled(field[:, None], flat, applied(start, centres(lattice))) @ np.linalg.inv(start[:3, :3]).T[:2]
     )
     return Warp.of(lattice, np.moveaxis(moves, -1, 0).astype(np.float32, order="C"))
 
 
-def in_plane(mri: Image, transform: Transform, section: Grid) -> WorkingImage:
-    """The MRI where the plane of a section cuts it, in the section's frame."""
-    outline = applied(transform.matrix, corners(mri.grid))[:, :2]
-    side = mri.grid.vox_um * abs(np.linalg.det(transform.matrix)) ** (1 / 3)
+def in_plane(reference: Image, transform: Transform, section: Grid) -> WorkingImage:
+    """The reference where the plane of a section cuts it, in the section's frame."""
+    outline = applied(transform.matrix, corners(reference.grid))[:, :2]
+    side = reference.grid.vox_um * abs(np.linalg.det(transform.matrix)) ** (1 / 3)
     columns, rows = np.maximum(1, np.rint(np.ptp(outline, axis=0) / side)).astype(int).tolist()
     x, y = (outline.min(0) + side / 2).tolist()
     grid = Grid((1, rows, columns), (side, side, side), (section.origin_um[0], y, x))
-    return WorkingImage.of(WorkingImage.of(*mri).at(transform.to_mri(centres(grid))), grid, 2)
+    return WorkingImage.of(WorkingImage.of(*reference).at(transform.to_reference(centres(grid))), grid, 2)
 
 
 class Overlay(NamedTuple):
     """The two images on one lattice."""
 
-    mri: WorkingImage
+    reference: WorkingImage
     scan: WorkingImage
     agreement: Agreement
 
 
-def overlay(mri: Image, scan: Image, transform: Transform) -> Overlay:
+def overlay(reference: Image, scan: Image, transform: Transform) -> Overlay:
     is_section = scan.grid.shape[0] == 1
-    fixed = in_plane(mri, transform, scan.grid) if is_section else WorkingImage.of(*mri)
+    fixed = in_plane(reference, transform, scan.grid) if is_section else WorkingImage.of(*reference)
     if fixed.values.size > 4 * SYN_VOXELS:
         fixed = fixed.resampled(fixed.side_for(4 * SYN_VOXELS))
     moving = WorkingImage.of(*scan, fixed.values.ndim)

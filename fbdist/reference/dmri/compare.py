@@ -7,8 +7,8 @@ from fbdist.geometry.box import Box
 from fbdist.geometry.transform import centres
 from fbdist.methods.bingham import dispersion
 from fbdist.methods.dmri import comparison
-from fbdist.reference.dmri.blocks import LABEL, LIBRARY_BYTES, SCALAR, blocks_of, write_voxels
-from fbdist.reference.dmri.carry_fods import CarryFods
+from fbdist.reference.registration.blocks import LABEL, LIBRARY_BYTES, SCALAR, blocks_of, write_voxels
+from fbdist.reference.registration.carry_fods import CarryFods
 from fbdist.stages.draft import Draft
 from fbdist.storage.layer import Layer
 

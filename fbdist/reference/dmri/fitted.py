@@ -13,9 +13,9 @@ from fbdist.methods.dmri import conventions
 from fbdist.methods.dmri.comparison import PEAKS, peaks_of
 from fbdist.methods.dmri.models import tensor_maps
 from fbdist.methods.harmonics import coefficient_count, lmax_of
-from fbdist.reference.dmri.blocks import LABEL, SCALAR, WholeStage
 from fbdist.reference.dmri.fitting import TENSOR_LAYERS, Fit, fod_layers
 from fbdist.reference.dmri.signal import IngestMri
+from fbdist.reference.registration.blocks import LABEL, SCALAR, WholeStage
 from fbdist.stages.draft import Draft
 from fbdist.storage.layer import Encoding, Layer
 from fbdist.storage.series import Series

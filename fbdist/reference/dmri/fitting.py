@@ -15,7 +15,7 @@ from fbdist.methods.dmri.comparison import PEAKS, peaks_of
 from fbdist.methods.dmri.gradients import Gradients, Shell
 from fbdist.methods.dmri.micro_fa import micro_fa
 from fbdist.methods.harmonics import coefficient_count
-from fbdist.reference.dmri.blocks import (
+from fbdist.reference.registration.blocks import (
     LIBRARY_BYTES,
     SCALAR,
     SIDE,

@@ -8,10 +8,10 @@ from fbdist.formats import gradients as tables
 from fbdist.formats.mri import MriImage
 from fbdist.job.dmri import Dmri
 from fbdist.methods.dmri.gradients import LEAST_DIRECTIONS, Gradients, Shell
-from fbdist.reference.dmri.blocks import SCALAR
 from fbdist.reference.dmri.fitted import CopyVolume, plan_fitted
 from fbdist.reference.dmri.fitting import Deconvolve, FindResponse, FitMicroFa, FitTensors
 from fbdist.reference.dmri.signal import Denoise, IngestMri, MeanB0, RemoveGibbs
+from fbdist.reference.registration.blocks import SCALAR
 from fbdist.stages.draft import Draft
 from fbdist.storage.layer import Layer
 

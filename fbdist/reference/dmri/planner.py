@@ -1,13 +1,14 @@
 """The stages of diffusion MRI."""
 
 from fbdist.job.dmri import Dmri
-from fbdist.reference.dmri.carry_fods import plan_carry_fods
-from fbdist.reference.dmri.carry_maps import plan_carry_maps, plan_carry_regions
 from fbdist.reference.dmri.compare import Compare
 from fbdist.reference.dmri.models import plan_models
 from fbdist.reference.dmri.register import plan_registration
 from fbdist.reference.dmri.summary import Summarise
 from fbdist.reference.dmri.tracks import plan_tracks
+from fbdist.reference.registration.carry_fods import plan_carry_fods
+from fbdist.reference.registration.carry_maps import plan_carry_maps, plan_carry_regions
+from fbdist.reference.registration.space import Space
 from fbdist.stages.draft import Draft
 from fbdist.stages.export.files import ExportImage, Tractograms
 from fbdist.stages.fod import Fods
@@ -21,12 +22,12 @@ def plan_dmri(
     scan_maps, models = dict(draft.maps), plan_models(draft, job)
     mri = models.image.grid
     draft.facts |= {"dmri_shape_vox": mri.shape, "dmri_voxel_um": mri.voxel_um}
-    registration = plan_registration(draft, job, models)
-    transform = registration.transform
-    carried = plan_carry_fods(draft, job, mri, transform, directions, fods.fod if fods else None)
-    tracks = plan_tracks(draft, job.tracking, models, transform, streamlines)
-    maps = plan_carry_maps(draft, job, mri, transform, scan_maps)
-    regions = plan_carry_regions(draft, mri, transform)
+    space = Space.of(draft, "dmri", "mri", "MRI", mri)
+    registration = plan_registration(draft, job, space, models)
+    carried = plan_carry_fods(draft, space, job.carry, directions, fods.fod if fods else None)
+    tracks = plan_tracks(draft, job.tracking, models, space, streamlines)
+    maps = plan_carry_maps(draft, space, job.maps, scan_maps)
+    regions = plan_carry_regions(draft, space)
     if models.fod and models.peaks:
         compare = draft.add(Compare(draft, carried, models.fod, models.peaks, job.min_density))
         fa = {"scan_fa": maps.get("fa"), "mri_fa": models.fa, "micro_fa": models.micro_fa}

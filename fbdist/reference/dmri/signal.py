@@ -11,7 +11,7 @@ from fbdist.formats.mri import MriImage
 from fbdist.geometry.box import Box, three
 from fbdist.methods.dmri import cleaning
 from fbdist.methods.dmri.gradients import Gradients
-from fbdist.reference.dmri.blocks import LABEL, LIBRARY_BYTES, SCALAR, WholeStage, blocks_of
+from fbdist.reference.registration.blocks import LABEL, LIBRARY_BYTES, SCALAR, WholeStage, blocks_of
 from fbdist.stages.draft import Draft
 from fbdist.storage.series import Series
 

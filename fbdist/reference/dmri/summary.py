@@ -10,8 +10,8 @@ from fbdist.engine.stage import ResultStage
 from fbdist.figures.dmri import draw_comparison
 from fbdist.files.tables import rounded, write_table
 from fbdist.methods.dmri.comparison import correlation, track_overlap
-from fbdist.reference.dmri.blocks import LIBRARY_BYTES
 from fbdist.reference.dmri.compare import Compare
+from fbdist.reference.registration.blocks import LIBRARY_BYTES
 from fbdist.stages.draft import Draft
 from fbdist.storage.layer import Layer
 

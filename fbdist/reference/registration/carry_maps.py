@@ -1,4 +1,4 @@
-"""The scan's scalar maps and regions on the MRI's grid."""
+"""The scan's scalar maps and regions on the reference's grid."""
 
 import re
 
@@ -6,33 +6,31 @@ import numpy as np
 
 from fbdist.engine.stage import BlockStage
 from fbdist.geometry.box import Box
-from fbdist.geometry.grid import Grid
-from fbdist.job.dmri import Dmri
 from fbdist.job.section import suggestion
 from fbdist.methods.binning import cell_sizes, cell_sums
-from fbdist.reference.dmri.blocks import LABEL, LIBRARY_BYTES, SCALAR
-from fbdist.reference.dmri.footprint import FOOTPRINT_BYTES, PIECE_VOXELS, Footprint, binning_blocks
+from fbdist.reference.registration.blocks import LABEL, LIBRARY_BYTES, SCALAR
+from fbdist.reference.registration.footprint import FOOTPRINT_BYTES, PIECE_VOXELS, Footprint, binning_blocks
+from fbdist.reference.registration.space import Space
 from fbdist.stages.draft import Draft
 from fbdist.stages.regions.planner import plan_region
 from fbdist.stages.sources import Region
 from fbdist.storage.layer import Layer
-from fbdist.storage.transform import StoredTransform
 
 _FINENESS = 6
 
 
 class CarryMap(BlockStage):
-    """The mean in each MRI voxel, over the voxels that have a value."""
+    """The mean in each reference voxel, over the voxels that have a value."""
 
     task_bytes = LIBRARY_BYTES + FOOTPRINT_BYTES + 24 * PIECE_VOXELS
 
-    def __init__(self, draft: Draft, mri: Grid, transform: StoredTransform, source: Layer) -> None:
-        self.name, self.transform, self.source = f"{source.name}_in_mri", transform, source
+    def __init__(self, draft: Draft, space: Space, source: Layer) -> None:
+        self.name, self.transform, self.source = space.name_of(source.name), space.transform, source
         self.target, self.tiling = (
-            draft.folder.layer(self.name, mri, SCALAR).where(),
-            binning_blocks(mri, source.grid),
+            draft.folder.layer(self.name, space.grid, SCALAR).where(),
+            binning_blocks(space.grid, source.grid),
         )
-        self.reads, self.writes = [source, transform, *source.with_definition[1:]], [self.target]
+        self.reads, self.writes = [source, self.transform, *source.with_definition[1:]], [self.target]
 
     def process_block(self, box: Box) -> None:
         footprint = Footprint(self.source.grid, self.target.grid, box, self.transform.value, _FINENESS)
@@ -52,21 +50,26 @@ class CarryMap(BlockStage):
 
 
 class CarryRegion(BlockStage):
-    """The MRI voxels in which at least half of what the scan holds is in the region."""
+    """The reference voxels in which at least half of what the scan holds is in the region."""
 
     task_bytes = CarryMap.task_bytes
 
-    def __init__(
-        self, draft: Draft, mri: Grid, transform: StoredTransform, name: str, region: Region
-    ) -> None:
+    def __init__(self, draft: Draft, space: Space, name: str, region: Region) -> None:
         self.name, self.transform, self.region, self.scan = (
             name,
-            transform,
+            space.transform,
             region,
             draft.grid,
         )
-        self.target, self.tiling = draft.folder.layer(self.name, mri, LABEL), binning_blocks(mri, draft.grid)
-        self.reads, self.writes, self.settings = [*region.reads, transform], [self.target], region.settings
+        self.target, self.tiling = (
+            draft.folder.layer(self.name, space.grid, LABEL),
+            binning_blocks(space.grid, draft.grid),
+        )
+        self.reads, self.writes, self.settings = (
+            [*region.reads, self.transform],
+            [self.target],
+            region.settings,
+        )
 
     def process_block(self, box: Box) -> None:
         footprint = Footprint(self.scan, self.target.grid, box, self.transform.value, _FINENESS)
@@ -85,26 +88,26 @@ class CarryRegion(BlockStage):
 
 
 def plan_carry_maps(
-    draft: Draft, job: Dmri, mri: Grid, transform: StoredTransform, maps: dict[str, Layer]
+    draft: Draft, space: Space, names: list[str] | None, maps: dict[str, Layer]
 ) -> dict[str, Layer]:
-    """Of the scan's `maps`, by name. Densities are in the MRI already, where they are counted anew."""
+    """Of the scan's `maps`, by name. Densities are in the reference already, where they are counted anew."""
     scalars = [name for name, m in maps.items() if m.encoding.kind == "scalar" and not m.encoding.channels]
     carried = {}
-    for name in dict.fromkeys(job.maps if job.maps is not None else {"fa"}.intersection(scalars)):
+    for name in dict.fromkeys(names if names is not None else {"fa"}.intersection(scalars)):
         if name not in scalars:
             raise draft.error(
-                "dmri.maps", f'the job makes no scalar map "{name}". {suggestion(name, scalars)}'
+                f"{space.key}.maps", f'the job makes no scalar map "{name}". {suggestion(name, scalars)}'
             )
-        if f"{name}_in_mri" not in draft.maps:
-            carried[name] = draft.add(CarryMap(draft, mri, transform, maps[name])).target
+        if space.name_of(name) not in draft.maps:
+            carried[name] = draft.add(CarryMap(draft, space, maps[name])).target
     return carried
 
 
-def plan_carry_regions(draft: Draft, mri: Grid, transform: StoredTransform) -> dict[str, Layer]:
+def plan_carry_regions(draft: Draft, space: Space) -> dict[str, Layer]:
     layers = {}
     for number, (name, spec) in enumerate(draft.job.regions.items()):
         # A name that is unfit for a file gives way to the region's number.
         stem = f"_{name}" if re.fullmatch(r"[a-z0-9_-]{1,64}", name) else str(number)
         region = plan_region(draft, spec, f"regions.{name}")
-        layers[name] = draft.add(CarryRegion(draft, mri, transform, f"region{stem}_in_mri", region)).target
+        layers[name] = draft.add(CarryRegion(draft, space, space.name_of(f"region{stem}"), region)).target
     return layers

@@ -1,4 +1,4 @@
-"""The scan's FODs on the MRI's grid, reoriented, and modulated so that no fibre is lost or made."""
+"""The scan's FODs on the reference's grid, reoriented, and modulated so that no fibre is lost or made."""
 
 from typing import Any
 
@@ -9,33 +9,36 @@ from fbdist.engine.stage import BlockStage
 from fbdist.geometry.box import Box, three
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.transform import centres, holds
-from fbdist.job.dmri import Dmri
 from fbdist.methods.dmri.reorient import FodSums, reoriented
 from fbdist.methods.harmonics import coefficient_count
-from fbdist.reference.dmri.blocks import LIBRARY_BYTES, SCALAR, blocks_of, harmonics_of, write_voxels
-from fbdist.reference.dmri.coarse import Coarsen, cube_of
-from fbdist.reference.dmri.footprint import FOOTPRINT_BYTES, PIECE_VOXELS, Footprint, binning_blocks, covering
+from fbdist.reference.registration.blocks import LIBRARY_BYTES, SCALAR, blocks_of, harmonics_of, write_voxels
+from fbdist.reference.registration.coarse import Coarsen, cube_of
+from fbdist.reference.registration.footprint import (
+    FOOTPRINT_BYTES,
+    PIECE_VOXELS,
+    Footprint,
+    binning_blocks,
+    covering,
+)
+from fbdist.reference.registration.space import Space
 from fbdist.stages.draft import Draft
 from fbdist.stages.orientation.directions import Directions
 from fbdist.storage.layer import Layer
 from fbdist.storage.tally import Tally
-from fbdist.storage.transform import StoredTransform
 
 _LMAX = 8
-#: FOD cells are first averaged if an MRI voxel's side holds more than this many.
+#: FOD cells are first averaged if a reference voxel's side holds more than this many.
 _MOST_CELLS = 3
 #: Where one axis is stretched this much more than another, a sharp FOD grows lobes that pass for peaks.
 _MOST_STRAIN = 1.2
 
 
 class CarryFods(BlockStage):
-    name = "fod_in_mri"
-
-    def __init__(self, draft: Draft, mri: Grid, transform: StoredTransform, coefficients: int) -> None:
-        self.mri, self.transform = mri, transform
-        self.fod = draft.folder.layer("fod_in_mri", mri, harmonics_of(coefficients))
-        self.density = draft.folder.layer("density_in_mri", mri, SCALAR)
-        self.coverage = draft.folder.layer("coverage_in_mri", mri, SCALAR)
+    def __init__(self, draft: Draft, space: Space, coefficients: int) -> None:
+        self.name, self.space, self.transform = space.name_of("fod"), space, space.transform
+        self.fod = draft.folder.layer(self.name, space.grid, harmonics_of(coefficients))
+        self.density = draft.folder.layer(space.name_of("density"), space.grid, SCALAR)
+        self.coverage = draft.folder.layer(space.name_of("coverage"), space.grid, SCALAR)
         self.writes = [self.fod, self.density, self.coverage]
 
     def store(self, box: Box, fods: NDArray[np.floating[Any]], coverage: NDArray[np.floating[Any]]) -> Tally:
@@ -52,25 +55,27 @@ class CarryFods(BlockStage):
 
     def findings(self, tally: Tally) -> list[str]:
         covered, fibre = tally.get("covered", 0), tally.get("with fibre", 0)
-        return [f"the scan reaches {covered:,} MRI voxels, and has fibre in {fibre:,}"]
+        return [f"the scan reaches {covered:,} {self.space.noun} voxels, and has fibre in {fibre:,}"]
 
 
 class InterpolateFods(CarryFods):
-    def __init__(self, draft: Draft, mri: Grid, transform: StoredTransform, cells: Layer, scan: Grid) -> None:
-        super().__init__(draft, mri, transform, cells.encoding.channels or 1)
-        self.cells, self.scan, self.reads, self.settings = cells, scan, [cells, transform], "interpolate"
-        ratio = max(mri.voxel_um) / cells.grid.vox_um
-        self.tiling = blocks_of(mri, 16 if ratio < 1.5 else 8)
+    def __init__(self, draft: Draft, space: Space, cells: Layer, scan: Grid) -> None:
+        super().__init__(draft, space, cells.encoding.channels or 1)
+        self.cells, self.scan, self.reads, self.settings = cells, scan, [cells, self.transform], "interpolate"
+        ratio = max(space.grid.voxel_um) / cells.grid.vox_um
+        self.tiling = blocks_of(space.grid, 16 if ratio < 1.5 else 8)
         # Several samples per voxel where cells are the smaller, or some cells would be passed over.
-        counts = np.clip(np.ceil(1.5 * np.array(mri.voxel_um[::-1]) / cells.grid.vox_um - 1e-6), 2, 6).astype(
-            int
-        )
-        self.offsets = ((np.indices(counts).reshape(3, -1).T + 0.5) / counts - 0.5) * mri.voxel_um[::-1]
+        counts = np.clip(
+            np.ceil(1.5 * np.array(space.grid.voxel_um[::-1]) / cells.grid.vox_um - 1e-6), 2, 6
+        ).astype(int)
+        self.offsets = ((np.indices(counts).reshape(3, -1).T + 0.5) / counts - 0.5) * space.grid.voxel_um[
+            ::-1
+        ]
         under = np.minimum(cells.grid.shape, 2 * max(self.tiling.block) * ratio + 2).prod()
         self.task_bytes = LIBRARY_BYTES + 2**26 + int(3 * under * cells.encoding.voxel_bytes)
 
     def process_block(self, box: Box) -> Tally | None:
-        transform, points = self.transform.value, centres(self.mri, box).reshape(-1, 3)
+        transform, points = self.transform.value, centres(self.space.grid, box).reshape(-1, 3)
         samples = transform.to_scan(points[:, None] + self.offsets)
         inside = holds(self.scan, samples)
         if not inside.any():
@@ -90,7 +95,7 @@ class InterpolateFods(CarryFods):
         share = tally.get("strained", 0) / max(1, tally.get("with fibre", 0))
         message = (
             f"The transform stretches {share:.0%} of the voxels with fibre unevenly, by over "
-            f"{_MOST_STRAIN - 1:.0%}. Sharp FODs grow false peaks there. Set dmri.carry to bin."
+            f"{_MOST_STRAIN - 1:.0%}. Sharp FODs grow false peaks there. Set {self.space.key}.carry to bin."
         )
         return [message] if share > 0.1 else []
 
@@ -113,17 +118,19 @@ class InterpolateFods(CarryFods):
 
 
 class BinDirections(CarryFods):
-    def __init__(
-        self, draft: Draft, mri: Grid, transform: StoredTransform, directions: Directions, lmax: int
-    ) -> None:
-        super().__init__(draft, mri, transform, coefficient_count(lmax))
-        self.directions, self.lmax, self.tiling = directions, lmax, binning_blocks(mri, directions.grid)
-        self.reads, self.settings = [*directions.reads, transform], ["bin", directions.settings]
+    def __init__(self, draft: Draft, space: Space, directions: Directions, lmax: int) -> None:
+        super().__init__(draft, space, coefficient_count(lmax))
+        self.directions, self.lmax, self.tiling = (
+            directions,
+            lmax,
+            binning_blocks(space.grid, directions.grid),
+        )
+        self.reads, self.settings = [*directions.reads, self.transform], ["bin", directions.settings]
         piece = three(map(min, cube_of(PIECE_VOXELS, directions.grid.shape), directions.grid.shape))
         self.task_bytes = LIBRARY_BYTES + FOOTPRINT_BYTES + directions.task_bytes(piece)
 
     def process_block(self, box: Box) -> Tally | None:
-        footprint = Footprint(self.directions.grid, self.mri, box, self.transform.value, fineness=16)
+        footprint = Footprint(self.directions.grid, self.space.grid, box, self.transform.value, fineness=16)
         bins = None
         for piece, parts in footprint.pieces():
             bins = bins or FodSums(np.linalg.pinv(footprint.jacobians), self.lmax)
@@ -138,24 +145,25 @@ class BinDirections(CarryFods):
 
 def plan_carry_fods(
     draft: Draft,
-    job: Dmri,
-    mri: Grid,
-    transform: StoredTransform,
+    space: Space,
+    carry: str,
     directions: Directions,
     cells: Layer | None,
 ) -> CarryFods:
     scan = directions.grid
-    # Samples in the MRI's voxels would miss a scan that is thinner than they are.
-    thick = scan.shape[0] > 1 and min(scan.extent_um) >= 2 * max(mri.voxel_um)
-    if job.carry == "interpolate" and not (cells and thick):
-        lack = "a volume two MRI voxels thick" if cells else "a fod section"
-        raise draft.error("dmri.carry", f'interpolate needs {lack}. Write "bin".')
-    if job.carry == "bin" or cells is None:
+    # Samples in the reference's voxels would miss a scan that is thinner than they are.
+    thick = scan.shape[0] > 1 and min(scan.extent_um) >= 2 * max(space.grid.voxel_um)
+    if carry == "interpolate" and not (cells and thick):
+        lack = f"a volume two {space.noun} voxels thick" if cells else "a fod section"
+        raise draft.error(f"{space.key}.carry", f'interpolate needs {lack}. Write "bin".')
+    if carry == "bin" or cells is None:
         return draft.add(
-            BinDirections(draft, mri, transform, directions, draft.job.fod.lmax if draft.job.fod else _LMAX)
+            BinDirections(draft, space, directions, draft.job.fod.lmax if draft.job.fod else _LMAX)
         )
-    factor = three(int(np.ceil(mri.vox_um / side / _MOST_CELLS - 1e-6)) for side in cells.grid.voxel_um)
+    factor = three(
+        int(np.ceil(space.grid.vox_um / side / _MOST_CELLS - 1e-6)) for side in cells.grid.voxel_um
+    )
     if max(factor) > 1:
-        coarse = draft.folder.layer("dmri/fod_coarse", cells.grid.coarsened(factor), cells.encoding)
-        cells = draft.add(Coarsen("dmri_coarse_fod", cells, factor, coarse)).target
-    return draft.add(InterpolateFods(draft, mri, transform, cells, scan))
+        coarse = draft.folder.layer(f"{space.key}/fod_coarse", cells.grid.coarsened(factor), cells.encoding)
+        cells = draft.add(Coarsen(f"{space.key}_coarse_fod", cells, factor, coarse)).target
+    return draft.add(InterpolateFods(draft, space, cells, scan))

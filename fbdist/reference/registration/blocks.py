@@ -1,4 +1,4 @@
-"""What the stages on the MRI's grid share.
+"""What the stages on the reference's grid share.
 
 Their blocks follow from the geometry and never from `execution`. So the libraries' matrix products, whose
 last bits depend on how many voxels they are given, see the same voxels in every run.

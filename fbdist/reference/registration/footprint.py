@@ -1,4 +1,4 @@
-"""Which voxels of the scan fall in which voxels of the MRI."""
+"""Which voxels of the scan fall in which voxels of the reference."""
 
 import itertools
 from collections.abc import Iterator
@@ -12,30 +12,33 @@ from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
 from fbdist.geometry.transform import Transform, centres, corners, holds
 from fbdist.methods.binning import cell_sizes
-from fbdist.reference.dmri.blocks import SIDE, blocks_of
-from fbdist.reference.dmri.coarse import cube_of, pieces
+from fbdist.reference.registration.blocks import SIDE, blocks_of
+from fbdist.reference.registration.coarse import cube_of, pieces
 
 #: The most voxels, and cells, that are handled at once.
 PIECE_VOXELS, _PIECE_CELLS = 2**21, 2**18
 FOOTPRINT_BYTES = 160 * _PIECE_CELLS
-#: A voxel of the scan is split until an MRI voxel's side holds at least this many parts.
+#: A voxel of the scan is split until a reference voxel's side holds at least this many parts.
 _LEAST_PARTS = 3
 
 
-def binning_blocks(mri: Grid, scan: Grid) -> Tiling:
+def binning_blocks(reference: Grid, scan: Grid) -> Tiling:
     """Smaller blocks the more of the scan lies under one, so that the work is spread."""
     side = SIDE
-    while side > 4 and len(blocks_of(mri, side // 2)) <= 2**15:
-        under = np.minimum(scan.shape, side * mri.vox_um / np.array(scan.voxel_um)).prod()
+    while side > 4 and len(blocks_of(reference, side // 2)) <= 2**15:
+        under = np.minimum(scan.shape, side * reference.vox_um / np.array(scan.voxel_um)).prod()
         if under <= 2**28:
             break
         side //= 2
-    return blocks_of(mri, side)
+    return blocks_of(reference, side)
 
 
-def corner_lattice(mri: Grid, box: Box) -> NDArray[np.floating[Any]]:
+def corner_lattice(reference: Grid, box: Box) -> NDArray[np.floating[Any]]:
     """The corners (z + 1, y + 1, x + 1, 3) of the voxels of a box."""
-    return centres(mri, Box(box.start, three(n + 1 for n in box.stop))) - np.array(mri.voxel_um[::-1]) / 2
+    return (
+        centres(reference, Box(box.start, three(n + 1 for n in box.stop)))
+        - np.array(reference.voxel_um[::-1]) / 2
+    )
 
 
 def covering(grid: Grid, points: NDArray[np.floating[Any]], margin: float) -> Box:
@@ -46,23 +49,23 @@ def covering(grid: Grid, points: NDArray[np.floating[Any]], margin: float) -> Bo
 
 
 class Footprint:
-    """The part of the scan under a block of the MRI. A bin is an MRI voxel's number in the block.
+    """The part of the scan under a block of the reference. A bin is a reference voxel's number in the block.
 
-    Voxels are placed in cells, of which an MRI voxel's side holds `fineness` to twice as many: placing
+    Voxels are placed in cells, of which a reference voxel's side holds `fineness` to twice as many: placing
     each of a million would cost more than all else, and move no boundary by more than a cell.
     """
 
-    def __init__(self, scan: Grid, mri: Grid, box: Box, transform: Transform, fineness: int) -> None:
-        self.scan, self.mri, self.box, self.transform = scan, mri, box, transform
-        ratios = mri.vox_um * abs(np.linalg.det(transform.matrix)) ** (1 / 3) / np.array(scan.voxel_um)
+    def __init__(self, scan: Grid, reference: Grid, box: Box, transform: Transform, fineness: int) -> None:
+        self.scan, self.reference, self.box, self.transform = scan, reference, box, transform
+        ratios = reference.vox_um * abs(np.linalg.det(transform.matrix)) ** (1 / 3) / np.array(scan.voxel_um)
         self.cell = three(
             2 ** int(np.log2(np.clip(min(r, n) / fineness, 1, 64)))
             for r, n in zip(ratios, scan.shape, strict=True)
         )
         self._parts = np.ceil(_LEAST_PARTS / ratios - 1e-6).astype(int).clip(1)[::-1]
-        self._corners = transform.to_scan(corner_lattice(mri, box))
+        self._corners = transform.to_scan(corner_lattice(reference, box))
         #: Of `to_scan`, in each bin.
-        self.jacobians = transform.jacobians(centres(mri, box)).reshape(-1, 3, 3)
+        self.jacobians = transform.jacobians(centres(reference, box)).reshape(-1, 3, 3)
         #: How many of the scan's voxels, or parts of them, `pieces` has given to each bin.
         self.counts = np.zeros(box.size)
 
@@ -76,7 +79,7 @@ class Footprint:
         for piece in (
             pieces(under, three(min(max(1, n // c), most) for n, c, most in sides)) if under.size else []
         ):
-            near = covering(self.mri, self.transform.to_mri(corners(cells.cropped(piece))), 1.5)
+            near = covering(self.reference, self.transform.to_reference(corners(cells.cropped(piece))), 1.5)
             if near.clipped(self.box).size:
                 yield piece.scaled(self.cell).clipped(self.scan.box), self._bins(cells, piece)
 
@@ -85,7 +88,9 @@ class Footprint:
         sizes = cell_sizes(piece, self.cell, self.scan.shape)
         for part in itertools.product(*map(range, self._parts)):
             offset = ((np.array(part) + 0.5) / self._parts - 0.5) * self.scan.voxel_um[::-1]
-            index = self.mri.index_xyz(self.transform.to_mri(points + offset)) - self.box.start[::-1]
+            index = (
+                self.reference.index_xyz(self.transform.to_reference(points + offset)) - self.box.start[::-1]
+            )
             i, j, k = np.moveaxis(np.floor(index + 0.5).astype(np.intp), -1, 0)
             inside = (i >= 0) & (i < columns) & (j >= 0) & (j < rows) & (k >= 0) & (k < depth)
             bins = np.where(inside, (k * rows + j) * columns + i, -1)
@@ -97,7 +102,9 @@ class Footprint:
 
     def coverage(self) -> NDArray[np.floating[Any]]:
         """The volume of scan in each bin over the bin's own. Ask after going through `pieces`."""
-        counted = self.counts * np.prod(self.scan.voxel_um) / self._parts.prod() / np.prod(self.mri.voxel_um)
+        counted = (
+            self.counts * np.prod(self.scan.voxel_um) / self._parts.prod() / np.prod(self.reference.voxel_um)
+        )
         inside, (depth, rows, columns) = holds(self.scan, self._corners), self.box.shape
         whole = np.all(
             [inside[k : k + depth, j : j + rows, i : i + columns] for k, j, i in np.ndindex(2, 2, 2)], 0

@@ -6,11 +6,14 @@ from fbdist.engine.stage import BlockStage
 from fbdist.geometry.box import Box, Shape, ceil_div, three
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.binning import cell_sizes, cell_sums
+from fbdist.reference.registration.blocks import SCALAR
+from fbdist.stages.draft import Draft
 from fbdist.storage.layer import Layer
 from fbdist.storage.volume import Volume
 
 #: The values that a task reads at once, and in all.
 _PIECE, _TASK = 2**21, 2**27
+_COARSE_VOXELS = 2 * 10**6
 
 
 def cube_of(voxels: int, shape: Shape) -> Shape:
@@ -46,3 +49,13 @@ class Coarsen(BlockStage):
             values = np.nan_to_num(self.source.read(piece), posinf=0, neginf=0)
             sums[(..., *cells.slices)] += cell_sums(values, self.cell, piece.start)
         self.target.write(box, (sums / cell_sizes(box, self.cell, self.source.grid.shape)).astype(np.float32))
+
+
+def plan_coarse(draft: Draft, name: str, layer: str, source: Volume, side_um: float) -> Layer:
+    """A copy to register on, with voxels of this side as far as a small image allows."""
+    cell = source.grid.whole_voxels(side_um)
+    while source.grid.coarsened(cell).box.size > _COARSE_VOXELS:
+        cell = source.grid.whole_voxels(side_um := side_um * 1.1)
+    cell = three(min(n, max(1, whole // 8)) for n, whole in zip(cell, source.grid.shape, strict=True))
+    coarse = draft.folder.layer(layer, source.grid.coarsened(cell), SCALAR)
+    return draft.add(Coarsen(name, source, cell, coarse)).target

@@ -1,0 +1,1 @@
+"""What diffusion MRI, an atlas and another scan share: finding the transform, and carrying things across."""

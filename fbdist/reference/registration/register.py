@@ -1,0 +1,129 @@
+"""Finding the transform, and judging it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fbdist.engine.stage import ResultStage
+from fbdist.errors import InputError
+from fbdist.figures.registration import draw_overlay
+from fbdist.files.tables import write_table
+from fbdist.methods.alignment import volumes
+from fbdist.methods.alignment.volumes import Image, Registration
+from fbdist.reference.registration.blocks import LIBRARY_BYTES
+from fbdist.reference.registration.placement import Placement, lack_of_overlap
+from fbdist.reference.registration.space import Space
+from fbdist.stages.draft import Draft
+from fbdist.storage.layer import Layer
+
+#: Below either, a registration is called poor.
+LEAST_DICE, LEAST_INFORMATION = 0.85, 0.1
+#: A mirrored fit whose mutual information is this near to the other's cannot be told from it.
+_TIE = 0.05
+
+
+def _image(layer: Layer) -> Image:
+    return Image(layer.read(layer.grid.box), layer.grid)
+
+
+def _working_bytes(reference: Layer, scan: Layer) -> int:
+    return LIBRARY_BYTES + 40 * (reference.grid.box.size + scan.grid.box.size)
+
+
+class Mirroring(NamedTuple):
+    #: The mutual information of the mirrored fit over that of the other.
+    ratio: float
+
+
+class Register(ResultStage[Mirroring]):
+    result = Mirroring
+
+    def __init__(
+        self,
+        space: Space,
+        placement: Placement,
+        reference: Layer,
+        scan: Layer,
+        method: str,
+        search: bool,
+        mirror: bool | None,
+    ) -> None:
+        self.placement, self.reference, self.scan = placement, reference, scan
+        self.method, self.mirror = method, mirror
+        self.name, self.space, self.search = f"{space.key}_registration", space, search
+        self.transform = space.transform
+        self.reads, self.writes = [reference, scan, *placement.reads], [self.transform]
+        self.settings = [self.method, self.search, self.mirror, placement.settings]
+        warped = self.method == "syn" or not placement.is_linear
+        self.task_bytes = _working_bytes(reference, scan) + warped * 300 * min(
+            reference.grid.box.size, 2 * volumes.SYN_VOXELS
+        )
+
+    def process(self, payload: int) -> Mirroring | None:
+        key, found = self.space.key, Registration(self.placement.transform())
+        if self.method != "none":
+            reference, scan = _image(self.reference), _image(self.scan)
+            for name, image in ((self.space.noun, reference), ("scan", scan)):
+                if np.ptp(image.values) <= 1e-6 * np.abs(image.values).max():
+                    remedy = "Set dmri.contrast to fa, or give" if name == "MRI" else "Give"
+                    raise InputError(
+                        f"{key}.registration: the {name} has no contrast. {remedy} {key}.transform."
+                    )
+            found = volumes.register(
+                reference, scan, found.transform.matrix, self.method, self.search, self.mirror
+            )
+        if problem := lack_of_overlap(found.transform, self.space, self.placement.scan):
+            raise InputError(f"{key}: once moved, {problem} Check {key}.transform and both voxel sizes.")
+        self.transform.write(found.transform)
+        return None if found.mirror_ratio is None else Mirroring(float(found.mirror_ratio))
+
+    def warnings(self, found: dict[int, Mirroring]) -> list[str]:
+        ratio, key, noun = found[0].ratio if found else 0, self.space.key, self.space.noun
+        if abs(ratio - 1) <= _TIE:
+            return [
+                f"The scan fits the {noun} about as well mirrored, so left and right are taken from the "
+                f"files. Set {key}.mirror to false if they are right, and to true if not."
+            ]
+        mirrored = (
+            f"The scan fits the {noun} only as its mirror image. If that is right, set {key}.mirror to true."
+        )
+        return [mirrored] if ratio > 1 else []
+
+
+class Agreement(NamedTuple):
+    dice: float
+    information: float
+
+
+class CheckRegistration(ResultStage[Agreement]):
+    result = Agreement
+
+    def __init__(self, draft: Draft, source: Register) -> None:
+        self.name, self.space = f"{source.space.key}_overlay", source.space
+        self.reference, self.scan, self.transform = source.reference, source.scan, source.transform
+        self.figure = draft.folder / f"figures/{source.name}.png"
+        self.table = draft.folder / f"tables/{source.name}.csv"
+        self.reads, self.writes = [self.reference, self.scan, self.transform], [self.figure, self.table]
+        self.task_bytes = _working_bytes(self.reference, self.scan) + 120 * min(
+            self.reference.grid.box.size, 4 * volumes.SYN_VOXELS
+        )
+
+    def process(self, payload: int) -> Agreement:
+        overlay = volumes.overlay(_image(self.reference), _image(self.scan), self.transform.value)
+        dice, information = overlay.agreement
+        scale = abs(np.linalg.det(self.transform.value.matrix)) ** (1 / 3)
+        draw_overlay(self.figure, overlay, self.space.noun)
+        header = ["dice", "normalised_mutual_information", f"scan_over_{self.space.stem}_scale"]
+        write_table(self.table, header, [[round(value, 4) for value in (dice, information, scale)]])
+        return Agreement(float(dice), float(information))
+
+    def findings(self, found: dict[int, Agreement]) -> list[str]:
+        return [f"Dice {found[0].dice:.3f}, normalised mutual information {found[0].information:.2f}"]
+
+    def warnings(self, found: dict[int, Agreement]) -> list[str]:
+        if found[0].dice >= LEAST_DICE and found[0].information >= LEAST_INFORMATION:
+            return []
+        return [
+            f"The registration to the {self.space.noun} is poor: {self.findings(found)[0]}. Look at "
+            f"figures/{self.figure.name}, check both voxel sizes, and try syn or {self.space.key}.transform."
+        ]
