@@ -3,8 +3,8 @@ import pytest
 from scipy import ndimage
 from support.psoct import warped_views
 
-from fbdist.methods.psoct import affine, deformable
-from fbdist.methods.psoct.raster import Raster, mapped
+from fbdist.methods.planar import affine, deformable
+from fbdist.methods.planar.raster import Raster, mapped
 
 
 def undo(degrees, ripple, bends):

@@ -4,7 +4,7 @@ import numpy as np
 
 from fbdist.engine.stage import Stage
 from fbdist.files.tables import write_table
-from fbdist.methods.psoct import affine
+from fbdist.methods.planar import affine
 from fbdist.modalities.psoct import pictures
 from fbdist.modalities.psoct.maps import Maps
 from fbdist.modalities.psoct.registration import as_tally, by_section, least_correlation, unmatched

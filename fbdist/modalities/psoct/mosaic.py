@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from fbdist.engine.stage import Item
 from fbdist.geometry.box import Box, Shape, three
 from fbdist.geometry.grid import Grid
+from fbdist.methods.planar.raster import Raster, centres
 from fbdist.methods.psoct.angles import doubled, halved
-from fbdist.methods.psoct.raster import Raster, centres
 from fbdist.modalities.psoct.maps import EnFace, Maps, StoreMaps, in_section
 from fbdist.modalities.psoct.opening import OpenView
 from fbdist.modalities.psoct.pictures import box_under

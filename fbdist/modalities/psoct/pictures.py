@@ -4,8 +4,8 @@ import numpy as np
 
 from fbdist.geometry.box import Box, Shape
 from fbdist.geometry.tiling import Tiling
-from fbdist.methods.psoct.affine import Textures, pyramid
-from fbdist.methods.psoct.raster import Places, Raster, needed
+from fbdist.methods.planar.affine import Textures, pyramid
+from fbdist.methods.planar.raster import Places, Raster, needed
 from fbdist.modalities.psoct.maps import Maps, in_section
 
 #: The longest side of an overview. Larger sections are refined piece by piece.

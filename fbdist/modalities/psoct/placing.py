@@ -9,7 +9,7 @@ from fbdist.engine.stage import BlockStage
 from fbdist.geometry.box import Box, three
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
-from fbdist.methods.psoct.raster import Doubles
+from fbdist.methods.planar.raster import Doubles
 from fbdist.methods.stitching.correlation import match
 from fbdist.methods.stitching.solve import solve_positions
 from fbdist.modalities.psoct.maps import Maps

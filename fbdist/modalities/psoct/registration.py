@@ -10,10 +10,10 @@ from fbdist.engine.stage import BlockStage
 from fbdist.files.tables import write_table
 from fbdist.geometry.box import Box
 from fbdist.geometry.tiling import Tiling
-from fbdist.methods.psoct import affine, deformable
-from fbdist.methods.psoct.deformable import NODE_SPACING
-from fbdist.methods.psoct.matching import compare
-from fbdist.methods.psoct.raster import Doubles, Places, Raster, mapped, shifted
+from fbdist.methods.planar import affine, deformable
+from fbdist.methods.planar.deformable import NODE_SPACING
+from fbdist.methods.planar.matching import compare
+from fbdist.methods.planar.raster import Doubles, Places, Raster, mapped, shifted
 from fbdist.modalities.psoct import pictures
 from fbdist.modalities.psoct.maps import Maps
 from fbdist.stages.draft import Draft

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from fbdist.engine.stage import Item
 from fbdist.geometry.box import Box
+from fbdist.methods.planar.raster import Places, Raster, centres, mapped, shifted
 from fbdist.methods.psoct.angles import doubled, halved
-from fbdist.methods.psoct.raster import Places, Raster, centres, mapped, shifted
 from fbdist.modalities.psoct.maps import EnFace, Maps
 from fbdist.modalities.psoct.pictures import box_under
 from fbdist.modalities.psoct.registration import ViewWarp

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import fft
 from scipy.linalg import expm
 
-from fbdist.methods.psoct.matching import compare, texture
-from fbdist.methods.psoct.raster import Doubles, Raster, centres, mapped
+from fbdist.methods.planar.matching import compare, texture
+from fbdist.methods.planar.raster import Doubles, Raster, centres, mapped
 
 #: Textures of the fixed and the moving image, at one coarseness.
 Textures = tuple[Raster, Raster]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from fbdist.compiled import kernel
-from fbdist.methods.psoct.raster import Doubles, Places, Raster
+from fbdist.methods.planar.raster import Doubles, Places, Raster
 from fbdist.methods.simd import Floats
 
 _WINDOW = 11

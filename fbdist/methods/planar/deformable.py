@@ -7,9 +7,9 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from fbdist.compiled import kernel
-from fbdist.methods.psoct.affine import Textures, turn_of
-from fbdist.methods.psoct.matching import Evidence, compare
-from fbdist.methods.psoct.raster import Doubles, Pair, Raster, mapped, shifted
+from fbdist.methods.planar.affine import Textures, turn_of
+from fbdist.methods.planar.matching import Evidence, compare
+from fbdist.methods.planar.raster import Doubles, Pair, Raster, mapped, shifted
 
 #: Samples of the finest image from one node to the next.
 NODE_SPACING = 16

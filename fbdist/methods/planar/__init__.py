@@ -1,0 +1,1 @@
+"""Registering one section to another, in their plane."""
