@@ -2,6 +2,7 @@
 
 import gzip
 import math
+from dataclasses import replace
 from typing import Any
 
 import nibabel
@@ -14,7 +15,7 @@ from fbdist.files.location import Location
 from fbdist.formats.axes import Axes
 from fbdist.formats.rows import read_rows
 from fbdist.formats.scan import Scan, ScanChoice, truncated, voxel_type
-from fbdist.geometry.box import Box
+from fbdist.geometry.box import Box, three
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.units import micrometres_per
 
@@ -27,7 +28,7 @@ class NiftiScan(Scan):
 
     def __init__(self, location: Location, selection: ScanChoice) -> None:
         self.location, self.selection = location, selection
-        if selection.axes:
+        if selection.axes and not (selection.of_sections and sorted(selection.axes) == list("xyz")):
             raise InputError(f"{location}: NIfTI gives its axes by its affine. Remove `axes`.")
         with location.open() as file:
             size = file.seek(0, 2)
@@ -39,11 +40,16 @@ class NiftiScan(Scan):
         letters = "__ctzyx"[-len(shape) :]
         if selection.channel is not None and len(shape) == 4:
             letters = "czyx"
+        if len(shape) > 2:
+            letters = letters[:-3] + (spatial := selection.axes or _section_letters(shape[-3:]))
+            self.file_axes = three(2 - spatial.index(axis) for axis in "xyz")
         if self.stored.names:  # RGB or RGBA
             shape, letters, self.stored = (*shape, len(self.stored.names)), letters + "s", np.dtype(np.uint8)
             self.inflation = 5
-        self.axes = Axes(location, shape, letters, selection)
+        self.axes = Axes(location, shape, letters, replace(selection, axes=None))
         self.shape = self.axes.shape
+        if self.file_axes[2] != 2:  # Each row of the file then runs through all sections.
+            self.grain = (self.shape[0], 1, 1)
         slope, intercept = header.get_slope_inter()
         self.scaling = None if slope is None or (slope, intercept) == (1, 0) else (slope, intercept or 0.0)
         self.dtype = voxel_type(location, self.stored, selection.allow_complex)
@@ -64,9 +70,8 @@ class NiftiScan(Scan):
         if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
             self.unplaced, self.anchored = "has a degenerate affine, so it states no voxel size", False
             return
-        grid = Grid.from_affine_mm(self.shape, affine)
-        rotation = np.array(grid.rotation)
-        if not np.allclose(rotation.T @ rotation, np.eye(3), atol=1e-3):
+        grid = Grid.from_affine_mm(self.shape, affine[:, [*self.file_axes, 3]])
+        if grid.is_sheared and not (self.selection.of_sections or self.shape[0] == 1):
             raise InputError(f"{self.location}: its affine is sheared. Resample it to a right-angled grid.")
         if unit is None and np.array_equal(affine, np.eye(4)):
             self.unplaced, self.anchored = (
@@ -77,6 +82,9 @@ class NiftiScan(Scan):
         self.stated = grid
         if unit is None:
             self.warnings = (f"{self.location} states no unit; its header is read as millimetres.",)
+
+    def _version(self) -> str:
+        return super()._version() + ("" if self.file_axes == (0, 1, 2) else f" {self.file_axes}")
 
     @handle
     def _file(self) -> Any:
@@ -92,6 +100,11 @@ class NiftiScan(Scan):
             self._file.read(1)  # At its end, the stream's checksum is tested.
         out = axes.arranged(taken)
         return out.astype(self.dtype) * self.scaling[0] + self.scaling[1] if self.scaling else out
+
+
+def _section_letters(sizes: tuple[int, ...]) -> str:
+    """The file's k, j and i as z, y and x. A file that is one voxel thick is one section, in any plane."""
+    return ("zyx", "yzx", "yxz")[sizes.index(1) if sizes.count(1) == 1 else 0]
 
 
 def _decompressed(file: Any) -> Any:

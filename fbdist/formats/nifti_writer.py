@@ -18,7 +18,7 @@ def write_nifti(file: IO[bytes], grid: Grid, volumes: int | None, pieces: Iterab
     header = nibabel.Nifti1Header() if max(grid.shape) <= NIFTI1_MOST else nibabel.Nifti2Header()
     header.set_data_dtype(np.float32)
     header.set_data_shape(grid.shape[::-1] + (() if volumes is None else (volumes,)))
-    header.set_qform(grid.affine_mm, "scanner")
+    header.set_qform(grid.affine_mm, "unknown" if grid.is_sheared else "scanner")  # it can hold no shear
     header.set_sform(grid.affine_mm, "scanner")
     header.set_xyzt_units("mm")
     with gzip.GzipFile("", "wb", 1, file, mtime=0) as stream:

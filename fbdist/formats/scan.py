@@ -46,6 +46,8 @@ class ScanChoice:
     #: The fields of a `RawLayout`.
     raw: tuple[Any, ...] | None = None
     allow_complex: bool = False
+    #: It is a map of sections: its affine may be sheared, and `axes` may say across which axis they lie.
+    of_sections: bool = False
 
 
 class Scan(Reopens, ABC):
@@ -74,6 +76,8 @@ class Scan(Reopens, ABC):
     stated: Grid | None = None
     #: Whether the origin of `stated` comes from the file too.
     anchored: bool = False
+    #: Which of the file's first, second and third axis is read as x, y and z.
+    file_axes: Shape = (0, 1, 2)
     #: How many levels of resolution the file has.
     levels: int = 1
     #: What a user should know about how the file was understood.
@@ -93,7 +97,9 @@ class Scan(Reopens, ABC):
 
     def identity(self) -> str:
         """Changes whenever the voxels may have."""
-        choice = ", ".join(f"{key}={value!r}" for key, value in vars(self.selection).items())
+        choice = ", ".join(
+            f"{key}={value!r}" for key, value in vars(self.selection).items() if key != "of_sections"
+        )
         return f"{self._version()} Selection({choice})"  # stored fingerprints rest on this spelling
 
     def _version(self) -> str:

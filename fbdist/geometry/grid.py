@@ -17,7 +17,8 @@ class Grid:
 
     Points are (x, y, z) in micrometres along the array's own axes: the centre of voxel [k, j, i] lies at
     origin + (i·dx, j·dy, k·dz). Exports are in the world frame, `rotation @ point / 1000` millimetres.
-    The rotation, which may mirror, differs from the identity only if the input states one.
+    The rotation, which may mirror, differs from the identity only if the input states one. That of
+    sections may be sheared too.
     """
 
     shape: Shape
@@ -37,6 +38,11 @@ class Grid:
     @property
     def extent_um(self) -> Triple:
         return three(n * d for n, d in zip(self.shape, self.voxel_um, strict=True))
+
+    @property
+    def is_sheared(self) -> bool:
+        rotation = np.array(self.rotation)
+        return not np.allclose(rotation.T @ rotation, np.eye(3), atol=1e-3)
 
     def points_um(self, index_xyz: ArrayLike) -> NDArray[np.float64]:
         """Points from fractional voxel indices (i, j, k)."""

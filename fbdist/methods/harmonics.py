@@ -58,6 +58,14 @@ def hemisphere(count: int) -> NDArray[np.float64]:
     return np.stack([np.sqrt(1 - z * z) * np.cos(azimuth), np.sqrt(1 - z * z) * np.sin(azimuth), z], -1)
 
 
+def moving_matrix(linear: NDArray[np.float64], lmax: int) -> NDArray[np.float64]:
+    """As `rotation_matrix`, for a matrix that may shear. The FOD keeps its integral."""
+    samples = hemisphere(16 * coefficient_count(lmax))
+    moved = samples @ linear.T
+    moved /= np.linalg.norm(moved, axis=1, keepdims=True)
+    return np.linalg.lstsq(basis(samples, lmax), basis(moved, lmax), rcond=None)[0].T
+
+
 def rotation_matrix(rotation: NDArray[np.float64], lmax: int) -> NDArray[np.float64]:
     """M such that `M @ coefficients` is the FOD with each direction d moved to `rotation @ d`.
 

@@ -52,6 +52,8 @@ def _lay_out(layer: Layer, slab: Box, scratch: IO[bytes]) -> None:
     for (z0, z1), (y0, y1) in itertools.product(_cuts(slab, 0, deep), _cuts(slab, 1, tall)):
         box = Box((z0, y0, slab.start[2]), (z1, y1, slab.stop[2]))
         values = layer.values(box).astype(np.float32, copy=False).reshape(len(weights), *box.shape)
+        if layer.encoding.kind == "axis" and layer.grid.is_sheared:
+            values = _keeping_lengths(values, np.array(layer.grid.rotation))
         for channel, row in enumerate(weights.astype(np.float32)):
             first, *others = (row[c] * values[c] for c in np.flatnonzero(row))
             for z, plane in enumerate(sum(others, first), z0 - slab.start[0]):
@@ -59,9 +61,18 @@ def _lay_out(layer: Layer, slab: Box, scratch: IO[bytes]) -> None:
                 scratch.write(plane.tobytes())
 
 
+def _keeping_lengths(values: NDArray[np.float32], shear: NDArray[np.float64]) -> NDArray[np.float32]:
+    """Vectors (3 × n, ...), each scaled so that the shear gives it back its length."""
+    vectors = values.reshape(-1, 3, *values.shape[1:])
+    sheared = np.einsum("ab,nb...->na...", shear, vectors)
+    before, after = (np.linalg.norm(each, axis=1, keepdims=True) for each in (vectors, sheared))
+    return (vectors * before / after.clip(1e-30)).astype(np.float32).reshape(values.shape)
+
+
 def _to_world(layer: Layer) -> NDArray[np.float64]:
     """How channels mix on the way to the world frame, in which other tools read directions and FODs."""
     rotation, channels = np.array(layer.grid.rotation), layer.encoding.channels or 1
     if layer.encoding.kind == "harmonics":
-        return harmonics.rotation_matrix(rotation, harmonics.lmax_of(channels))
+        moving = harmonics.moving_matrix if layer.grid.is_sheared else harmonics.rotation_matrix
+        return moving(rotation, harmonics.lmax_of(channels))
     return np.kron(np.eye(channels // 3), rotation) if layer.encoding.kind == "axis" else np.eye(channels)
