@@ -19,6 +19,8 @@ _MEANINGS = {
     "density": ("Fibre density: the fraction of a cell that is fibre", ""),
     "in_plane": ("In-plane angle, from +x toward +y", "°"),
     "through_plane": ("Through-plane angle: the elevation out of the section", "°"),
+    "fibres": ("First of each pixel's fibres", ""),
+    "fibre_count": ("Number of fibres in each pixel", ""),
     "uncertainty": ("Uncertainty of the axis", "°"),
     "in_plane_fwhm": ("FWHM of the in-plane angle", "°"),
     "through_plane_fwhm": ("FWHM of the through-plane angle", "°"),

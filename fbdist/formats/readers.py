@@ -46,6 +46,11 @@ def open_scan(location: Location, **options: Any) -> Scan:
     return scan
 
 
+def open_map(location: Location, **options: Any) -> Scan:
+    """As `open_scan`, for a map of sections, or a mask that was drawn on one."""
+    return open_scan(location, **options, of_sections=True)
+
+
 def _open_folder(location: Location, selection: ScanChoice, is_listed: bool) -> Scan:
     for store in _STORES:
         found = (location / marker for marker in store.markers)

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
+from fbdist.job.fields import MOST_FIBRES, FieldEntry, check_alike
 from fbdist.job.places import BoxSpec, Point
 from fbdist.job.psoct import View
 from fbdist.job.section import Path, Section, key_error
@@ -12,6 +13,8 @@ from fbdist.job.units import Distance, Length, Offset, Size
 
 __all__ = ["Input", "Tile", "VoxelSize"]
 MOST_TILES, MOST_DOWNSAMPLING = 10_000, 64
+#: What `views` and `fields` take, beside the keys that say how to read a file.
+_MAP_KEYS = ("crop", "downsample", "padding")
 
 
 class Tile(Section):
@@ -62,6 +65,8 @@ class Input(FileKeys):
     """How `tiles` are joined."""
     views: list[View] | None = None
     """The maps of a PS-OCT scan, in place of `path`."""
+    fields: list[FieldEntry] | None = Field(default=None, min_length=1, max_length=MOST_FIBRES)
+    """Ready orientation maps, in place of `path`. Several entries are several fibres in a pixel."""
     crop: BoxSpec | None = None
     """Use only this box of the scan. Coordinates stay those of the whole."""
     downsample: Counts | None = None
@@ -71,7 +76,8 @@ class Input(FileKeys):
     """Smooth the scan with a Gaussian of this standard deviation."""
     padding: Literal["auto", "none"] | float = "auto"
     """The value that fills the scan where there are no data. It and its rim yield no fibres. `auto` finds
-    a constant frame around the slices. NaN is always padding."""
+    a constant frame around the slices. NaN is always padding. In `views` and `fields` a number marks
+    single pixels as having no data, and `auto` finds none."""
     field_of_view: Size | None = None
     """The diameter of the cylinder about `rotation_axis` that holds data. What lies outside is padding."""
     rings: Rings | None = None
@@ -104,14 +110,32 @@ class Input(FileKeys):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        given = [key for key in ("path", "tiles", "views") if getattr(self, key) is not None]
+        given = [key for key in ("path", "tiles", "views", "fields") if getattr(self, key) is not None]
         if not given:
             raise key_error("path", "is missing. Add the path of the scan.")
         if len(given) > 1:
             raise key_error(given[1], f"cannot go with {given[0]}. Keep one.")
         if self.downsample and max(dict(self.downsample).values()) > MOST_DOWNSAMPLING:
             raise key_error("downsample", f"is over the limit of {MOST_DOWNSAMPLING}. Give a smaller factor.")
-        for key in ("crop", "downsample", "denoise", "field_of_view", "rings") if self.views else ():
-            if getattr(self, key) is not None:
-                raise key_error(key, "does not apply to PS-OCT views. Remove it.")
+        for key in type(self).model_fields if given[0] in ("views", "fields") else ():
+            if key not in (*_MAP_KEYS, *FileKeys.model_fields, given[0]) and self._is_set(key):
+                what = "PS-OCT views" if self.views else "ready fields"
+                raise key_error(key, f"does not apply to {what}. Remove it.")
+        check_alike(self.fields or [])
         return self
+
+    def _is_set(self, key: str) -> bool:
+        return getattr(self, key) != type(self).model_fields[key].default
+
+    @property
+    def padding_value(self) -> float | None:
+        return None if isinstance(self.padding, str) else self.padding
+
+    def idle_keys(self) -> list[str]:
+        """Warnings of keys that only serve another, which the job lacks."""
+        needs = {"stitching": ("tiles",), "rotation_axis": ("rings", "field_of_view")}
+        return [
+            f"input.{key} has no effect without input.{' or input.'.join(others)}. Remove it."
+            for key, others in needs.items()
+            if self._is_set(key) and not any(map(self._is_set, others))
+        ]

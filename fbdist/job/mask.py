@@ -12,5 +12,7 @@ class Mask(Conditions):
     """Keep voxels with at least this confidence."""
     min_birefringence: float | None = Field(default=None, ge=0)
     """PS-OCT: keep pixels with at least this birefringence."""
+    min_weight: float | None = Field(default=None, ge=0)
+    """Ready fields: keep pixels whose fibres have at least this weight together."""
     max_uncertainty: float | None = Field(default=None, ge=0)
     """PS-OCT: keep pixels whose axis is uncertain by at most this many degrees."""

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 DIRECTION_UNIT = 32767
 #: FA and other fractions are stored as uint16 times this.
 FRACTION_UNIT = 10000
+#: The maps that hold all fibres of a voxel, three channels each, and their weights, one channel each.
+FIBRE_MAPS = ("fibres", "fibre_weights")
 
 
 @dataclass
@@ -18,6 +20,16 @@ class Field:
     directions: NDArray[np.int16]
     #: Scalar maps (z, y, x) by name, each in its stored type.
     maps: dict[str, NDArray[Any]]
+
+    @property
+    def fibres(self) -> NDArray[np.int16]:
+        """(fibre, 3, z, y, x). The first is `directions`, and most modalities have no other."""
+        return self.maps.get("fibres", self.directions).reshape(-1, *self.directions.shape)
+
+    @property
+    def weights(self) -> NDArray[np.float32] | None:
+        """(fibre, z, y, x), or None if each voxel has one fibre and all count alike."""
+        return self.maps.get("fibre_weights")
 
     def has_fibre(self) -> NDArray[np.bool_]:
         found = np.empty(self.directions.shape[1:], np.bool_)

@@ -17,17 +17,27 @@ _RUN = 2048
 _PITCH = _RUN + LANES + WIDE
 
 
-def cell_fods(directions: NDArray[np.int16], cell: Shape, lmax: int) -> tuple[Floats, Floats]:
+def cell_fods(
+    directions: NDArray[np.int16], cell: Shape, lmax: int, weights: Floats | None = None
+) -> tuple[Floats, Floats]:
     """The FOD (coefficient, z, y, x) and fibre density (z, y, x) of each cell of stored directions.
 
     An FOD integrates to the density: the fraction of the cell's voxels that have a direction. A cell
     that the array's face cuts short counts only the voxels that it has. Each cell is summed in its own
     raster order, so its bits do not depend on the rest of the array.
+
+    With `weights` (fibre, z, y, x), the directions are (fibre, 3, z, y, x). The weights then shape an
+    FOD, and leave its integral as it is.
     """
-    shape, count = Box.of(directions.shape[1:]).coarsened(cell).shape, coefficient_count(lmax)
+    shape, count = Box.of(directions.shape[-3:]).coarsened(cell).shape, coefficient_count(lmax)
     fod, density = np.zeros((count, *shape), np.float32), np.zeros(shape, np.float32)
-    run, lanes = simd.aligned_zeros(3 * _PITCH), simd.aligned_zeros(count * WIDE)
-    _fill(np.ascontiguousarray(directions), cell, _recurrence(lmax), run, lanes, fod, density)
+    run, lanes = simd.aligned_zeros(4 * _PITCH), simd.aligned_zeros(count * WIDE)
+    directions, table = np.ascontiguousarray(directions), _recurrence(lmax)
+    if weights is None:
+        run[3 * _PITCH :] = 1
+        _fill(directions, cell, table, run, lanes, fod, density)
+    else:
+        _fill_weighted(directions, np.ascontiguousarray(weights), cell, table, run, lanes, fod, density)
     return fod, density
 
 
@@ -54,7 +64,7 @@ def _add(lanes: Floats, coefficient: int, a: Vec, b: Vec) -> None:
 
 
 @step
-def _add_harmonics(x: Vec, y: Vec, z: Vec, table: Floats, lanes: Floats) -> None:
+def _add_harmonics(x: Vec, y: Vec, z: Vec, weight: Vec, table: Floats, lanes: Floats) -> None:
     square = fma(x, x, fma(y, y, z * z))
     present = square > 0.0
     if not simd.anywhere(present):
@@ -62,7 +72,7 @@ def _add_harmonics(x: Vec, y: Vec, z: Vec, table: Floats, lanes: Floats) -> None
     scale = simd.where(present, 1.0 / simd.sqrt(square), 0.0)
     x, y, z = x * scale, y * scale, z * scale
     zero = simd.where(present, 0.0, 0.0)
-    real, imaginary = simd.where(present, 1.0, 0.0), zero
+    real, imaginary = simd.where(present, weight, 0.0), zero
     for m in range(len(table)):
         before, value = zero, zero + table[m, m, 0]
         for order in range(m, len(table)):
@@ -83,9 +93,8 @@ def _sum_run(run: Floats, held: int, table: Floats, lanes: Floats, sums: NDArray
     for component in range(3):
         store(run, component * _PITCH + held, zero)
     for n in range(0, held, WIDE):
-        _add_harmonics(
-            load_wide(run, n), load_wide(run, _PITCH + n), load_wide(run, 2 * _PITCH + n), table, lanes
-        )
+        x, y, z = load_wide(run, n), load_wide(run, _PITCH + n), load_wide(run, 2 * _PITCH + n)
+        _add_harmonics(x, y, z, load_wide(run, 3 * _PITCH + n), table, lanes)
     for coefficient in range(len(sums)):
         sums[coefficient] += simd.total(load_wide(lanes, coefficient * WIDE))
         store(lanes, coefficient * WIDE, zero)
@@ -135,3 +144,36 @@ def _fill(
         for coefficient in range(len(sums)):
             fod[coefficient, k, j, i] = sums[coefficient] / (voxels * math.sqrt(4 * math.pi))
             sums[coefficient] = 0
+
+
+@kernel
+def _fill_weighted(
+    fibres: NDArray[np.int16],
+    weights: Floats,
+    cell: Shape,
+    table: Floats,
+    run: Floats,
+    lanes: Floats,
+    fod: Floats,
+    density: Floats,
+) -> None:
+    sums, (count, depth, rows, columns) = np.zeros(len(fod)), weights.shape
+    for k, j, i in np.ndindex(density.shape):
+        held = voxels = filled = 0
+        for z in range(k * cell[0], min((k + 1) * cell[0], depth)):
+            for y in range(j * cell[1], min((j + 1) * cell[1], rows)):
+                for x in range(i * cell[2], min((i + 1) * cell[2], columns)):
+                    voxels, filled = voxels + 1, filled + (weights[0, z, y, x] > 0)
+                    for n in range(count):
+                        for component in range(3):
+                            run[component * _PITCH + held] = fibres[n, component, z, y, x]
+                        run[3 * _PITCH + held] = weights[n, z, y, x]
+                        held += weights[n, z, y, x] > 0
+                    if held >= _RUN:
+                        _sum_run(run, held, table, lanes, sums)
+                        held = 0
+        _sum_run(run, held, table, lanes, sums)
+        density[k, j, i] = filled / voxels
+        scale = filled / (voxels * math.sqrt(4 * math.pi) * sums[0]) if sums[0] > 0 else 0.0
+        for coefficient in range(len(sums)):
+            fod[coefficient, k, j, i], sums[coefficient] = sums[coefficient] * scale, 0

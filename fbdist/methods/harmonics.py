@@ -63,7 +63,7 @@ def moving_matrix(linear: NDArray[np.float64], lmax: int) -> NDArray[np.float64]
     samples = hemisphere(16 * coefficient_count(lmax))
     moved = samples @ linear.T
     moved /= np.linalg.norm(moved, axis=1, keepdims=True)
-    return np.linalg.lstsq(basis(samples, lmax), basis(moved, lmax), rcond=None)[0].T
+    return np.linalg.lstsq(basis(samples, lmax), basis(moved, lmax), rcond=None)[0].T.astype(np.float64)
 
 
 def rotation_matrix(rotation: NDArray[np.float64], lmax: int) -> NDArray[np.float64]:

@@ -10,6 +10,7 @@ MODALITIES = {
     "structure_tensor": "fbdist.modalities.tensor.record",
     "nissl": "fbdist.modalities.nissl.record",
     "psoct": "fbdist.modalities.psoct.record",
+    "field": "fbdist.modalities.field.record",
 }
 
 

@@ -3,6 +3,7 @@
 from fbdist.engine.stage import BlockStage
 from fbdist.geometry.box import Box, Shape, three
 from fbdist.geometry.tiling import Tiling
+from fbdist.methods.field import FIBRE_MAPS
 from fbdist.methods.fod import cell_fods
 from fbdist.methods.harmonics import coefficient_count
 from fbdist.stages.draft import Draft
@@ -45,9 +46,12 @@ class Fods(BlockStage):
         return len(self.reads) == 1 and host.writes_in_blocks(self.reads[0], block, self.group)
 
     def process_block(self, box: Box) -> Tally:
-        field, tally = self.directions.field(box.scaled(self.cell).clipped(self.directions.grid.box))
+        field, tally = self.directions.field(
+            box.scaled(self.cell).clipped(self.directions.grid.box), FIBRE_MAPS
+        )
         if field is not None:
-            fod, density = cell_fods(field.directions, self.cell, self.lmax)
+            directions = field.directions if field.weights is None else field.fibres
+            fod, density = cell_fods(directions, self.cell, self.lmax, field.weights)
             write_together(box, [(self.fod, fod), (self.density, density)])
         return tally
 

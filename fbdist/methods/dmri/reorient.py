@@ -45,9 +45,18 @@ class FodSums:
         self._matrices, self._lmax = np.array(matrices, order="C"), lmax
         self._sums = np.zeros((len(matrices), harmonics.coefficient_count(lmax)))
 
-    def add(self, directions: NDArray[np.int16], bins: NDArray[np.intp], cell: Shape) -> None:
+    def add(
+        self,
+        directions: NDArray[np.int16],
+        bins: NDArray[np.intp],
+        cell: Shape,
+        weights: NDArray[np.float32] | None = None,
+    ) -> None:
         """`bins` holds the bin of each cell of stored directions (3, z, y, x), or −1 for none."""
-        _add_binned(np.ascontiguousarray(directions), bins, cell, self._matrices, self._lmax, self._sums)
+        weights = np.zeros((0, 0, 0), np.float32) if weights is None else np.ascontiguousarray(weights)
+        _add_binned(
+            np.ascontiguousarray(directions), weights, bins, cell, self._matrices, self._lmax, self._sums
+        )
 
     @property
     def sums(self) -> Doubles:
@@ -93,6 +102,7 @@ def _add_weighted(directions: Doubles, weights: Doubles, matrices: Doubles, lmax
 @kernel
 def _add_binned(
     directions: NDArray[np.int16],
+    weights: NDArray[np.float32],
     bins: NDArray[np.intp],
     cell: Shape,
     matrices: Doubles,
@@ -106,5 +116,5 @@ def _add_binned(
             for i in range(columns):
                 x, y, z = directions[0, k, j, i], directions[1, k, j, i], directions[2, k, j, i]
                 if (x | y | z) != 0 and row[i // cell[2]] >= 0:
-                    n = row[i // cell[2]]
-                    _add(float(x), float(y), float(z), 1.0, matrices[n], lmax, sums[n])
+                    n, weight = row[i // cell[2]], np.float64(weights[k, j, i]) if weights.size else 1.0
+                    _add(float(x), float(y), float(z), weight, matrices[n], lmax, sums[n])

@@ -16,7 +16,7 @@ from fbdist.geometry.box import Box, Shape
 from fbdist.methods.field import DIRECTION_UNIT
 from fbdist.methods.simd import prefetch
 from fbdist.methods.tracking.particles import End, Particles, Rules, Segments
-from fbdist.methods.tracking.stepping import describe, store_point
+from fbdist.methods.tracking.stepping import describe, fibre_at, store_point
 
 # A particle has either just arrived, and looks whether there is fibre under it, or is about to step.
 _ARRIVED, _STEPPING = 0, 1
@@ -73,7 +73,7 @@ def _follow(
             if not (0 <= i < nx and 0 <= j < ny and 0 <= k < nz):
                 end = End.LEFT_VOLUME
             break
-        u, v, w = field[0, a, b, c], field[1, a, b, c], field[2, a, b, c]
+        u, v, w = fibre_at(field, a, b, c, hx, hy, hz, p.id)
         if (u | v | w) == 0:
             end = End.NO_FIBRE
             break

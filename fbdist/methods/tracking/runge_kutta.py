@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from fbdist.compiled import kernel, step
 from fbdist.geometry.box import Box, Shape
 from fbdist.methods.tracking.particles import End, Particles, Rules, Segments
-from fbdist.methods.tracking.stepping import between, describe, lay, moved_out, take_step
+from fbdist.methods.tracking.stepping import between, describe, fibre_at, lay, moved_out, take_step
 
 _Vector = tuple[float, float, float]
 
@@ -47,9 +47,9 @@ def _unit(x: float, y: float, z: float, otherwise: _Vector) -> _Vector:
 
 
 @step
-def _voxel(field: NDArray[np.int16], k: int, j: int, i: int) -> _Vector:
-    a, b, c = np.uint64(k), np.uint64(j), np.uint64(i)
-    return np.float64(field[0, a, b, c]), np.float64(field[1, a, b, c]), np.float64(field[2, a, b, c])
+def _voxel(field: NDArray[np.int16], k: int, j: int, i: int, h: _Vector, particle: int) -> _Vector:
+    u, v, w = fibre_at(field, np.uint64(k), np.uint64(j), np.uint64(i), h[0], h[1], h[2], particle)
+    return np.float64(u), np.float64(v), np.float64(w)
 
 
 @step
@@ -60,7 +60,9 @@ def _direction_at(field: NDArray[np.int16], corner: Shape, size: Shape, at: _Vec
     x = y = z = 0.0
     for n in range(8):
         a, b, c = n >> 2, n >> 1 & 1, n & 1
-        dx, dy, dz = _voxel(field, k - corner[0] + a * dk, j - corner[1] + b * dj, i - corner[2] + c * di)
+        dx, dy, dz = _voxel(
+            field, k - corner[0] + a * dk, j - corner[1] + b * dj, i - corner[2] + c * di, h, 0
+        )
         weight = (w if a else 1 - w) * (v if b else 1 - v) * (u if c else 1 - u)
         # Directions have no sign, so flip this one to agree with the heading.
         weight = math.copysign(weight, dx * h[0] + dy * h[1] + dz * h[2])
@@ -90,14 +92,14 @@ def _follow(
 ) -> int:
     start, stop, corner = bounds
     while not moved_out(p, start, stop, rules) and used < len(points):
-        dx, dy, dz = _voxel(field, p.k - corner[0], p.j - corner[1], p.i - corner[2])
+        h: _Vector = np.float64(p.hx), np.float64(p.hy), np.float64(p.hz)
+        dx, dy, dz = _voxel(field, p.k - corner[0], p.j - corner[1], p.i - corner[2], h, p.id)
         if dx == 0 and dy == 0 and dz == 0:
             p.end = End.NO_FIBRE.value
             break
         used = lay(p, rules, points, used)
         if p.end:
             break
-        h: _Vector = np.float64(p.hx), np.float64(p.hy), np.float64(p.hz)
         if p.points == 1:
             h = _unit(-dx, -dy, -dz, h) if p.id & 1 else _unit(dx, dy, dz, h)
         dx, dy, dz = _next_heading(field, corner, rules, p, h)

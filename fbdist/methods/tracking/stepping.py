@@ -23,6 +23,25 @@ def between(position: float, length: int) -> tuple[int, int, float]:
 
 
 @step
+def fibre_at(
+    field: NDArray[np.int16], a: Any, b: Any, c: Any, hx: float, hy: float, hz: float, particle: int
+) -> tuple[Any, Any, Any]:
+    """A voxel's stored direction. Of several it is the nearest to the heading; seeds take them in turn."""
+    first = 0
+    if len(field) > 3:
+        count, best = 0, 0.0
+        for n in range(0, len(field), 3):
+            u, v, w = field[n, a, b, c], field[n + 1, a, b, c], field[n + 2, a, b, c]
+            count, along = count + ((u | v | w) != 0), abs(u * hx + v * hy + w * hz)
+            if along > best:
+                first, best = n, along
+        if hx == 0 and hy == 0 and hz == 0:
+            first = 3 * ((particle >> 1) % max(count, 1))
+    at = np.uint64(first)
+    return field[at, a, b, c], field[at + np.uint64(1), a, b, c], field[at + np.uint64(2), a, b, c]
+
+
+@step
 def moved_out(p: Any, start: Shape, stop: Shape, rules: Rules) -> bool:
     """Note the particle's voxel, and tell whether it has left the box. Outside the volume it ends."""
     if p.end:

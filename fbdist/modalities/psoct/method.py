@@ -35,10 +35,10 @@ class FindNoise(Stage):
     def __init__(self, views: Views, note: Note) -> None:
         self.views, self.note = views, note
         self.reads, self.writes, self.settings = views.reads, [note], views.settings
-        self.task_bytes = 24 * len(views.maps) * _BOXES * _SIDE**2
+        self.task_bytes = (24 * len(views.maps) * _BOXES + views.pixel_bytes) * _SIDE**2
 
     def process(self, payload: int) -> None:
-        count, boxes = len(self.views.maps), spread_boxes(self.views.maps[0].shape, _BOXES, _SIDE)
+        count, boxes = len(self.views.maps), spread_boxes(self.views.shape, _BOXES, _SIDE)
         samples = np.concatenate([np.reshape(self.views.read(box), (count, 2, -1)) for box in boxes], -1)
         samples = samples[:, :, (samples[:, 0] > 0).any(0)]
         stride = samples.shape[2] // _MOST_PIXELS + 1

@@ -1,7 +1,7 @@
 """Opening the files of `input.views`, and refusing those that do not belong together."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from fbdist.geometry.box import Shape
 from fbdist.geometry.grid import Grid
@@ -11,6 +11,7 @@ from fbdist.modalities.psoct.conventions import StatedUnit
 from fbdist.modalities.psoct.maps import FileMaps, Maps
 from fbdist.modalities.psoct.series import MapSeries
 from fbdist.modalities.psoct.slabs import SlabMaps
+from fbdist.modalities.psoct.stack import stack_grid
 from fbdist.stages.draft import Draft
 
 MOST_VIEWS = 8
@@ -94,7 +95,12 @@ def _check_beams(draft: Draft, views: Sequence[View]) -> None:
 
 
 def _open_part(draft: Draft, key: str, part: Measurement, view: View) -> dict[str, MapSeries]:
-    files = {name: MapSeries(given) for name in Measurement.model_fields if (given := getattr(part, name))}
+    padding, options = draft.job.input.padding_value, draft.job.input.selection
+    files = {
+        name: MapSeries(given, None if name in ("intensity", "surface") else padding, **options)
+        for name in Measurement.model_fields
+        if (given := getattr(part, name))
+    }
     lead = files["retardance" if view.depth else "birefringence"]
     for quantity, series in files.items():
         draft.warnings += [w for scan in series.scans for w in scan.warnings if w not in draft.warnings]
@@ -128,16 +134,6 @@ def check_shape(draft: Draft, key: str, found: tuple[str, Shape], wanted: tuple[
 
 def stated_grid(draft: Draft, reference: OpenView) -> Grid:
     """The voxel size and the place in the world. The shape is not yet known."""
-    series, given = reference.parts[0]["orientation"], draft.job.input.voxel_size
-    scan, needs_z = series.scans[0], series.shape[0] > 1
-    stated = None if reference.view.depth or reference.view.tiles else scan.stated
-    if given is not None:
-        if given.z is None and needs_z:
-            raise draft.error("input.voxel_size", "has no z. Add the distance between sections.")
-        return replace(stated or Grid((1, 1, 1), (1, 1, 1)), voxel_um=given.um)
-    if stated is None or (needs_z and scan.shape[0] == 1):
-        example = "{z: 150 um, y: 10 um, x: 10 um}"
-        raise draft.error(
-            "input.voxel_size", f"is missing, and {scan.location} does not give it. Add {example}."
-        )
-    return stated
+    return stack_grid(
+        draft, reference.parts[0]["orientation"], not (reference.view.depth or reference.view.tiles)
+    )

@@ -14,6 +14,7 @@ from fbdist.modalities.psoct.method import FindNoise, PsoctMethod
 from fbdist.modalities.psoct.opening import OpenView, check_shape, open_views, stated_grid
 from fbdist.modalities.psoct.registration import plan_warp
 from fbdist.modalities.psoct.views import Views
+from fbdist.modalities.psoct.window import windowed
 from fbdist.stages.draft import Draft
 
 
@@ -29,7 +30,7 @@ def plan_method(draft: Draft, settings: Psoct) -> PsoctMethod:
         for n, moving in enumerate(maps)
         if n != reference and settings.registration != "none"
     }
-    views, noise = Views(maps, frames, warps), None
+    views, noise = windowed(draft, Views(maps, frames, warps)), None
     if len(maps) > 1:
         noise = draft.add(FindNoise(views, draft.folder.note("psoct_noise"))).note
     else:

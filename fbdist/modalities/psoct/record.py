@@ -26,6 +26,7 @@ MODALITY = Modality(
     Psoct,
     lazily("fbdist.modalities.psoct.preparation", "plan_method"),
     _describe,
+    open=lazily("fbdist.formats.readers", "open_map"),
     plan_products=lazily("fbdist.modalities.psoct.histograms", "plan_histograms"),
     exported_maps=("birefringence", "in_plane", "through_plane", "residual", "uncertainty"),
     stand_in="birefringence",

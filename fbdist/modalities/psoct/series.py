@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from fbdist.errors import InputError
 from fbdist.files.location import Location, is_stray
-from fbdist.formats.readers import open_scan
+from fbdist.formats.readers import open_map
 from fbdist.formats.scan import Scan
 from fbdist.formats.slice_names import natural_order
 from fbdist.geometry.box import Box, Shape
@@ -26,12 +26,14 @@ _LARGE_BYTES = 256 * 2**20
 class MapSeries:
     """Files of equal rows and columns, read as one volume in which they follow each other along z."""
 
-    def __init__(self, files: MapFiles) -> None:
+    def __init__(self, files: MapFiles, no_data: float | None = None, **defaults: Any) -> None:
+        """`no_data` is read as NaN. The `defaults` are the options of `open_scan` that `input` gives."""
         locations = [match for path in files.path for match in _matches(path)]
-        options = {"dataset": files.dataset, "axes": files.axes, "allow_complex": True}
-        self.scans = [open_scan(location, **options) for location in locations]
+        options = defaults | {key: given for key in ("dataset", "axes") if (given := getattr(files, key))}
+        self.scans = [open_map(location, **options, allow_complex=True) for location in locations]
         self.name = str(files.path[0]) + (" and the files after it" if len(files.path) > 1 else "")
-        self.settings = {"files": len(self.scans)}
+        self.no_data = no_data
+        self.settings: Any = {"files": len(self.scans)} | ({} if no_data is None else {"no_data": no_data})
         first = self.scans[0]
         for scan in self.scans:
             if scan.shape[1:] != first.shape[1:]:
@@ -64,7 +66,8 @@ class MapSeries:
             if (part := part.clipped(Box.of(scan.shape))).size:
                 # A copy closes its file when done, and a mosaic has more files than may be open at once.
                 parts.append((copy.copy(source) if _is_unchunked(source) else source).read(part))
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+        values = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return values if self.no_data is None else np.where(values == self.no_data, np.float32("nan"), values)
 
     def volume(self, index: int, box: Box) -> NDArray[np.float32]:
         """The whole depth of one file, under the rows and columns of a box."""

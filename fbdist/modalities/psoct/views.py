@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fbdist.engine.stage import Item
-from fbdist.geometry.box import Box
+from fbdist.geometry.box import Box, Shape
 from fbdist.methods.planar.raster import Places, Raster, centres, mapped, shifted
 from fbdist.methods.psoct.angles import doubled, halved
 from fbdist.modalities.psoct.maps import EnFace, Maps
@@ -26,6 +26,10 @@ class Views:
     #: By view, for those that are registered.
     warps: dict[int, ViewWarp] = field(default_factory=dict)
     alignment: Note | None = None
+
+    @property
+    def shape(self) -> Shape:
+        return self.maps[0].shape
 
     @property
     def reads(self) -> Sequence[Item]:

@@ -9,7 +9,9 @@ from fbdist.engine.stage import BlockStage
 from fbdist.geometry.box import Box, three
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.transform import centres, holds
+from fbdist.methods.binning import cell_sums
 from fbdist.methods.dmri.reorient import FodSums, reoriented
+from fbdist.methods.field import FIBRE_MAPS
 from fbdist.methods.harmonics import coefficient_count
 from fbdist.reference.registration.blocks import LIBRARY_BYTES, SCALAR, blocks_of, harmonics_of, write_voxels
 from fbdist.reference.registration.coarse import Coarsen, cube_of
@@ -131,16 +133,23 @@ class BinDirections(CarryFods):
 
     def process_block(self, box: Box) -> Tally | None:
         footprint = Footprint(self.directions.grid, self.space.grid, box, self.transform.value, fineness=16)
-        bins = None
+        bins, filled = None, np.zeros(box.size)
         for piece, parts in footprint.pieces():
             bins = bins or FodSums(np.linalg.pinv(footprint.jacobians), self.lmax)
-            directions = self.directions.read(piece)
+            field = self.directions.field(piece, FIBRE_MAPS)[0]
             for part in parts:
-                bins.add(directions, part, footprint.cell)
+                if field and field.weights is not None:
+                    filled += footprint.summed(part, cell_sums(field.has_fibre(), footprint.cell))
+                    for fibre, weights in zip(field.fibres, field.weights, strict=True):
+                        bins.add(fibre, part, footprint.cell, weights)
+                elif field:
+                    bins.add(field.directions, part, footprint.cell)
         if bins is None:
             return None
-        coverage = footprint.coverage()
-        return self.store(box, bins.sums * (coverage / np.maximum(footprint.counts, 1))[:, None], coverage)
+        sums, coverage = bins.sums, footprint.coverage()
+        if filled.any():  # Weights shape an FOD, and leave its integral as it is.
+            sums *= (filled / np.maximum(sums[:, 0] * np.sqrt(4 * np.pi), 1e-300))[:, None]
+        return self.store(box, sums * (coverage / np.maximum(footprint.counts, 1))[:, None], coverage)
 
 
 def plan_carry_fods(

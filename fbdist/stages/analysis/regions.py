@@ -54,7 +54,7 @@ class RegionStatistics(BlockStage):
         return self.directions.task_bytes(block) + 16 * Box.of(block).size
 
     def process_block(self, box: Box) -> Tally:
-        field, tally = self.directions.field(box, ["fa"])[0], dict[str, Any]()
+        field, tally = self.directions.field(box, ["fa", "fibres"])[0], dict[str, Any]()
         fibre = None if field is None else field.has_fibre()
         for n, region in enumerate(self.regions.values()):
             inside = None if region is None else region.on(self.directions.grid, box)
@@ -63,6 +63,10 @@ class RegionStatistics(BlockStage):
                 continue
             inside = fibre if inside is None else inside & fibre
             tally[f"{n} histogram"], scatter = self.bins.count(field.directions, inside)
+            for further in field.fibres[1:]:
+                histogram, squares = self.bins.count(further, inside & further.any(0))
+                tally[f"{n} further"] = tally.get(f"{n} further", 0) + int(histogram.sum())
+                tally[f"{n} histogram"], scatter = tally[f"{n} histogram"] + histogram, scatter + squares
             tally[f"{n} scatter"] = np.array(np.divmod(scatter, _CARRY))
             if self.has_fa:
                 planes = (
@@ -104,7 +108,7 @@ class RegionStatistics(BlockStage):
             figures.draw_densities(fa_files[1], {"FA": curves})
 
     def _row(self, name: str, sums: Tally, fa: Sample) -> list[Any]:
-        fibre = int(sums["histogram"].sum())
+        fibre = int(sums["histogram"].sum()) - sums.get("further", 0)
         fit = self._fit(sums) if fibre else [None] * len(_FIT)
         return [name, sums["voxels"], fibre, *rounded([fibre / sums["voxels"], *fit, *fa.summary()])]
 

@@ -30,6 +30,9 @@ def plan_volume(draft: Draft, opener: Opener | None = None) -> Volume:
     given, opener = draft.job.input, opener or draft.modality.open
     if given.views is not None:
         raise draft.error("input.views", "are for PS-OCT. Set orientation.method to psoct.")
+    if given.fields is not None:
+        raise draft.error("input.fields", "are ready directions. Set orientation.method to field.")
+    draft.warnings += given.idle_keys()
     if given.path is None:
         tiles = open_tiles(draft, opener)
         draft.facts["type"], volumes = tiles.scans[0].dtype.name, chunked_tiles(draft, tiles)
@@ -50,6 +53,11 @@ def plan_volume(draft: Draft, opener: Opener | None = None) -> Volume:
         return _finish(draft, _without_rings(draft, volumes, centres)[0])
     draft.grid, draft.volume, draft.intensity = volume.grid, volume, volumes[0]
     return volumes[0]
+
+
+def window_of(draft: Draft, whole: Grid) -> tuple[Box, Shape]:
+    """The job's `crop` and `downsample`, for a modality that has no one volume to apply them to."""
+    return _crop(draft, whole), _factor(draft, whole)
 
 
 def _is_flat(draft: Draft, grid: Grid) -> bool:
@@ -75,6 +83,16 @@ def _crop(draft: Draft, whole: Grid) -> Box:
 
 def _factor(draft: Draft, grid: Grid) -> Shape:
     given = draft.job.input.downsample
+    if (
+        given
+        and given.z > 1
+        and grid.shape[0] > 1
+        and _is_flat(draft, grid)
+        and not given.z == given.y == given.x
+    ):
+        raise draft.error(
+            "input.downsample", "has a factor for z, and sections are never merged. Remove that."
+        )
     return (1 if _is_flat(draft, grid) else given.z, given.y, given.x) if given else (1, 1, 1)
 
 

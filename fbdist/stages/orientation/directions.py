@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fbdist.engine.stage import Item
 from fbdist.geometry.box import Box, Shape
 from fbdist.geometry.grid import Grid
-from fbdist.methods.field import Field
+from fbdist.methods.field import FIBRE_MAPS, Field
 from fbdist.stages.orientation.method import DIRECTIONS, MaskedMethod
 from fbdist.storage.layer import Encoding, Layer
 from fbdist.storage.tally import Tally
@@ -83,7 +83,8 @@ class StoredDirections:
         return Field(self.read(box), {m.name: m.read(box) for m in self.map_layers if m.name in maps}), {}
 
     def task_bytes(self, block: Shape) -> int:
-        return 3 * Box.of(block).size * DIRECTIONS.voxel_bytes
+        further = sum(layer.encoding.voxel_bytes for layer in self.map_layers if layer.name in FIBRE_MAPS)
+        return 3 * Box.of(block).size * (DIRECTIONS.voxel_bytes + further)
 
 
 @dataclass(frozen=True)

@@ -57,13 +57,14 @@ def usual_choice(
             f"{tracking.algorithm} follows voxels, which fod.only does not store. Use fod_deterministic."
         )
         raise draft.error("tracking.algorithm", message)
+    voxels = layers.get("fibres") or layers["directions"]
     if tracking.algorithm == "fact":
-        return TrackerChoice(layers["directions"], layers["mask"], Fact, "by FACT")
+        return TrackerChoice(voxels, layers["mask"], Fact, "by FACT")
     if tracking.step.um(draft.grid) > _MOST_RUNGE_KUTTA_STEP_VOX * layers["directions"].grid.vox_um:
         message = f"is over {_MOST_RUNGE_KUTTA_STEP_VOX} voxels, too long for runge_kutta. Shorten it."
         raise draft.error("tracking.step", message)
     words = "by Runge–Kutta integration of the interpolated directions"
-    return TrackerChoice(layers["directions"], layers["mask"], RungeKutta, words)
+    return TrackerChoice(voxels, layers["mask"], RungeKutta, words)
 
 
 def fod_choice(tracking: Tracking, fod: Layer, fibre: Layer, flat: bool = False) -> TrackerChoice:

@@ -1,0 +1,1 @@
+"""Ready orientation maps, from any instrument or tool."""
