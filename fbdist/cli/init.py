@@ -96,7 +96,7 @@ def _grid_of(scan: "Scan", voxel_um: "Triple | None") -> "Grid":
     from fbdist.geometry.grid import Grid
 
     if voxel_um:
-        return replace(scan.stated or Grid(scan.shape, voxel_um), voxel_um=voxel_um)
+        return scan.with_voxels(voxel_um)
     if scan.stated is None:
         raise InputError(f'{scan.location}: {scan.unplaced}. Give it, as in --voxel-size "1.2 um".')
     return scan.stated

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from fbdist.errors import InputError
 from fbdist.files.location import Location
-from fbdist.formats.scan import ScanChoice, checked_shape
+from fbdist.formats.scan import ScanChoice, checked_shape, choose_image
 from fbdist.geometry.box import Box, three
 
 T = TypeVar("T")
@@ -16,7 +16,10 @@ _LETTERS = {"time": "t", "channel": "c", "channels": "c", "c^": "c", "c'": "c"} 
 
 
 class Axes:
-    """Axes are letters: z, y, x, t for time, c for channels, and s for red, green and blue."""
+    """Axes are letters: z, y, x, t for time, c for channels, s for red, green and blue, and p for places."""
+
+    #: The axes that are stored backwards. Where s is one, the colours are blue, green and red.
+    backwards = ""
 
     def __init__(
         self, location: Location, shape: Sequence[int], letters: str | None, selection: ScanChoice
@@ -28,9 +31,11 @@ class Axes:
             raise InputError(f"{location}: has the axes {self.letters}, so it is no image. Set `axes`.")
         self.shape = checked_shape(location, [lengths.get(axis, 1) for axis in "zyx"])
         colour = "s" if lengths.get("c", 1) == 1 and "s" in lengths else "c"
-        self.picks: dict[str, int | slice] = {
-            "t": _pick(location, "time", lengths.get("t", 1), selection.time)
-        }
+        self.picks: dict[str, int | slice] = {}
+        if "p" in lengths:
+            places = {str(n): "a stage position" for n in range(lengths["p"])}
+            self.picks["p"] = choose_image(location, places, selection.dataset)
+        self.picks["t"] = _pick(location, "time", lengths.get("t", 1), selection.time)
         if "s" in lengths:
             self.picks["s"] = slice(0, 3) if lengths["s"] >= 3 else 0
         if colour == "c" or selection.channel is not None:
@@ -43,14 +48,26 @@ class Axes:
     def index(self, box: Box) -> tuple[int | slice, ...]:
         """What to take from the array for a box."""
         parts = self.picks | dict(zip("zyx", box.slices, strict=True))
+        for letter in self.backwards:
+            if letter in self.letters:
+                part, last = parts[letter], 3 if letter == "s" else self.sizes[self.letters.index(letter)]
+                parts[letter] = slice(last - part.stop, last - part.start) if isinstance(part, slice) else last - 1 - part
         return tuple(parts.get(letter, 0) for letter in self.letters)
 
     def arranged(self, taken: NDArray[Any]) -> NDArray[Any]:
         """The grey (z, y, x) voxels of what `index` took."""
         left = [letter for letter in self.letters if letter in "zyx" + "s" * self.is_colour]
+        taken = np.flip(taken, [left.index(letter) for letter in self.backwards if letter in left])
         ordered = np.transpose(taken, [left.index(letter) for letter in "szyx" if letter in left])
         volume = grey(*ordered) if self.is_colour else ordered
         return volume if "z" in left else volume[np.newaxis]
+
+    def orient(self, code: int) -> None:
+        """Obey the orientation tag of TIFF and Exif, which says at which corner the stored rows begin."""
+        self.backwards += {2: "x", 3: "xy", 4: "y", 6: "x", 7: "xy", 8: "y"}.get(code, "")
+        if 5 <= code <= 8:
+            self.letters = self.letters.translate(str.maketrans("xy", "yx"))
+            self.shape = self.spatial(self.sizes, 1)
 
     def spatial(self, values: Sequence[T], missing: T) -> tuple[T, T, T]:
         """The z, y and x members of a sequence that has one for each of the array's axes."""

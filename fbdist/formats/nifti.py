@@ -1,63 +1,65 @@
-"""Reading NIfTI-1 and NIfTI-2, plain or gzipped."""
+"""Reading NIfTI-1 and NIfTI-2, plain or gzipped, in one file or as `.hdr` and `.img`; and Analyze."""
 
-import gzip
-import math
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import nibabel
 import numpy as np
 from numpy.typing import NDArray
 
 from fbdist.errors import InputError
-from fbdist.files.handles import handle
 from fbdist.files.location import Location
-from fbdist.formats.axes import Axes
-from fbdist.formats.rows import read_rows
-from fbdist.formats.scan import Scan, ScanChoice, truncated, voxel_type
+from fbdist.formats.binary import BinaryScan
+from fbdist.formats.packed import Packed, gzipped
+from fbdist.formats.scan import ScanChoice
 from fbdist.geometry.box import Box, three
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.units import micrometres_per
 
-#: Deflate cannot shrink anything further.
-_BEST_COMPRESSION = 1032
+
+class NiftiFile(NamedTuple):
+    header: Any
+    data: Location | Packed
+    #: Whether the header gave no offset of the voxels, which then follow it.
+    lacked_offset: bool
+
+    @classmethod
+    def read(cls, location: Location) -> "NiftiFile":
+        source = gzipped(location) or location
+        with source.open() as file:
+            header = parse_header(file.read(540))
+        if header["magic"].item().startswith(b"n+"):
+            if lacked_offset := header.get_data_offset() < header.single_vox_offset:
+                header["vox_offset"] = header.single_vox_offset
+            return cls(header, source, lacked_offset)
+        if (image := other_of_pair(location, "hdr", "img")) is None:
+            raise InputError(f"{location}: is a header whose .img file is missing. Copy it too.")
+        return cls(header, Packed(image, "deflate") if image.name.lower().endswith(".gz") else image, False)
 
 
-class NiftiScan(Scan):
+class NiftiScan(BinaryScan):
     format = "NIfTI"
 
     def __init__(self, location: Location, selection: ScanChoice) -> None:
         self.location, self.selection = location, selection
         if selection.axes and not (selection.of_sections and sorted(selection.axes) == list("xyz")):
             raise InputError(f"{location}: NIfTI gives its axes by its affine. Remove `axes`.")
-        with location.open() as file:
-            size = file.seek(0, 2)
-            stream = _decompressed(file)
-            self.sequential = stream is not file
-            header = _header(stream)
-        shape = header.get_data_shape()[::-1]
-        self.stored, self.offset = header.get_data_dtype(), header.get_data_offset()
+        header, data, self.corrected = NiftiFile.read(location)
+        shape, stored = header.get_data_shape()[::-1], header.get_data_dtype()
         letters = "__ctzyx"[-len(shape) :]
         if selection.channel is not None and len(shape) == 4:
             letters = "czyx"
         if len(shape) > 2:
             letters = letters[:-3] + (spatial := selection.axes or _section_letters(shape[-3:]))
             self.file_axes = three(2 - spatial.index(axis) for axis in "xyz")
-        if self.stored.names:  # RGB or RGBA
-            shape, letters, self.stored = (*shape, len(self.stored.names)), letters + "s", np.dtype(np.uint8)
-            self.inflation = 5
-        self.axes = Axes(location, shape, letters, replace(selection, axes=None))
-        self.shape = self.axes.shape
+        if stored.names:  # RGB or RGBA
+            shape, letters, stored = (*shape, len(stored.names)), letters + "s", np.dtype(np.uint8)
+        self._lay_out(data, header.get_data_offset(), shape, stored, letters, are_final=True)
         if self.file_axes[2] != 2:  # Each row of the file then runs through all sections.
             self.grain = (self.shape[0], 1, 1)
         slope, intercept = header.get_slope_inter()
         self.scaling = None if slope is None or (slope, intercept) == (1, 0) else (slope, intercept or 0.0)
-        self.dtype = voxel_type(location, self.stored, selection.allow_complex)
         if self.scaling:
             self.dtype, self.inflation = np.result_type(self.dtype, np.float64), 2
-        needed = self.offset + math.prod(shape) * self.stored.itemsize
-        if size < (least := needed // _BEST_COMPRESSION if self.sequential else needed):
-            raise truncated(location, size, least)
         self._place(header)
 
     def _place(self, header: Any) -> None:
@@ -82,23 +84,17 @@ class NiftiScan(Scan):
         self.stated = grid
         if unit is None:
             self.warnings = (f"{self.location} states no unit; its header is read as millimetres.",)
+        elif unit != 1000:
+            self._warn(
+                f"its unit is the {header.get_xyzt_units()[0]}, which fbdist obeys. MRtrix3 and nibabel read the "
+                "same numbers as millimetres, so there the exports will not overlay this file."
+            )
 
     def _version(self) -> str:
         return super()._version() + ("" if self.file_axes == (0, 1, 2) else f" {self.file_axes}")
 
-    @handle
-    def _file(self) -> Any:
-        """Kept open, as a gzip stream seeks forward cheaply. It is never used across a wait."""
-        return _decompressed(self.location.open())
-
     def _read(self, box: Box) -> NDArray[Any]:
-        axes = self.axes
-        taken = read_rows(
-            self._file, self.offset, axes.sizes, self.stored, axes.index(box), axes.letters.index("y")
-        )
-        if self.sequential and box.stop == self.shape:
-            self._file.read(1)  # At its end, the stream's checksum is tested.
-        out = axes.arranged(taken)
+        out = super()._read(box)
         return out.astype(self.dtype) * self.scaling[0] + self.scaling[1] if self.scaling else out
 
 
@@ -107,16 +103,24 @@ def _section_letters(sizes: tuple[int, ...]) -> str:
     return ("zyx", "yzx", "yxz")[sizes.index(1) if sizes.count(1) == 1 else 0]
 
 
-def _decompressed(file: Any) -> Any:
-    file.seek(0)
-    is_gzip = file.read(2) == b"\x1f\x8b"
-    file.seek(0)
-    return gzip.GzipFile(fileobj=file) if is_gzip else file
+def other_of_pair(location: Location, ours: str, theirs: str) -> Location | None:
+    at = location.name.lower().rfind(f".{ours}")
+    names = (location.name[: at + 1] + end for end in (theirs, theirs.upper(), f"{theirs}.gz") if at > 0)
+    return next((location.parent / name for name in names if (location.parent / name).exists()), None)
 
 
-def _header(stream: Any) -> Any:
-    start = stream.read(540)
+def parse_header(start: bytes) -> Any:
+    """With the values that the standard gives to fields which a writer left at zero."""
     for kind, magic in ((nibabel.Nifti1Header, start[344:347]), (nibabel.Nifti2Header, start[4:7])):
-        if magic in (b"n+1", b"n+2") and len(start) >= kind.sizeof_hdr:
-            return kind(start[: kind.sizeof_hdr], check=False)
-    raise ValueError("it has no complete NIfTI header")
+        if magic in (b"n+1", b"n+2", b"ni1", b"ni2") and len(start) >= kind.sizeof_hdr:
+            header = kind(start[: kind.sizeof_hdr], check=False)
+            header["pixdim"][:4] = -1 if header["pixdim"][0] < 0 else 1, *np.abs(header["pixdim"][1:4])
+            return header
+    if len(start) != nibabel.AnalyzeHeader.sizeof_hdr:
+        raise ValueError("it has no complete NIfTI header")
+    analyze = nibabel.Spm99AnalyzeHeader(start, check=False)
+    header = nibabel.Nifti1PairHeader(endianness=analyze.endianness)
+    for key in ("dim", "datatype", "bitpix", "pixdim", "vox_offset", "scl_slope"):
+        header[key] = analyze[key]
+    header["pixdim"], header["scl_inter"] = np.abs(header["pixdim"]), 0
+    return header

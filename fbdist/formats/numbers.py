@@ -1,5 +1,7 @@
 """Reading a small text file of numbers."""
 
+import re
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,12 +12,19 @@ from fbdist.files.text import read_text
 MOST_BYTES = 2**22
 
 
+def decimal(text: object) -> float:
+    """A number in a header, which a program may have written with the decimal comma of its locale."""
+    return float(str(text).replace(",", "."))
+
+
 def read_numbers(location: Location) -> NDArray[np.float64]:
-    """Rows of equal length, split at spaces or commas. What follows a # is a comment."""
+    """Rows of equal length, split at spaces, semicolons or commas. What follows a # is a comment."""
     rows: list[list[float]] = []
-    for number, line in enumerate(read_text(location, MOST_BYTES).splitlines(), 1):
+    lines = [line.partition("#")[0] for line in read_text(location, MOST_BYTES).splitlines()]
+    comma = "." if _has_decimal_commas(location, lines) else " "
+    for number, line in enumerate(lines, 1):
         try:
-            row = [float(word) for word in line.partition("#")[0].replace(",", " ").split()]
+            row = [float(word) for word in line.replace(",", comma).replace(";", " ").split()]
         except ValueError:
             raise InputError(f"{location}:{number}: holds more than numbers. Is it the right file?") from None
         if row and rows and len(row) != len(rows[0]):
@@ -27,3 +36,15 @@ def read_numbers(location: Location) -> NDArray[np.float64]:
     if not rows:
         raise InputError(f"{location}: holds no numbers. Is it the right file?")
     return np.array(rows)
+
+
+def _has_decimal_commas(location: Location, lines: list[str]) -> bool:
+    """They are decimal where something else parts the numbers, and each stands between digits."""
+    rows = [line.replace(";", " ").split() for line in lines]
+    words = [word for row in rows for word in row if "," in word]
+    is_parted = any(len(row) > 1 for row in rows)
+    if not (words and is_parted and all(re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", word) for word in words)):
+        return False
+    if all(re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", word) for word in words):
+        raise InputError(f'{location}: the comma of "{words[0]}" may be decimal or part thousands. Remove it.')
+    return True

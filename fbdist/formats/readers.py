@@ -1,37 +1,65 @@
-"""Which reader opens which file. A reader's module is imported when a file needs it."""
+"""Which reader opens which file, by its content. A reader's module is imported when a file needs it."""
 
 import importlib
 import re
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from fbdist.errors import InputError
 from fbdist.files.location import Location
 from fbdist.formats.n5 import N5Scan
+from fbdist.formats.packed import Packed
 from fbdist.formats.precomputed import PrecomputedScan
+from fbdist.formats.raw import description_of
 from fbdist.formats.scan import Scan, ScanChoice, blaming
 from fbdist.formats.zarr import ZarrScan
 
 
 class _Format(NamedTuple):
     name: str
+    #: A class or function of a location and a `ScanChoice`.
     reader: str
     suffixes: str
     #: A pattern for the start of the file.
     signature: bytes
 
 
+_HDF5 = _Format("HDF5", "hdf5.Hdf5Scan", "h5 hdf5 hdf he5 nxs nx nx5 ims mnc", rb"\x89HDF")
+_MATLAB = _Format("MATLAB", "matlab.Matlab73Scan", "mat", rb"MATLAB 7\.3")
+_NIFTI = _Format(
+    "NIfTI", "nifti.NiftiScan", "nii nii.gz hdr", rb".{344}n[+i]1\0|.{4}n[+i]2\0|(\x5c\x01\0\0|\0\0\x01\x5c).{344}\Z"
+)
+_MRC = _Format("MRC", "mrc.MrcScan", "mrc mrcs mrc.gz", rb".{208}MAP[ \0]")
+_RAW = _Format("a raw volume", "raw.RawScan", "vol raw bin dat", b"")
 _FORMATS = (
     _Format("TIFF", "tiff.TiffScan", "tif tiff btf tf8 svs ndpi lsm qptiff", rb"II[*+]\0|MM\0[*+]"),
     _Format("PNG", "picture.PngScan", "png", rb"\x89PNG"),
     _Format("JPEG", "picture.JpegScan", "jpg jpeg", rb"\xff\xd8\xff"),
     _Format("JPEG 2000", "picture.Jpeg2000Scan", "jp2 j2k jpx", rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51"),
-    _Format("MATLAB v7.3", "matlab.Matlab73Scan", "mat", rb"MATLAB 7\.3|.{512}\x89HDF|\x89HDF"),
-    _Format("MATLAB v5", "matlab.Matlab5Scan", "mat", rb"MATLAB 5|.{124}(\0\x01IM|\x01\0MI)"),
-    _Format("HDF5", "hdf5.Hdf5Scan", "h5 hdf5 hdf he5 nxs nx nx5", rb"(.{512}|.{1024}|.{2048})?\x89HDF"),
-    _Format("NIfTI", "nifti.NiftiScan", "nii nii.gz", rb"\x1f\x8b|.{344}n\+1|.{4}n\+2"),
+    _MATLAB,
+    _Format("MATLAB", "matlab.Matlab5Scan", "mat", rb"MATLAB 5|.{124}(\0\x01IM|\x01\0MI)"),
+    _HDF5,
+    _NIFTI,
+    _Format("NRRD", "nrrd.NrrdScan", "nrrd nhdr", rb"NRRD000"),
+    _Format("MetaImage", "metaimage.MetaImageScan", "mha mhd", rb"([^\0\n]*\n){0,20}\s*NDims\s*="),
+    _MRC,
+    _Format("NumPy", "npy.NpyScan", "npy", rb"\x93NUMPY"),
+    _Format("VGI", "raw.VgiScan", "vgi", rb"(\xef\xbb\xbf)?\s*\{volume\d"),
 )
-_RAW = _Format("a raw volume", "raw.RawScan", "vol raw bin dat", b"")
+#: What is known and not read, and what converts it.
+_FOREIGN = (
+    (rb"\x0e\x03\x13\x01", "HDF4", "h4toh5"),
+    (rb"CDF[\x01\x02\x05]", "netCDF 3 or MINC 1", "nccopy -k nc4, or mincconvert -2"),
+    (rb"mrtrix image", "an MRtrix3 image", "mrconvert, to NIfTI"),
+    (rb"# (AmiraMesh|Avizo)", "AmiraMesh", "Fiji, to TIFF"),
+    (rb"OLYMPUSRAWFORMAT", "Olympus OIR", "bioformats2raw"),
+    (rb"DCIMG", "Hamamatsu DCIMG", "bioformats2raw"),
+    (rb"GIF8[79]a|RIFF.{4}(WEBP|AVI )", "GIF, WebP or AVI", "Fiji, to TIFF"),
+    (rb"version https://git-lfs|/annex/objects/|(\.\./)*\.git/annex", "a pointer to a file", "git lfs pull, or datalad get"),
+)
 _STORES = (ZarrScan, N5Scan, PrecomputedScan)
+_START_BYTES = 4096
 
 
 def open_scan(location: Location, **options: Any) -> Scan:
@@ -58,7 +86,10 @@ def _open_folder(location: Location, selection: ScanChoice, is_listed: bool) -> 
             with blaming(location, store.format):
                 return store(location, selection)
     if not is_listed:
-        raise InputError(f"{location}: there is no such file or folder. Check the path.")
+        matching = replace(selection, dataset=location.name)
+        if not (matching.pattern and selection.dataset is None and location.parent.exists()):
+            raise InputError(f"{location}: there is no such file or folder. Check the path.")
+        location, selection = location.parent, matching
     from fbdist.formats.slices import SliceFolder
 
     return SliceFolder(location, selection, _open_file)
@@ -66,38 +97,79 @@ def _open_folder(location: Location, selection: ScanChoice, is_listed: bool) -> 
 
 def _open_file(location: Location, selection: ScanChoice) -> Scan:
     with blaming(location, "an image"):
-        format = _RAW if selection.raw or _is_named(location, _RAW) else _recognise(location)
+        location, format = (location, _RAW) if selection.raw else _recognise(location)
     module, _, name = format.reader.partition(".")
     reader = getattr(importlib.import_module(f"fbdist.formats.{module}"), name)
     with blaming(location, format.name):
-        return reader(location, selection)
+        scan: Scan = reader(location, selection)
+    claimed = _claimed(location)
+    if claimed and not selection.raw and claimed.name != format.name:
+        scan.warnings += (f"{location}: is named as {claimed.name}, but holds {format.name} and is read so.",)
+    return scan
 
 
-def _is_named(location: Location, format: _Format) -> bool:
-    return location.name.lower().endswith(tuple(f".{suffix}" for suffix in format.suffixes.split()))
+def _is_named(location: Location, suffixes: str) -> bool:
+    return location.name.lower().endswith(tuple(f".{suffix}" for suffix in suffixes.split()))
 
 
-def _recognise(location: Location) -> _Format:
-    """The format that the file's name claims and its first bytes confirm."""
+def _claimed(location: Location) -> _Format | None:
+    return next((format for format in _FORMATS if _is_named(location, format.suffixes)), None)
+
+
+def _recognise(location: Location) -> tuple[Location, _Format]:
+    """The file to open, which is the header if it was the voxels that were named, and its format."""
+    is_raw = _is_named(location, _RAW.suffixes)
+    if is_raw and description_of(location):
+        return location, _RAW
     with location.open() as file:
-        start = file.read(2056)
-    claimed = [format for format in _FORMATS if _is_named(location, format)]
-    matching = [format for format in _FORMATS if re.match(format.signature, start, re.DOTALL)]
-    if not start.startswith(b"MATLAB") and not any(format.suffixes == "mat" for format in claimed):
-        matching = [format for format in matching if format.suffixes != "mat"]
-    if found := [format for format in claimed or _FORMATS[:-1] if format in matching]:
-        return found[0]
-    if not claimed:
-        raise InputError(
-            f"{location}: is in no known format. Give TIFF, PNG, JPEG, JPEG 2000, HDF5, MATLAB, NIfTI, Zarr, "
-            "N5, Neuroglancer precomputed or a folder of slices, or describe a raw volume with `raw`."
-        )
-    name = claimed[0].name.removesuffix(" v7.3")
-    if matching and not start.startswith(b"\x1f\x8b"):
-        actual = matching[0]
-        raise InputError(
-            f"{location}: is mislabelled: it is named as {name} but holds {actual.name}. "
-            f"Rename it to end in .{actual.suffixes.split()[0]}."
-        )
-    cause = f"it does not begin as {name} files do" if start else "it is empty"
-    raise InputError(f"{location}: is not {name}: {cause}. It is truncated or mislabelled; copy it again.")
+        start, size = file.read(_START_BYTES), file.seek(0, 2)
+    formats: tuple[_Format, ...] = _FORMATS
+    if is_gzip := start.startswith(b"\x1f\x8b\x08"):
+        with suppress(EOFError):
+            start, formats = Packed(location, "deflate").peek(_START_BYTES), (_NIFTI, _MRC)
+    claimed = _claimed(location)
+    found = [format for format in formats if re.match(format.signature, start, re.DOTALL)]
+    found = found or [_HDF5] * _has_user_block(location, size)
+    if found == [_HDF5] and claimed is _MATLAB:
+        return location, _MATLAB
+    if found:
+        return location, next((format for format in found if claimed and format.name == claimed.name), found[0])
+    if header := _header_of(location):
+        return _recognise(header)
+    if is_raw:
+        return location, _RAW
+    if _is_named(location, "mrc rec st map") and re.match(rb"(...\0){3}[\0-\x06\x0c]\0{3}", start, re.DOTALL):
+        return location, _MRC  # from before the format had a signature
+    if claimed is _MATLAB and re.match(rb"..\0\0.{8}[\0\x01]\0{3}|\0\0.{10}\0{3}[\0\x01]", start, re.DOTALL):
+        return location, claimed._replace(reader="matlab.Matlab5Scan")  # v4 has none either
+    raise _unread(location, start, claimed, is_gzip)
+
+
+def _has_user_block(location: Location, size: int) -> bool:
+    """HDF5's signature may stand at any power of two from 512."""
+    with location.open() as file:
+        places = (file.seek(2**power) for power in range(9, size.bit_length()))
+        return any(file.read(8) == b"\x89HDF\r\n\x1a\n" for _ in places)
+
+
+def _header_of(location: Location) -> Location | None:
+    stem = re.fullmatch(r"(?i)(.*)\.(img|z?raw)(\.gz)?", location.name)
+    suffixes = () if not stem else ("hdr", "HDR", "hdr.gz") if stem[2].lower() == "img" else ("mhd", "nhdr")
+    headers = (location.parent / f"{stem and stem[1]}.{suffix}" for suffix in suffixes)
+    return next((header for header in headers if header.exists()), None)
+
+
+def _unread(location: Location, start: bytes, claimed: _Format | None, is_gzip: bool) -> InputError:
+    for signature, name, tool in _FOREIGN:
+        if re.match(signature, start, re.DOTALL):
+            return InputError(f"{location}: is {name}, which fbdist does not read. Convert it with {tool}.")
+    if is_gzip and claimed not in (_NIFTI, _MRC):
+        return InputError(f"{location}: is gzipped, which only NIfTI and MRC may be. Unpack it.")
+    if claimed:
+        cause = f"it does not begin as {claimed.name} files do" if start else "it is empty"
+        return InputError(f"{location}: is not {claimed.name}: {cause}. It is damaged or mislabelled; copy it again.")
+    names = ", ".join(dict.fromkeys(format.name for format in _FORMATS))
+    return InputError(
+        f"{location}: is in no known format. Give {names}, Zarr, N5, Neuroglancer precomputed or a folder of "
+        "slices, or describe a raw volume with `raw`."
+    )

@@ -1,26 +1,34 @@
 """What every reader gives: a volume on disk that is read a box at a time."""
 
 import errno
+import importlib
 import math
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from fbdist.errors import FbdistError, InputError
 from fbdist.files.failures import StoreError
 from fbdist.files.handles import Reopens
 from fbdist.files.location import Location
-from fbdist.geometry.box import Box, Shape, three
-from fbdist.geometry.grid import Grid
+from fbdist.geometry.box import Box, Shape, Triple, three
+from fbdist.geometry.grid import IDENTITY, Grid
 
 #: A header that claims more is taken to be damaged. A human brain at 1 µm has 3e15 voxels.
 MOST_SIDE, MOST_VOXELS = 2**22, 4 * 10**15
 _PASSING = (errno.EIO, errno.ESTALE, errno.EMFILE, errno.ENFILE, errno.EAGAIN, errno.EHOSTUNREACH)
+_UNSUPPORTED = re.compile(r"(?i)not supported|unsupported|not registered|not available|unknown (codec|compress)")
+#: An image this many times smaller than another in its file is a preview of it.
+PREVIEW_RATIO = 16
+#: An array this many times smaller than another is a table, and these are previews or a series' dark and flat fields.
+_TABLE_RATIO, _ASIDE = 10_000, re.compile(r"(?i)preview|thumbnail|(bak|drk)_[\d*[]")
 
 
 class RawLayout(NamedTuple):
@@ -48,6 +56,13 @@ class ScanChoice:
     allow_complex: bool = False
     #: It is a map of sections: its affine may be sheared, and `axes` may say across which axis they lie.
     of_sections: bool = False
+    #: Its values are labels: they stay as stored, whatever colours show them, and may all be zero.
+    of_labels: bool = False
+
+    @property
+    def pattern(self) -> str | None:
+        """`dataset`, if it is a pattern of names."""
+        return self.dataset if any(sign in (self.dataset or "") for sign in "*?[") else None
 
 
 class Scan(Reopens, ABC):
@@ -82,12 +97,24 @@ class Scan(Reopens, ABC):
     levels: int = 1
     #: What a user should know about how the file was understood.
     warnings: tuple[str, ...] = ()
+    #: The files besides `location` that it is made of.
+    parts: tuple[Location, ...] = ()
+    #: Whether release 0.1.0 gave other voxels for it, so that no result of those is reused.
+    corrected: bool = False
+    #: The voxel sides (z, y, x) that the file states, signed, even if they make no grid.
+    sides_um: tuple[float | None, float | None, float | None] = (None, None, None)
+    #: How its axes lie in the world, which a file may say without a voxel size.
+    rotation: tuple[Triple, Triple, Triple] = IDENTITY
+    #: Why no voxels can be read, if it is a sound header without any. It can still be planned.
+    hollow: str | None = None
 
     @abstractmethod
     def _read(self, box: Box) -> NDArray[Any]: ...
 
     def read(self, box: Box) -> NDArray[Any]:
         """The voxels of a box inside the volume, as (z, y, x) in native byte order."""
+        if self.hollow:
+            raise InputError(self.hollow)
         with blaming(self.location, self.format):
             return np.ascontiguousarray(self._read(box), self.dtype)
 
@@ -98,23 +125,70 @@ class Scan(Reopens, ABC):
     def identity(self) -> str:
         """Changes whenever the voxels may have."""
         choice = ", ".join(
-            f"{key}={value!r}" for key, value in vars(self.selection).items() if key != "of_sections"
+            f"{key}={value!r}" for key, value in vars(self.selection).items() if not key.startswith("of_")
         )
-        return f"{self._version()} Selection({choice})"  # stored fingerprints rest on this spelling
+        # Stored fingerprints rest on this spelling.
+        return f"{self._version()} Selection({choice})" + " corrected" * self.corrected
+
+    def with_voxels(self, voxel_um: Triple) -> Grid:
+        """Its grid, with voxel sides that override the file's."""
+        return replace(self.stated or Grid(self.shape, voxel_um, rotation=self.rotation), voxel_um=voxel_um)
 
     def _version(self) -> str:
-        return self.location.identity()
+        return " ".join(file.identity() for file in (self.location, *self.parts))
+
+    def _warn(self, text: str) -> None:
+        self.warnings += (f"{self.location}: {text}",)
 
     def _state(self, sides_um: Sequence[float | None], origin_um: Sequence[float] | None = None) -> None:
-        """Note the voxel sides (z, y, x) that the file gives. A single slice needs no z."""
-        z, y, x = (float(f"{s:.12g}") if s and math.isfinite(s) and s > 0 else None for s in sides_um)
+        """Note the voxel sides (z, y, x) that the file gives. A single slice needs no z.
+
+        A side below zero runs against the world's axis.
+        """
+        self.sides_um = three(float(f"{s:.12g}") if s and math.isfinite(s) else None for s in sides_um)
+        signs = [math.copysign(1, side or 1) for side in self.sides_um]
+        self._mirror(signs)
+        z, y, x = (side and abs(side) for side in self.sides_um)
         if y is None or x is None:
             return
         if z is None and self.shape[0] > 1:
             self.unplaced = f"states pixels of {y:g} × {x:g} um but no distance between slices"
             return
-        origin = three(map(float, origin_um or (0, 0, 0)))
-        self.stated, self.anchored = Grid(self.shape, (z or min(y, x), y, x), origin), origin_um is not None
+        origin = three(float(o) * s if o else float(o) for o, s in zip(origin_um or (0, 0, 0), signs, strict=True))
+        self.stated = Grid(self.shape, (z or min(y, x), y, x), origin, self.rotation)
+        self.anchored = origin_um is not None
+
+    def _mirror(self, signs: Sequence[float]) -> None:
+        self.rotation = three(three(row) for row in np.diag(np.sign(signs[::-1]) + 0.0).tolist())
+
+    def _state_steps(self, steps: ArrayLike, origin: ArrayLike | None, unit_um: ArrayLike | None) -> None:
+        """Note a grid by its steps in the world: columns for x, y and z, of which the last may be NaN.
+
+        Without a unit they are millimetres, as medical tools have it, unless they are a writer's default.
+        """
+        affine = np.eye(4)
+        affine[:3, :3], affine[:3, 3] = steps, 0 if origin is None else origin
+        sides = np.linalg.norm(affine[:3, :3], axis=0)
+        if unit_um is None and not affine[:3, 3].any() and all(s == 1 for s in sides[sides > 0]):
+            self.unplaced = "has the default spacing and no unit, so it states no voxel size"
+            return
+        affine[:3] *= np.reshape(1000 if unit_um is None else unit_um, (-1, 1)) / 1000
+        x, y, z = np.nan_to_num(np.linalg.norm(affine[:3, :3], axis=0))
+        if x and y and not z:
+            normal = np.cross(affine[:3, 0], affine[:3, 1])
+            affine[:3, 2] = normal / np.linalg.norm(normal) * min(x, y)
+        if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
+            self.unplaced = "has a spacing or unit that is no length, so it states no voxel size"
+            return
+        grid = Grid.from_affine_mm(self.shape, affine)
+        if grid.is_sheared:
+            raise InputError(f"{self.location}: its axes are sheared. Resample it to a right-angled grid.")
+        self._state((grid.voxel_um[0] if z else None, *grid.voxel_um[1:]))
+        self.rotation = grid.rotation
+        if self.stated:
+            self.stated, self.anchored = grid, origin is not None
+            if unit_um is None:
+                self._warn("states no unit; its header is read as millimetres.")
 
     def _choose_level(self, levels: int) -> int:
         self.levels = levels
@@ -142,10 +216,43 @@ def blaming(location: Location, format: str) -> Iterator[None]:
                 raise StoreError(f"{location}: reading failed: {cause}.") from error
             cause = cause.__cause__ or cause.__context__
         text = f"it lacks {error}" if isinstance(error, KeyError) else str(error).split(" [")[0].strip()
+        remedy = "It may be damaged or mislabelled; copy or export it again."
+        if isinstance(error, NotImplementedError) or _UNSUPPORTED.search(text):
+            remedy = "Save it in another form, such as OME-TIFF or OME-Zarr."
+        cause_text = (text or type(error).__name__).rstrip(".")
+        raise InputError(f"{location}: cannot be read as {format}: {cause_text:.300}. {remedy}") from error
+
+
+def extra(location: Location, module: str, name: str) -> ModuleType:
+    """A library that only one kind of file needs. `name` is that of the extra which installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
         raise InputError(
-            f"{location}: cannot be read as {format}: {text or type(error).__name__:.300}. "
-            "It may be truncated or mislabelled; copy or export it again."
-        ) from error
+            f'{location}: needs the package {module.partition(".")[0]}. Install it with: pip install "fbdist[{name}]"'
+        ) from None
+
+
+def reduction(fine: int, coarse: int) -> float:
+    """By how much a level is reduced. Its size was rounded, so a whole factor is preferred."""
+    ratio = fine / coarse
+    wholes = (2 ** max(0, round(math.log2(ratio))), max(1, round(ratio)))
+    fitting = [whole for whole in wholes if abs(fine / whole - coarse) < 1]
+    return ratio if ratio.is_integer() or not fitting else fitting[0]
+
+
+def choose_image(location: Location, images: dict[str, str], wanted: str | None) -> int:
+    """The number of the only image, or of the one that is named or numbered. `images` describes each by name."""
+    names = list(images)
+    if wanted in names:
+        return names.index(wanted)
+    if (wanted is None and len(names) == 1) or (wanted and wanted.isdecimal() and int(wanted) < len(names)):
+        return int(wanted or 0)
+    if not names:
+        raise InputError(f"{location}: holds no image. Check the path.")
+    listed = ", ".join(f"{name} ({images[name]})" for name in names[:10]) + ", ..." * (len(names) > 10)
+    problem = f"holds {len(names)} images" if wanted is None else f'holds no image "{wanted}"'
+    raise InputError(f"{location}: {problem}. Set `dataset` to one of: {listed}.")
 
 
 def voxel_type(location: Location, dtype: Any, allow_complex: bool = False) -> np.dtype[Any]:
@@ -175,15 +282,20 @@ def truncated(location: Location, size: int, needed: int) -> InputError:
 
 
 def choose_dataset(location: Location, shapes: dict[str, tuple[int, ...]], wanted: str | None) -> str:
-    """The named array, or else the only one that has the most dimensions (up to three)."""
-    ranks = {name: min(3, sum(n > 1 for n in shape)) for name, shape in shapes.items()}
-    best = [name for name, rank in ranks.items() if rank == max([2, *ranks.values()])]
+    """The named array, or else the only one that has the most dimensions (up to three) and is no preview."""
     if wanted is not None and wanted.strip("/") in shapes:
         return wanted.strip("/")
+    ranks = {name: min(3, sum(n > 1 for n in shape)) for name, shape in shapes.items()}
+    images = [name for name, rank in ranks.items() if rank > 1]
+    if not images:
+        raise InputError(f"{location}: holds no image or volume of numbers. Check the path.")
+    images = [name for name in images if not _ASIDE.search(name)] or images
+    sizes = {name: math.prod(shapes[name]) for name in images}
+    images = [name for name in images if sizes[name] * _TABLE_RATIO > max(sizes.values())]
+    best = [name for name in images if ranks[name] == max(map(ranks.__getitem__, images))]
+    best += [name for name in images if name not in best and sizes[name] > sizes[best[0]]]
     if wanted is None and len(best) == 1:
         return best[0]
-    if not best:
-        raise InputError(f"{location}: holds no image or volume of numbers. Check the path.")
     listed = ", ".join(f"{name} {shapes[name]}" for name in best[:10])
     problem = "holds several arrays" if wanted is None else f'holds no array "{wanted}"'
     raise InputError(f"{location}: {problem}. Set `dataset` to one of: {listed}.")

@@ -85,10 +85,10 @@ def test_a_truncated_or_mislabelled_file_exits_2_and_is_named(name, damage, tmp_
     assert status == 2 and name in said and ("truncated" in said or "mislabelled" in said), err
 
 
-def test_a_file_of_another_format_is_told_its_real_one(tmp_path):
+def test_a_file_is_known_by_its_content(tmp_path):
     (tmp_path / "a.tif").write_bytes(imagecodecs.png_encode(VOLUME[0]))
-    with pytest.raises(InputError, match=r"a\.tif: is mislabelled: it is named as TIFF but holds PNG"):
-        opened(tmp_path / "a.tif")
+    scan = opened(tmp_path / "a.tif")
+    assert np.array_equal(whole(scan), VOLUME[:1]) and "named as TIFF, but holds PNG" in scan.warnings[0]
 
 
 def test_a_failing_store_is_not_blamed_on_the_file():

@@ -2,7 +2,10 @@
 
 import h5py
 import imagecodecs
+import metaimageio
+import mrcfile
 import nibabel
+import nrrd
 import numpy as np
 import scipy.io
 import tensorstore as ts
@@ -152,6 +155,22 @@ def _ome_zarr(version):
     return write
 
 
+def _nrrd(encoding):
+    def write(path, volume):
+        header = {"space": "LPS", "space directions": np.diag(SIDES[::-1]), "space units": ["um"] * 3}
+        nrrd.write(str(path), volume, header | {"encoding": encoding}, index_order="C")
+
+    return write
+
+
+def _metaimage(**keys):
+    return lambda path, v: metaimageio.write(path, v, ElementSpacing=np.array(SIDES[::-1]) / 1000, **keys)
+
+
+def _mrc(path, volume):
+    mrcfile.write(path, volume, voxel_size=tuple(1e4 * side for side in SIDES[::-1]))
+
+
 def _tiff_bytes(plane):
     return imagecodecs.tiff_encode(plane)
 
@@ -183,6 +202,11 @@ FORMATS = {
     "esrf.vol": (_vol, {}, (1.25, 1.25, 1.25)),
     "one.nii": (_nifti(nibabel.Nifti1Image), {}, SIDES),
     "two.nii.gz": (_nifti(nibabel.Nifti2Image), {}, SIDES),
+    "raw.nrrd": (_nrrd("raw"), {}, SIDES),
+    "gzip.nrrd": (_nrrd("gzip"), {}, SIDES),
+    "scan.mha": (_metaimage(CompressedData=True), {}, SIDES),
+    "scan.mrc": (_mrc, {}, SIDES),
+    "scan.npy": (lambda path, v: np.save(path, np.asfortranarray(v)), {}, None),
     "scan.n5": (_n5, {}, SIDES),
     "precomputed": (_precomputed, {}, SIDES),
     "old.ome.zarr": (_ome_zarr("0.4"), {"time": 1, "channel": 2, "level": 1}, SIDES),

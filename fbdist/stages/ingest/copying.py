@@ -89,6 +89,8 @@ def _band(scan: Scan, voxels: int) -> Shape:
     while deep > 1 and deep * high * wide > 2 * voxels:
         deep //= 2
     deep = min(round_up(deep, grain[0]), depth)
+    if deep == 1:  # The rows of one slice follow each other in a stream too.
+        high = _multiple(grain[1], rows)
     if deep * tallest * wide <= 2 * voxels:  # Whole slices, so that no file is opened twice.
         return deep, tallest, wide
     return deep, min(high * max(1, voxels // (deep * high * wide)), tallest), wide

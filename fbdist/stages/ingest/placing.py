@@ -22,7 +22,7 @@ def placed_grid(draft: Draft, scan: Scan, given: VoxelSize | None, key: str = "i
         raise draft.error(
             key, f"lacks z, and {scan.location} has {scan.shape[0]} slices. Add their distance."
         )
-    return replace(scan.stated or Grid(scan.shape, (1, 1, 1)), voxel_um=given.um)
+    return scan.with_voxels(given.um)
 
 
 def rotation_centre(draft: Draft, grid: Grid) -> Centre:
