@@ -4,7 +4,6 @@ import json
 import re
 import shlex
 import sys
-from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -93,7 +92,6 @@ def init(
 
 
 def _grid_of(scan: "Scan", voxel_um: "Triple | None") -> "Grid":
-    from fbdist.geometry.grid import Grid
 
     if voxel_um:
         return scan.with_voxels(voxel_um)

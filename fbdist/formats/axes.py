@@ -51,13 +51,15 @@ class Axes:
         for letter in self.backwards:
             if letter in self.letters:
                 part, last = parts[letter], 3 if letter == "s" else self.sizes[self.letters.index(letter)]
-                parts[letter] = slice(last - part.stop, last - part.start) if isinstance(part, slice) else last - 1 - part
+                parts[letter] = (
+                    slice(last - part.stop, last - part.start) if isinstance(part, slice) else last - 1 - part
+                )
         return tuple(parts.get(letter, 0) for letter in self.letters)
 
     def arranged(self, taken: NDArray[Any]) -> NDArray[Any]:
         """The grey (z, y, x) voxels of what `index` took."""
         left = [letter for letter in self.letters if letter in "zyx" + "s" * self.is_colour]
-        taken = np.flip(taken, [left.index(letter) for letter in self.backwards if letter in left])
+        taken = np.flip(taken, tuple(left.index(letter) for letter in self.backwards if letter in left))
         ordered = np.transpose(taken, [left.index(letter) for letter in "szyx" if letter in left])
         volume = grey(*ordered) if self.is_colour else ordered
         return volume if "z" in left else volume[np.newaxis]

@@ -25,11 +25,22 @@ _SLICES_A_PASS = 256
 
 class BinaryScan(Scan):
     def _lay_out(
-        self, data: Location | Packed, offset: int, sizes: Sequence[int], dtype: Any, letters: str | None, are_final: bool = False
+        self,
+        data: Location | Packed,
+        offset: int,
+        sizes: Sequence[int],
+        dtype: Any,
+        letters: str | None,
+        are_final: bool = False,
     ) -> None:
-        """`offset` counts unpacked bytes; at -1, the array ends with the file. Final letters obey `axes` already."""
+        """`offset` counts unpacked bytes; at -1, the array ends with the file.
+
+        Final letters obey `axes` already.
+        """
         self.data, self.stored = data, np.dtype(dtype)
-        self.axes = Axes(self.location, sizes, letters, replace(self.selection, axes=None) if are_final else self.selection)
+        self.axes = Axes(
+            self.location, sizes, letters, replace(self.selection, axes=None) if are_final else self.selection
+        )
         self.shape, self.sequential = self.axes.shape, isinstance(data, Packed)
         self.dtype = voxel_type(self.location, dtype, self.selection.allow_complex)
         order = [letter for letter in self.axes.letters if letter in "zyx"]

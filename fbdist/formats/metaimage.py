@@ -10,7 +10,10 @@ from fbdist.formats.packed import Packed
 from fbdist.formats.scan import ScanChoice
 
 _TYPES = {"CHAR": "i1", "SHORT": "i2", "INT": "i4", "LONG": "i4", "LONG_LONG": "i8"}
-_TYPES |= {f"U{name}": code.replace("i", "u") for name, code in _TYPES.items()} | {"FLOAT": "f4", "DOUBLE": "f8"}
+_TYPES |= {f"U{name}": code.replace("i", "u") for name, code in _TYPES.items()} | {
+    "FLOAT": "f4",
+    "DOUBLE": "f8",
+}
 
 
 class MetaImageScan(BinaryScan):
@@ -28,14 +31,18 @@ class MetaImageScan(BinaryScan):
             start = file.tell()
 
         def numbers(*keys: str) -> list[float]:
-            return next(([decimal(word) for word in header[key].split()] for key in keys if key in header), [])
+            return next(
+                ([decimal(word) for word in header[key].split()] for key in keys if key in header), []
+            )
 
         def is_set(key: str, default: str = "false") -> bool:
             return header.get(key, default)[:1] in "Tt1"
 
         name, sizes = header["elementdatafile"], [int(n) for n in header["dimsize"].split()]
         if name.startswith("LIST") or "%" in name or not is_set("binarydata", "true"):
-            raise InputError(f"{location}: keeps its voxels as text or in several files. Save it as one .mha.")
+            raise InputError(
+                f"{location}: keeps its voxels as text or in several files. Save it as one .mha."
+            )
         data, start = (location, start) if name.upper() == "LOCAL" else (beside(location, name), 0)
         skip, rank = int(header.get("headersize", 0)), len(sizes)
         order = ">" if is_set("binarydatabyteordermsb") or is_set("elementbyteordermsb") else "<"
@@ -50,7 +57,10 @@ class MetaImageScan(BinaryScan):
 
         if not (sides := numbers("elementspacing", "elementsize")):
             return
-        turn, offset = numbers("transformmatrix", "orientation", "rotation"), numbers("offset", "position", "origin")
+        turn, offset = (
+            numbers("transformmatrix", "orientation", "rotation"),
+            numbers("offset", "position", "origin"),
+        )
         steps, origin, used = np.diag([0, 0, np.nan]), np.zeros(3), min(rank, 3)
         steps[:used, :used] = ((np.reshape(turn, (rank, rank)).T if turn else np.eye(rank)) * sides)[:3, :3]
         origin[: len(offset[:3])] = offset[:3]

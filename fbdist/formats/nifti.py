@@ -86,8 +86,8 @@ class NiftiScan(BinaryScan):
             self.warnings = (f"{self.location} states no unit; its header is read as millimetres.",)
         elif unit != 1000:
             self._warn(
-                f"its unit is the {header.get_xyzt_units()[0]}, which fbdist obeys. MRtrix3 and nibabel read the "
-                "same numbers as millimetres, so there the exports will not overlay this file."
+                f"its unit is the {header.get_xyzt_units()[0]}, which fbdist obeys. MRtrix3 and nibabel "
+                "read the same numbers as millimetres, so there the exports will not overlay this file."
             )
 
     def _version(self) -> str:

@@ -14,7 +14,9 @@ class NpyScan(BinaryScan):
     def __init__(self, location: Location, selection: ScanChoice) -> None:
         self.location, self.selection = location, selection
         with location.open() as file:
-            read_header = npy.read_array_header_1_0 if npy.read_magic(file)[0] == 1 else npy.read_array_header_2_0
+            read_header = (
+                npy.read_array_header_1_0 if npy.read_magic(file)[0] == 1 else npy.read_array_header_2_0
+            )
             shape, is_fortran, dtype = read_header(file)
             offset = file.tell()
         letters = Axes(location, shape, None, selection).letters

@@ -30,7 +30,10 @@ class NrrdScan(BinaryScan):
             start = file.tell()
         # Decoded here, as pynrrd would drop the µ of µm.
         texts = [line.replace(b'"\xb5m', b'"um').decode(errors="replace") for line in lines]
-        if any(text.replace(" ", "").startswith("datafile:") and ("LIST" in text or "%" in text) for text in texts):
+        if any(
+            text.replace(" ", "").startswith("datafile:") and ("LIST" in text or "%" in text)
+            for text in texts
+        ):
             raise InputError(f"{location}: lists several data files. Save it as one .nrrd.")
         header = nrrd.read_header(texts)
         header |= {key.replace(" ", ""): value for key, value in header.items()}
@@ -47,7 +50,9 @@ class NrrdScan(BinaryScan):
         letters, dtype = _letters(header), nrrd.reader._determine_datatype(header)
         if codec and skip < 0:
             raise InputError(f"{location}: has a byte skip of -1 in compressed data. Save it as one .nrrd.")
-        source, offset = (Packed(data, codec, start), skip) if codec else (data, -1 if skip < 0 else start + skip)
+        source, offset = (
+            (Packed(data, codec, start), skip) if codec else (data, -1 if skip < 0 else start + skip)
+        )
         self._lay_out(source, offset, header["sizes"][::-1], dtype, letters)
         self._place(header)
 

@@ -43,8 +43,12 @@ def _has_decimal_commas(location: Location, lines: list[str]) -> bool:
     rows = [line.replace(";", " ").split() for line in lines]
     words = [word for row in rows for word in row if "," in word]
     is_parted = any(len(row) > 1 for row in rows)
-    if not (words and is_parted and all(re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", word) for word in words)):
+    if not (
+        words and is_parted and all(re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", word) for word in words)
+    ):
         return False
     if all(re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", word) for word in words):
-        raise InputError(f'{location}: the comma of "{words[0]}" may be decimal or part thousands. Remove it.')
+        raise InputError(
+            f'{location}: the comma of "{words[0]}" may be decimal or part thousands. Remove it.'
+        )
     return True

@@ -102,7 +102,7 @@ class _Unpacked(io.RawIOBase):
         return len(taken)
 
 
-def _pieces(packed: Packed) -> Iterator[bytes]:
+def _pieces(packed: Packed) -> Iterator[bytes | bytearray]:
     with packed.location.open() as file:
         stop = file.seek(0, 2) if packed.stop is None else packed.stop
         file.seek(packed.start)
@@ -115,7 +115,7 @@ def _pieces(packed: Packed) -> Iterator[bytes]:
             yield from _framed(stored, packed.codec)
 
 
-def _framed(stored: Iterator[bytes], codec: str) -> Iterator[bytes]:
+def _framed(stored: Iterator[bytes], codec: str) -> Iterator[bytes | bytearray]:
     """Frames follow each other where a tool compressed in parallel."""
     kinds: dict[str, Any] = {"bzip2": bz2.BZ2Decompressor, "xz": lzma.LZMADecompressor}
     data = next(stored, b"")
@@ -125,7 +125,9 @@ def _framed(stored: Iterator[bytes], codec: str) -> Iterator[bytes]:
             try:
                 piece = decoder.decompress(data, _PIECE)
             except (zlib.error, OSError, lzma.LZMAError) as error:
-                raise ValueError(f"its compressed data are damaged, or fail their checksum ({error})") from None
+                raise ValueError(
+                    f"its compressed data are damaged, or fail their checksum ({error})"
+                ) from None
             yield piece
             data = getattr(decoder, "unconsumed_tail", b"")
             if not (piece or data or decoder.eof or (data := next(stored, b""))):
@@ -135,7 +137,7 @@ def _framed(stored: Iterator[bytes], codec: str) -> Iterator[bytes]:
             return
 
 
-def _lzw(stored: Iterator[bytes]) -> Iterator[bytes]:
+def _lzw(stored: Iterator[bytes]) -> Iterator[bytes | bytearray]:
     """TIFF's LZW starts afresh at each clear code, so the stretches between them decode alone."""
     import imagecodecs
 
@@ -164,7 +166,7 @@ def _lzw(stored: Iterator[bytes]) -> Iterator[bytes]:
         bit += count
 
 
-def _packbits(stored: Iterator[bytes]) -> Iterator[bytes]:
+def _packbits(stored: Iterator[bytes]) -> Iterator[bytes | bytearray]:
     import imagecodecs
 
     held = b""

@@ -39,17 +39,24 @@ class RawScan(BinaryScan):
                 self.parts = (description,) * (description != location)
         elif description:
             found, sides = _read_info(description, location.name.lower().endswith(".vol"))
-        shape, dtype, order, offset = (ours or theirs for ours, theirs in zip(given, found, strict=True))
+        shape, dtype, order, offset = found._replace(**{k: v for k, v in given._asdict().items() if v})
         if not (dtype and shape):
-            lacks = f"{description.name} does not give the type" if description else f"there is no {data.name}.info"
+            lacks = (
+                f"{description.name} does not give the type"
+                if description
+                else f"there is no {data.name}.info"
+            )
             example = "raw: {shape: {z: 100, y: 512, x: 512}, type: uint16}"
             raise InputError(f'{location}: has no header, and {lacks}. Add "{example}" beside the path.')
-        self._lay_out(data, offset, shape, np.dtype(dtype).newbyteorder(">" if order == "big" else "<"), "zyx")
+        self._lay_out(
+            data, offset, shape, np.dtype(dtype).newbyteorder(">" if order == "big" else "<"), "zyx"
+        )
         if self.surplus:
             needed = offset + int(np.prod(shape)) * self.stored.itemsize
             raise InputError(
-                f"{data}: has {needed + self.surplus:,} bytes, but {' × '.join(map(str, self.shape))} voxels of "
-                f"{self.dtype} take {needed:,}. Check `raw.shape`, `raw.type` and `raw.header_bytes`."
+                f"{data}: has {needed + self.surplus:,} bytes, but {' × '.join(map(str, self.shape))} "
+                f"voxels of {self.dtype} take {needed:,}. Check `raw.shape`, `raw.type` and "
+                "`raw.header_bytes`."
             )
         if sides:
             self._state(self.axes.spatial(sides, None))
@@ -80,9 +87,9 @@ def _read_info(location: Location, is_vol: bool) -> tuple[RawLayout, Sides]:
         if not info.get(f"num_{axis}", "").isdecimal():
             raise InputError(f"{location}: gives no whole number for NUM_{axis.upper()}. Copy it again.")
     dtype = info.get("data_type", "float32" if is_vol else "").lower().removeprefix("packed_")
-    dtype = dtype if re.fullmatch(r"u?int(8|16|32|64)|float(32|64)", dtype) else None
+    known = dtype if re.fullmatch(r"u?int(8|16|32|64)|float(32|64)", dtype) else None
     order = "big" if info.get("byteorder", "").upper()[:4] == "HIGH" else "little"
-    layout = RawLayout(three(int(info[f"num_{axis}"]) for axis in "zyx"), dtype, order)
+    layout = RawLayout(three(int(info[f"num_{axis}"]) for axis in "zyx"), known, order)
     if "voxelsize" not in info:
         return layout, None
     return layout, [decimal(info["voxelsize"]) * (micrometres_per("".join(lines["voxelsize"][1:2])) or 1)] * 3
@@ -92,11 +99,15 @@ def _read_vgi(location: Location) -> tuple[Location, RawLayout, Sides]:
     sections = re.findall(r"(?m)^\[(\w+)\]([^\[{]*)", read_text(location, _MOST_BYTES))
     files = [_keys(text) for name, text in sections if re.fullmatch(r"(?i)file\d+", name)]
     if len(files) != 1 or files[0].get("fileformat", "raw").lower() != "raw":
-        raise InputError(f"{location}: does not describe one raw file. Give the folder of its slices instead.")
+        raise InputError(
+            f"{location}: does not describe one raw file. Give the folder of its slices instead."
+        )
     named = {name.lower(): _keys(text) for name, text in reversed(sections)}
     keys, geometry = named.get("representation", {}) | files[0], named.get("geometry", {})
     dtype = _VGI_KINDS[keys["datatype"].lower()] + keys["bitsperelement"]
     order = "big" if "big" in keys.get("endian", "").lower() else "little"
-    layout = RawLayout(three(map(int, keys["size"].split()[::-1])), dtype, order, int(keys.get("skipheader", 0)))
+    layout = RawLayout(
+        three(map(int, keys["size"].split()[::-1])), dtype, order, int(keys.get("skipheader", 0))
+    )
     unit, sides = micrometres_per(geometry.get("unit", "")), geometry.get("resolution", "").split()[::-1]
     return beside(location, keys["name"]), layout, [decimal(side) * unit for side in sides] if unit else None

@@ -28,7 +28,10 @@ class _Format(NamedTuple):
 _HDF5 = _Format("HDF5", "hdf5.Hdf5Scan", "h5 hdf5 hdf he5 nxs nx nx5 ims mnc", rb"\x89HDF")
 _MATLAB = _Format("MATLAB", "matlab.Matlab73Scan", "mat", rb"MATLAB 7\.3")
 _NIFTI = _Format(
-    "NIfTI", "nifti.NiftiScan", "nii nii.gz hdr", rb".{344}n[+i]1\0|.{4}n[+i]2\0|(\x5c\x01\0\0|\0\0\x01\x5c).{344}\Z"
+    "NIfTI",
+    "nifti.NiftiScan",
+    "nii nii.gz hdr",
+    rb".{344}n[+i]1\0|.{4}n[+i]2\0|(\x5c\x01\0\0|\0\0\x01\x5c).{344}\Z",
 )
 _MRC = _Format("MRC", "mrc.MrcScan", "mrc mrcs mrc.gz", rb".{208}MAP[ \0]")
 _RAW = _Format("a raw volume", "raw.RawScan", "vol raw bin dat", b"")
@@ -56,7 +59,11 @@ _FOREIGN = (
     (rb"OLYMPUSRAWFORMAT", "Olympus OIR", "bioformats2raw"),
     (rb"DCIMG", "Hamamatsu DCIMG", "bioformats2raw"),
     (rb"GIF8[79]a|RIFF.{4}(WEBP|AVI )", "GIF, WebP or AVI", "Fiji, to TIFF"),
-    (rb"version https://git-lfs|/annex/objects/|(\.\./)*\.git/annex", "a pointer to a file", "git lfs pull, or datalad get"),
+    (
+        rb"version https://git-lfs|/annex/objects/|(\.\./)*\.git/annex",
+        "a pointer to a file",
+        "git lfs pull, or datalad get",
+    ),
 )
 _STORES = (ZarrScan, N5Scan, PrecomputedScan)
 _START_BYTES = 4096
@@ -133,7 +140,9 @@ def _recognise(location: Location) -> tuple[Location, _Format]:
     if found == [_HDF5] and claimed is _MATLAB:
         return location, _MATLAB
     if found:
-        return location, next((format for format in found if claimed and format.name == claimed.name), found[0])
+        return location, next(
+            (format for format in found if claimed and format.name == claimed.name), found[0]
+        )
     if header := _header_of(location):
         return _recognise(header)
     if is_raw:
@@ -167,7 +176,9 @@ def _unread(location: Location, start: bytes, claimed: _Format | None, is_gzip: 
         return InputError(f"{location}: is gzipped, which only NIfTI and MRC may be. Unpack it.")
     if claimed:
         cause = f"it does not begin as {claimed.name} files do" if start else "it is empty"
-        return InputError(f"{location}: is not {claimed.name}: {cause}. It is damaged or mislabelled; copy it again.")
+        return InputError(
+            f"{location}: is not {claimed.name}: {cause}. It is damaged or mislabelled; copy it again."
+        )
     names = ", ".join(dict.fromkeys(format.name for format in _FORMATS))
     return InputError(
         f"{location}: is in no known format. Give {names}, Zarr, N5, Neuroglancer precomputed or a folder of "

@@ -24,10 +24,13 @@ from fbdist.geometry.grid import IDENTITY, Grid
 #: A header that claims more is taken to be damaged. A human brain at 1 µm has 3e15 voxels.
 MOST_SIDE, MOST_VOXELS = 2**22, 4 * 10**15
 _PASSING = (errno.EIO, errno.ESTALE, errno.EMFILE, errno.ENFILE, errno.EAGAIN, errno.EHOSTUNREACH)
-_UNSUPPORTED = re.compile(r"(?i)not supported|unsupported|not registered|not available|unknown (codec|compress)")
+_UNSUPPORTED = re.compile(
+    r"(?i)not supported|unsupported|not registered|not available|unknown (codec|compress)"
+)
 #: An image this many times smaller than another in its file is a preview of it.
 PREVIEW_RATIO = 16
-#: An array this many times smaller than another is a table, and these are previews or a series' dark and flat fields.
+#: An array this many times smaller than another is a table, and these are previews or a series' dark and flat
+#: fields.
 _TABLE_RATIO, _ASIDE = 10_000, re.compile(r"(?i)preview|thumbnail|(bak|drk)_[\d*[]")
 
 
@@ -154,7 +157,9 @@ class Scan(Reopens, ABC):
         if z is None and self.shape[0] > 1:
             self.unplaced = f"states pixels of {y:g} × {x:g} um but no distance between slices"
             return
-        origin = three(float(o) * s if o else float(o) for o, s in zip(origin_um or (0, 0, 0), signs, strict=True))
+        origin = three(
+            float(o) * s if o else float(o) for o, s in zip(origin_um or (0, 0, 0), signs, strict=True)
+        )
         self.stated = Grid(self.shape, (z or min(y, x), y, x), origin, self.rotation)
         self.anchored = origin_um is not None
 
@@ -229,7 +234,8 @@ def extra(location: Location, module: str, name: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError:
         raise InputError(
-            f'{location}: needs the package {module.partition(".")[0]}. Install it with: pip install "fbdist[{name}]"'
+            f"{location}: needs the package {module.partition('.')[0]}. Install it with: pip install "
+            f'"fbdist[{name}]"'
         ) from None
 
 
@@ -242,7 +248,10 @@ def reduction(fine: int, coarse: int) -> float:
 
 
 def choose_image(location: Location, images: dict[str, str], wanted: str | None) -> int:
-    """The number of the only image, or of the one that is named or numbered. `images` describes each by name."""
+    """The number of the only image, or of the one that is named or numbered.
+
+    `images` describes each by name.
+    """
     names = list(images)
     if wanted in names:
         return names.index(wanted)

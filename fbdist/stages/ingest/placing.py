@@ -1,7 +1,5 @@
 """The grid of a scan or a tile, from the job and the file."""
 
-from dataclasses import replace
-
 from fbdist.formats.scan import Scan
 from fbdist.geometry.grid import Grid
 from fbdist.job.source import VoxelSize
