@@ -170,7 +170,8 @@ def test_scattered_light_has_two_peaks_where_its_authors_mark_a_crossing(tmp_pat
         {"angle": str(folder / f"cluster_dir_{n}.tiff"), "no_data": -1, "angles": {"mirrored": True}}
         for n in (1, 2, 3)
     ]
-    result = run_fields(tmp_path, *entries, fod={"cell": "4 vox"}, tracking={"seeds": {"spacing": "2 vox"}})
+    tracking = {"algorithm": "fod_deterministic", "seeds": {"spacing": "2 vox"}}
+    result = run_fields(tmp_path, *entries, fod={"cell": "4 vox"}, tracking=tracking)
     crossed, single = (
         tifffile.imread(folder / f"cluster_{name}_mask.tiff") > 0 for name in ("crossing", "flat")
     )
@@ -180,8 +181,11 @@ def test_scattered_light_has_two_peaks_where_its_authors_mark_a_crossing(tmp_pat
     through = []
     for line in result.streamlines:
         x, y = np.rint(line[:, :2].T / 10).astype(int)
-        inside = np.flatnonzero(crossed[y, x])
-        if len(inside) > 30 and inside[0] > 0 and inside[-1] < len(line) - 1:
+        inside, outside = (
+            np.flatnonzero(crossed[y, x] & in_crossing[y // 4, x // 4]),
+            np.flatnonzero(single[y, x]),
+        )
+        if len(inside) > 30 and len(outside) and outside[0] < inside[0] and outside[-1] > inside[-1]:
             through.append(np.sign(np.prod((line[inside[-1]] - line[inside[0]])[:2])))
     print(in_crossing.sum(), second[in_crossing].mean(), in_bundle.sum(), second[in_bundle].mean())
     print("through the crossing along either diagonal:", through.count(1), through.count(-1))
