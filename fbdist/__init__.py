@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from fbdist.errors import FbdistError, InputError, RunError
 
 if TYPE_CHECKING:
-    from fbdist.api.comparing import compare
+    from fbdist.api.comparing import cohort, compare
     from fbdist.api.in_memory import OrientationField, orientation
     from fbdist.api.result import Result, open_result
     from fbdist.api.running import run
@@ -20,6 +20,7 @@ __all__ = [
     "OrientationField",
     "Result",
     "RunError",
+    "cohort",
     "compare",
     "open_result",
     "orientation",
@@ -29,6 +30,7 @@ __all__ = [
 # Imported on first use, so that `fbdist --help` waits for none of the heavy libraries.
 _HOMES = {
     "OrientationField": "in_memory",
+    "cohort": "comparing",
     "compare": "comparing",
     "orientation": "in_memory",
     "Result": "result",

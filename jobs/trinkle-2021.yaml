@@ -20,4 +20,14 @@ tracking:
   max_angle: 35
 analysis:
   peaks: true
+# With diffusion MRI of the same brain, remove the marks below. Theirs is 150 um, 30 directions, b = 3000.
+# dmri:
+#   path: ../scans/dwi.nii.gz
+#   bvals: ../scans/dwi.bval
+#   bvecs: ../scans/dwi.bvec
+#   denoise: true
+#   lmax: 4
+#   registration: syn
+#   carry: interpolate
+#   tracking: {seeds: {count: 200000}, step: 37.5 um, max_angle: 35}
 exports: [nifti, tck]

@@ -1,9 +1,11 @@
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 from support import angles, fibres, sample, save_zarr
-from support.analysis import read_table
+from support.analysis import along, read_table
+from support.dmri import affine_of, write_dwi
 
 import fbdist
 
@@ -49,3 +51,17 @@ def test_trinkles_protocol_runs_on_their_sample(tmp_path):
     density = result.maps["density"][0, 0, 0]
     assert density == pytest.approx(np.mean(result.maps["mask"])) and density > 0
     assert result.fod[0, 0, 0, 0] * np.sqrt(4 * np.pi) == pytest.approx(density)
+
+
+def test_trinkles_protocol_runs_with_its_diffusion_half(tmp_path):
+    text = re.sub(r"(?m)^# (dmri:|  )", r"\1", (JOBS / "trinkle-2021.yaml").read_text())
+    (tmp_path / "job.yaml").write_text(text)
+    dwi = write_dwi(tmp_path, along((6, 1, 0), (6, 5, 5)), affine_of(0.15), (3000,))
+    scan = save_zarr(tmp_path / "scan.zarr", fibres((80, 80, 96), (6, 1, 0), wavelength=5).astype(np.uint8))
+    given = {"input.path": str(scan), "input.voxel_size": "7.5 um", "mask": None, "pyramids": False}
+    given |= {"tracking.seeds.count": 200, "dmri.tracking.seeds.count": 200, "dmri.registration": "none"}
+    given |= {"dmri.bvals": None, "dmri.bvecs": None} | {f"dmri.{key}": path for key, path in dwi.items()}
+    result = fbdist.run(tmp_path / "job.yaml", output=tmp_path / "out", workers=0, overrides=given)
+    assert result.image("dmri_fod").shape[3] == 15 and "dmri_denoise" in result.summary["stages"]
+    (row,) = read_table(tmp_path / "out/tables/dmri_regions.csv")
+    assert float(row["median_peak_angle_deg"]) < 5 and float(row["track_dice"]) > 0.8

@@ -1,5 +1,6 @@
 """`fbdist compare`."""
 
+import sys
 from typing import Annotated
 
 import typer
@@ -18,6 +19,8 @@ def compare(
     from fbdist.api import comparing
 
     with writing_to(table, force) as target:
-        count = comparing.compare(outs, table)
+        count, warnings = comparing.run_comparison(outs, table)
+    for warning in warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
     lacking = "" if count else ": give two results with something in common, or one with two regions"
     print(f"Wrote {count:,} tests to {target}{lacking}")

@@ -13,6 +13,14 @@ def new_figure(width: float, height: float, dpi: float = 110) -> Any:
     return Figure((width, height), dpi, layout="constrained")
 
 
+def new_panels(count: int, columns: int, width: float, height: float) -> tuple[Any, list[Any]]:
+
+    columns = max(1, min(count, columns))
+    rows = max(1, -(-count // columns))
+    figure = new_figure(width * columns, height * rows)
+    return figure, [figure.add_subplot(rows, columns, n + 1) for n in range(count)]
+
+
 def save_figure(figure: Any, target: Location) -> None:
     picture = io.BytesIO()
     figure.savefig(picture, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3})

@@ -27,13 +27,17 @@ class Sheet:
     mark: str | None
 
     @classmethod
-    def read(cls, location: Location, most_bytes: int) -> "Sheet":
+    def read(cls, location: Location, most_bytes: int, has_numbers: bool = True) -> "Sheet":
         text = read_text(location, most_bytes)
         if declared := re.match(r'(?i)"?sep=(.)"?\n', text):
             text, separator = text[declared.end() - 1 :], declared[1]
         else:
             lines = re.sub(r'"[^"]*"', "0", text[:_SAMPLE]).splitlines()
-            rows = [line.strip(" ") for line in lines if re.search(r"\d", line) and line.lstrip()[0] != "#"]
+            rows = [
+                line.strip(" ")
+                for line in lines
+                if re.search(r"\d" if has_numbers else r"\w", line) and line.lstrip()[0] != "#"
+            ]
             # Commas come last, as they may be decimal marks in a file that has another separator.
             separator = next((s for s in "\t;|," if 2 * sum(s in row for row in rows) > len(rows)), " ")
         sheet = cls(location, text, separator, None)
@@ -64,6 +68,10 @@ class Sheet:
             if is_header(row[1]):
                 return row, (below for below in rows if below[1] != row[1])
         return None, self.rows()
+
+    @staticmethod
+    def is_number(cell: str) -> bool:
+        return bool(_NUMBER.fullmatch(cell.replace(",", ".")))
 
     def number(self, line: int, cell: str) -> float:
         text = re.sub(r"(?<=\d)[ '’](?=\d{3}\b)", "", cell.removeprefix("'"))

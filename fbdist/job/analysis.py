@@ -1,11 +1,11 @@
 """The `analysis` section. Nothing in it runs unless it is asked for."""
 
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from fbdist.job.regions import RegionSpec
-from fbdist.job.section import Section
+from fbdist.job.section import Section, key_error
 from fbdist.job.units import Size
 
 
@@ -42,6 +42,41 @@ class Clusters(Section):
     """The points by which streamlines are compared, and that a centroid has."""
 
 
+class Weights(Section):
+    smoothness: float = Field(default=0.1, ge=0, le=100)
+    """How strongly a weight is drawn toward those of the streamlines beside it."""
+    iterations: int = Field(default=60, ge=1, le=1000)
+    """How often the weights are improved. Each time reads about 8 bytes for every cell that is crossed."""
+
+
+class Profile(Section):
+    through: list[str] = []  # noqa: RUF012
+    """Names of `regions` that its streamlines must all meet. With two or more, the profile runs from the
+    first to the last. Default: all streamlines."""
+    maps: list[str] = Field(default=["fa"], min_length=1)
+    """The maps to sample."""
+    points: int = Field(default=100, ge=2, le=1000)
+    """Each streamline is resampled to this many, at equal distances."""
+    clip: bool = False
+    """Keep only the part between the first and the last region."""
+
+    @field_validator("through", "maps", mode="before")
+    @classmethod
+    def _one_or_many(cls, data: Any) -> Any:
+        return [data] if isinstance(data, str) else data
+
+    @model_validator(mode="after")
+    def _has_two_ends(self) -> Self:
+        if self.clip and len(self.through) < 2:
+            raise key_error("clip", "needs two regions to cut between. Name them under through.")
+        return self
+
+
+class Laminae(Section):
+    populations: int = Field(default=2, ge=2, le=4)
+    """How many directions of fibre take turns."""
+
+
 class Analysis(Section):
     peaks: bool = False
     """For each FOD cell: up to three peaks, ODI, DA, and whether it holds several pathways."""
@@ -57,10 +92,18 @@ class Analysis(Section):
     connectivity: RegionSpec | None = None
     """A volume of labels, at any resolution. Streamlines are counted between each pair of labels, by their
     two ends. With `label`, only those labels count."""
+    weights: Weights | None = None
+    """Weigh each streamline so that track density matches fibre density. Connectomes and profiles then use
+    the weights. `true` takes the defaults."""
+    profiles: dict[str, Profile] = {}  # noqa: RUF012
+    """Named bundles, along each of which the mean and spread of maps are given."""
+    laminae: Laminae | None = None
+    """The normal, inclination and thickness of sheets of like direction, in the whole scan and in each
+    region. `true` takes the defaults."""
     compare: bool = False
     """Test each pair of `regions` for differences in FA and in the measures of their streamlines."""
 
-    @field_validator("histogram", "measures", mode="before")
+    @field_validator("histogram", "measures", "weights", "laminae", mode="before")
     @classmethod
     def _on_or_off(cls, data: Any) -> Any:
         return {} if data is True else None if data is False else data

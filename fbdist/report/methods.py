@@ -24,6 +24,9 @@ PAPERS = {
     "of neurites using diffusion MRI. NeuroImage 133:207–223.",
     "Garyfallidis et al. 2012": "Garyfallidis E et al. (2012). QuickBundles, a method for tractography "
     "simplification. Front Neurosci 6:175.",
+    "Smith et al. 2015": "Smith RE, Tournier JD, Calamante F, Connelly A (2015). SIFT2: enabling dense "
+    "quantitative assessment of brain white matter connectivity using streamlines tractography. "
+    "NeuroImage 119:338–351.",
     "Tournier et al. 2007": "Tournier JD, Calamante F, Connelly A (2007). Robust determination of the fibre "
     "orientation distribution in diffusion MRI. NeuroImage 35:1459–1472.",
     "Veraart et al. 2016": "Veraart J et al. (2016). Denoising of diffusion MRI using random matrix theory. "
@@ -128,6 +131,12 @@ def _analysis(plan: JobPlan) -> Iterator[str]:
     if analysis and analysis.clusters:
         distance = _length(plan, analysis.clusters.distance)
         yield f"Streamlines were clustered by QuickBundles at {distance} (Garyfallidis et al. 2012)."
+    if analysis and analysis.weights:
+        yield "Streamlines were weighted to match fibre density, in the manner of SIFT2 (Smith et al. 2015)."
+    if analysis and analysis.profiles:
+        yield "Maps were interpolated at equal distances along oriented streamlines, and averaged by bundle."
+    if analysis and analysis.laminae:
+        yield "Laminae were found by sorting voxels by direction, and measured along their common normal."
     if analysis and analysis.compare:
         yield "Regions were compared by Kolmogorov–Smirnov, Wilcoxon rank-sum and Brown–Forsythe tests."
 

@@ -74,7 +74,7 @@ class Draft:
 
     def add(self, stage: S) -> S:
         """A name that is taken gets a number."""
-        if not self._fits(stage.task_bytes):
+        if not self.fits(stage.task_bytes):
             needed = format_bytes(worker_bytes(stage.task_bytes))
             raise self.error(
                 "execution.memory_per_worker",
@@ -111,7 +111,7 @@ class Draft:
         """An error about a dotted key of the job, with the line where it was written."""
         return self.document.error(key, message)
 
-    def _fits(self, task_bytes: int) -> bool:
+    def fits(self, task_bytes: int) -> bool:
         return worker_bytes(task_bytes) <= self.job.execution.memory_per_worker
 
     def tiling(
@@ -123,7 +123,7 @@ class Draft:
         """
         side = self.job.execution.block or (_FLAT_SIDE if flat or shape[0] == 1 else _USUAL_SIDE)
         side = min(side, max(shape))
-        while side > 8 and not self._fits(task_bytes(rounded_block(shape, side, unit, flat))):
+        while side > 8 and not self.fits(task_bytes(rounded_block(shape, side, unit, flat))):
             side = side * 7 // 8 if side <= 32 else (side * 15 // 16) // 16 * 16
         return Tiling(shape, rounded_block(shape, side, unit, flat))
 

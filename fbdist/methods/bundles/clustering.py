@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.methods.bundles.profiles import oriented_like
+
 Curves = NDArray[np.float32]
 #: QuickBundles compares each curve with every centroid. Beyond this many, QuickBundlesX thins them first.
 _MOST_FOR_ONE_PASS = 20_000
@@ -66,9 +68,7 @@ def merged(centroids: Curves, sizes: NDArray[np.int64], distance: float) -> Clus
 
 def _regrouped(parts: Clustering, groups: Clustering) -> Clustering:
     """DIPY counts each part once, so the means are taken again, by size."""
-    curves, targets = parts.centroids, groups.centroids[groups.labels]
-    direct, flipped = (np.linalg.norm(c - targets, axis=2).sum(1) for c in (curves, curves[:, ::-1]))
-    aligned = np.where((flipped < direct)[:, None, None], curves[:, ::-1], curves)
+    aligned = oriented_like(parts.centroids, groups.centroids[groups.labels])
     sums, sizes = np.zeros(groups.centroids.shape), np.bincount(groups.labels, parts.sizes).astype(np.int64)
     np.add.at(sums, groups.labels, aligned * parts.sizes[:, None, None])
     return Clustering(groups.labels[parts.labels], (sums / sizes[:, None, None]).astype(np.float32), sizes)

@@ -1,12 +1,13 @@
 """The shape of streamlines (Kjer et al. 2025), and giving it by fewer or more points."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fbdist.compiled import kernel, step
-from fbdist.geometry.bundle import Bundle, offsets_of
+from fbdist.geometry.bundle import Bundle, offsets_of, runs
 
 Points = NDArray[np.int32]
 Offsets = NDArray[np.int64]
@@ -85,6 +86,12 @@ def subdivided(bundle: Bundle, most_step: float) -> Bundle:
         return bundle
     starts = offsets_of(parts)
     return Bundle(bundle.seeds, np.diff(starts[bundle.offsets]), _subdivide(bundle.points, starts))
+
+
+def in_short_steps(bundle: Bundle, most_step: float, most_points: int) -> Iterator[Bundle]:
+    """The bundle, subdivided, in parts of about so many points."""
+    for run in runs(subdivided_counts(bundle, most_step), most_points):
+        yield subdivided(bundle.sliced(run), most_step)
 
 
 def subdivided_counts(bundle: Bundle, most_step: float) -> Offsets:

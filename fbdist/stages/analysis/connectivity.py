@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from fbdist.engine.stage import BlockStage, Stage
 from fbdist.errors import InputError
-from fbdist.files.tables import write_table
+from fbdist.files.tables import rounded, write_table
 from fbdist.geometry.box import Box
 from fbdist.geometry.bundle import Bundle
 from fbdist.job.regions import RegionSpec
@@ -79,22 +79,29 @@ class LabelEnds(EachStreamline):
 class Connectivity(Stage):
     """The matrix is symmetric, and a streamline with both ends in one label counts once on the diagonal."""
 
-    name = "connectivity"
     task_bytes = 9 * MOST_LABELS**2
 
-    def __init__(self, draft: Draft, ends: StreamlineValues, labels: Note) -> None:
-        self.ends, self.labels, self.table = ends, labels, draft.folder / "tables/connectivity.csv"
-        self.reads, self.writes = [ends, labels], [self.table]
+    def __init__(
+        self, draft: Draft, ends: StreamlineValues, labels: Note, weights: StreamlineValues | None = None
+    ) -> None:
+        self.name = "connectivity_weighted" if weights else "connectivity"
+        self.ends, self.labels, self.weights = ends, labels, weights
+        self.table = draft.folder / f"tables/{self.name}.csv"
+        self.reads, self.writes = [ends, labels, *filter(None, [weights])], [self.table]
 
     def process(self, payload: int) -> Tally:
         labels, connecting = self.labels.value, 0
-        matrix = np.zeros((len(labels), len(labels)), np.int64)
+        matrix = np.zeros((len(labels), len(labels)), np.float64 if self.weights else np.int64)
         for batch in range(len(self.ends.store.totals)):
             ends = np.array([self.ends.read(batch, name) for name in self.ends.names])
-            a, b = np.searchsorted(labels, ends[:, np.isin(ends, labels).all(0)])
-            np.add.at(matrix, (np.append(a, b[a != b]), np.append(b, a[a != b])), 1)
+            labelled = np.isin(ends, labels).all(0)
+            a, b = np.searchsorted(labels, ends[:, labelled])
+            each = self.weights.read(batch, "weight")[labelled] if self.weights else np.ones_like(a)
+            np.add.at(
+                matrix, (np.append(a, b[a != b]), np.append(b, a[a != b])), np.append(each, each[a != b])
+            )
             connecting += len(a)
-        rows = ([label, *row.tolist()] for label, row in zip(labels, matrix, strict=True))
+        rows = ([label, *rounded(row.tolist())] for label, row in zip(labels, matrix, strict=True))
         write_table(self.table, ["label", *labels], rows)
         return {"connecting": connecting, "streamlines": int(self.ends.store.firsts[-1])}
 

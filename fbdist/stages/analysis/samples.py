@@ -19,6 +19,10 @@ from fbdist.storage.values import StreamlineValues
 
 #: The region that every result has.
 WHOLE = "whole scan"
+NOT_INDEPENDENT = (
+    "Neighbouring voxels and streamlines are not independent samples, so these p values are far too small. "
+    "Read the effect sizes, and use fbdist cohort to compare animals."
+)
 FA_NOTE = "fa_by_region"
 #: Beyond this many streamlines, values are cut to 16 significant bits, which bounds the distinct ones.
 _MOST_EXACT = 2**21

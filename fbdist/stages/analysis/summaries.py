@@ -4,7 +4,7 @@ from fbdist.engine.stage import Stage
 from fbdist.figures import analysis as figures
 from fbdist.files.tables import rounded, write_table
 from fbdist.methods.statistics import SUMMARY, Sample
-from fbdist.stages.analysis.samples import WHOLE, Samples, write_comparison
+from fbdist.stages.analysis.samples import NOT_INDEPENDENT, WHOLE, Samples, write_comparison
 from fbdist.stages.draft import Draft
 from fbdist.storage.tally import Tally
 
@@ -57,6 +57,9 @@ class CompareRegions(Stage):
 
     def process(self, payload: int) -> Tally:
         return {"tests": write_comparison(self.table, {"": self.samples})}
+
+    def findings(self, tally: Tally) -> list[str]:
+        return [NOT_INDEPENDENT]
 
     def warnings(self, tally: Tally) -> list[str]:
         message = "analysis.compare found no two regions with FA or measured streamlines to test."

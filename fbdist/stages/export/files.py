@@ -28,7 +28,16 @@ STREAMLINE_WRITERS: dict[str, Callable[[IO[bytes], Tractogram], None]] = {
     "trx": write_trx,
 }
 #: The maps that `exports: [nifti]` writes where the job makes them, beside the modality's own.
-NIFTI_MAPS = ("fod", "density", "fod_peaks", "odi", "da", "multiple_pathways", "track_density")
+NIFTI_MAPS = (
+    "fod",
+    "density",
+    "fod_peaks",
+    "odi",
+    "da",
+    "multiple_pathways",
+    "track_density",
+    "weighted_track_density",
+)
 #: Streamlines, each with the values that they have.
 Tractograms = dict[StreamlineStore, list[StreamlineValues]]
 _TRK_LIMIT = f"TRK cannot describe over {trk.MOST_VOXELS:,} voxels a side. Use tck or trx."

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from fbdist.files.handles import Reopens, handle
 from fbdist.geometry.box import Box
-from fbdist.geometry.bundle import Bundle, quantum_um, runs
+from fbdist.geometry.bundle import Bundle, quantum_um
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.bundles import shape, voxels
@@ -19,6 +19,7 @@ from fbdist.stages.sources import Region
 from fbdist.storage.streamlines import PIECE_POINTS
 
 _CACHE_BYTES, _MOST_TILES = 2**26, 2048
+_FAR = 2**31 - 1
 _WORKING_BYTES = 80 * PIECE_POINTS
 
 
@@ -69,11 +70,21 @@ class Sampler(Reopens):
         assert out is not None
         return out
 
+    def interpolated(self, points: NDArray[np.floating[Any]]) -> NDArray[np.float64]:
+        """Trilinear, at points (n, 3) in quanta, from the voxels around that are not NaN."""
+        to, (total, weights) = voxels.onto(self.grid, self.stored), np.zeros((2, len(points)))
+        index = points * np.array(to.scale) + to.shift - 0.5
+        for corner in np.ndindex(2, 2, 2):
+            centre = np.floor(index) + corner
+            values = self.at(np.rint((centre + 0.5 - to.shift) / to.scale).clip(-_FAR, _FAR).astype(np.int32))
+            weight = np.where(np.isnan(values), 0, (1 - np.abs(index - centre)).prod(1))
+            total, weights = total + weight * np.nan_to_num(values), weights + weight
+        return np.divide(total, weights, out=np.full_like(total, np.nan), where=weights > 0)
+
     def _along(self, bundle: Bundle) -> Iterator[tuple[Bundle, NDArray[Any]]]:
         """Parts of the bundle with a point at least every voxel, and the values there."""
         step = 1.001 * self.grid.vox_um / quantum_um(self.stored)
-        for run in runs(shape.subdivided_counts(bundle, step), PIECE_POINTS):
-            part = shape.subdivided(bundle.sliced(run), step)
+        for part in shape.in_short_steps(bundle, step, PIECE_POINTS):
             yield part, self.at(part.points)
 
     def touched(self, bundle: Bundle) -> NDArray[np.bool_]:

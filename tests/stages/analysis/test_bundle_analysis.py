@@ -64,7 +64,6 @@ def test_a_helix_has_its_analytic_measures(tmp_path, algorithm):
     found = [
         streamlines.values(name)[0] for name in ("length_um", "tortuosity", "max_deviation_um", "mean_fa")
     ]
-    print("tortuosity error:", found[1] / (length / np.linalg.norm(chord)) - 1)
     assert found == pytest.approx([length, length / np.linalg.norm(chord), deviation, 0.5], rel=0.01)
 
 

@@ -1,0 +1,1 @@
+"""Comparing results, and groups of animals."""

@@ -1,0 +1,135 @@
+"""Each group against the reference group, with the animal as the unit."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fbdist.cohorts.animals import Animal, covariate_matrix, read_animals
+from fbdist.cohorts.measures import DIRECTION, Measure, mean_of, measures_of, rows_of
+from fbdist.cohorts.settings import settings_warnings
+from fbdist.errors import InputError
+from fbdist.files.location import Location
+from fbdist.job.section import suggestion
+from fbdist.methods import groups
+from fbdist.words import listed
+
+ALPHA = 0.05
+_USUAL_REFERENCES = ("control", "controls", "ctrl", "wt", "wild type", "wild-type", "wildtype", "sham")
+
+
+class GroupTest(NamedTuple):
+    of: Measure
+    reference: str
+    group: str
+    n_reference: int
+    n_group: int
+    #: Not of a direction.
+    mean_reference: float | None
+    mean_group: float | None
+    #: Of a direction, in degrees.
+    difference: float
+    effect_size: float
+    p_value: float
+    p_corrected: float
+
+    @property
+    def significant(self) -> bool:
+        return self.p_corrected < ALPHA
+
+
+@dataclass(frozen=True)
+class Cohort:
+    animals: list[Animal]
+    measures: dict[Measure, NDArray[np.float64]]
+    #: The clearest difference first.
+    tests: list[GroupTest]
+    warnings: list[str]
+
+
+def analyse_cohort(table: Location, reference: str | None, only: Sequence[str]) -> Cohort:
+    animals = read_animals(table)
+    names = list(dict.fromkeys(animal.group for animal in animals))
+    if reference is None:
+        reference = next((name for name in names if name.lower() in _USUAL_REFERENCES), names[0])
+    if reference not in names:
+        raise InputError(f'{table}: has no group "{reference}". {suggestion(reference, names)}')
+    sizes = {name: sum(animal.group == name for animal in animals) for name in names}
+    if len(names) < 2 or min(sizes.values()) < 2:
+        found = listed([f"{count} in {name}" for name, count in sizes.items()])
+        raise InputError(f"{table}: has {found}. A test needs two groups, with two animals or more in each.")
+    measures, tests = _chosen(measures_of(animals), only), list[GroupTest]()
+    warnings = settings_warnings([folder for animal in animals for folder in animal.results])
+    for name in (name for name in names if name != reference):
+        pair = np.array([animal.group in (reference, name) for animal in animals])
+        second = np.array([animal.group == name for animal in animals])[pair]
+        covariates = covariate_matrix([a for a, used in zip(animals, pair, strict=True) if used])
+        if groups.is_confounded(second, covariates):
+            raise InputError(
+                f"{table}: the covariates ({listed(list(animals[0].covariates))}) leave nothing by which to "
+                f"tell {name} from {reference}. Remove those that follow the group or name the animal."
+            )
+        if not groups.can_shuffle(second):
+            warnings.append(
+                f"{name} and {reference} have so few animals that the tests rest on normal errors."
+            )
+        values = {measure: each[pair] for measure, each in measures.items()}
+        tests += _tests(values, second, covariates, (reference, name), len(names) - 1)
+    tests.sort(key=lambda test: (test.p_corrected, test.p_value))
+    return Cohort(animals, measures, tests, [*warnings, *_doubts(animals, tests)])
+
+
+def _chosen(
+    measures: dict[Measure, NDArray[np.float64]], only: Sequence[str]
+) -> dict[Measure, NDArray[np.float64]]:
+    names = list(dict.fromkeys(measure.name for measure in measures))
+    for name in (name for name in only if name not in names):
+        raise InputError(
+            f'the results have no structure, region or bundle "{name}". {suggestion(name, names):.300}'
+        )
+    return {measure: values for measure, values in measures.items() if not only or measure.name in only}
+
+
+def _tests(
+    measures: dict[Measure, NDArray[np.float64]],
+    second: NDArray[np.bool_],
+    covariates: NDArray[np.float64],
+    names: tuple[str, str],
+    pairs: int,
+) -> Iterator[GroupTest]:
+    measures = {measure: values for measure, values in measures.items() if np.isfinite(values).any()}
+    tested = [groups.tangent_degrees(v) if m.measure == DIRECTION else v for m, v in measures.items()]
+    for (measure, values), found in zip(
+        measures.items(), groups.differences(tested, second, covariates), strict=True
+    ):
+        if found:
+            a, b = (values[side & np.isfinite(values[:, 0])] for side in (~second, second))
+            is_axis = measure.measure == DIRECTION
+            first, other = (None if is_axis else float(mean_of(measure, each)[0]) for each in (a, b))
+            change = float(np.linalg.norm(found.difference) if is_axis else found.difference[0])
+            chances = found.p_value, min(1.0, pairs * found.p_corrected)
+            yield GroupTest(
+                measure, *names, len(a), len(b), first, other, change, found.effect_size, *chances
+            )
+
+
+def _doubts(animals: list[Animal], tests: list[GroupTest]) -> Iterator[str]:
+    if not tests:
+        yield "Nothing could be tested: no measure is there, and varies, in two animals of each group."
+    if any(test.significant and (test.of.kind, test.of.measure) == ("region", DIRECTION) for test in tests):
+        yield (
+            "A region's direction is in its scan's own axes, so it differs if the samples were mounted "
+            "differently. An atlas gives directions in anatomical axes."
+        )
+    folders = [folder for animal in animals for folder in animal.results]
+    fits = [
+        (folder.location.name, row) for folder in folders for row in rows_of(folder, "atlas_registration")
+    ]
+    for heading, word, doubt in (
+        ("fit", "poor", "The atlas fits poorly"),
+        ("left_right", "assumed", "Left and right were assumed"),
+    ):
+        if doubtful := [name for name, row in fits if row.get(heading) == word]:
+            yield f"{doubt} in {listed(doubtful)}. See their reports."
