@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.geometry.box import Shape, Triple, three
+from fbdist.geometry.box import Box, Shape, Triple, three
 
 _SLACK = 1 + 1e-9
 
@@ -29,3 +29,14 @@ def dilated(inside: NDArray[np.bool_], radius: float, voxel: Triple) -> NDArray[
 def eroded(inside: NDArray[np.bool_], radius: float, voxel: Triple) -> NDArray[np.bool_]:
     """The array's faces do not erode it."""
     return ~dilated(~inside, radius, voxel)
+
+
+def any_within(inside: NDArray[np.bool_], halo: Shape, keep: Box, stride: Shape) -> NDArray[np.bool_]:
+    """For every `stride`-th voxel of `keep`, whether the box of this halo around it meets the region."""
+    for axis, (far, first, stop, step) in enumerate(zip(halo, keep.start, keep.stop, stride, strict=True)):
+        runs = np.moveaxis(np.pad(inside, [(far * (n == axis),) * 2 for n in range(3)]), axis, 0)
+        length = 1
+        while (more := min(length, 2 * far + 1 - length)) > 0:
+            runs, length = runs[:-more] | runs[more:], length + more
+        inside = np.moveaxis(runs[first:stop:step], 0, axis)
+    return inside

@@ -155,15 +155,17 @@ def _loader(count: int) -> Any:
             data = context.make_array(array)(context, builder, values[0]).data
             stored = ir.VectorType(context.get_data_type(array.dtype), count)
             lanes = builder.load(ir_address(builder, data, values[1], stored), align=1)
-            is_whole = isinstance(array.dtype, types.Integer)
-            return builder.sitofp(lanes, ir.VectorType(ir.FloatType(), count)) if is_whole else lanes
+            if not isinstance(array.dtype, types.Integer):
+                return lanes
+            to_float = builder.sitofp if array.dtype.signed else builder.uitofp
+            return to_float(lanes, ir.VectorType(ir.FloatType(), count))
 
         return _Lanes(count)(array, types.int64), generate
 
     return apply
 
 
-#: `load(array, offset)` gives LANES values of a float32 or signed integer array, `load_two` twice as
+#: `load(array, offset)` gives LANES values of a float32 or integer array, `load_two` twice as
 #: many and `load_wide` WIDE.
 load, load_two, load_wide = _loader(LANES), _loader(2 * LANES), _loader(WIDE)
 

@@ -71,6 +71,18 @@ def _null_vector(xx: Vec, yy: Vec, zz: Vec, xy: Vec, xz: Vec, yz: Vec) -> tuple[
 
 
 @step
+def _deviator(xx: Vec, yy: Vec, zz: Vec, xy: Vec, xz: Vec, yz: Vec, unit: Vec) -> tuple[Vec, ...]:
+    """A tensor times `unit`, less its mean eigenvalue; then its eigenvalues' spread, and r of their cubic."""
+    xx, yy, zz = fma(xx, unit, -1 / 3), fma(yy, unit, -1 / 3), fma(zz, unit, -1 / 3)
+    xy, xz, yz = xy * unit, xz * unit, yz * unit
+    diagonal, others = fma(xx, xx, fma(yy, yy, zz * zz)), fma(xy, xy, fma(xz, xz, yz * yz))
+    variance = fma(diagonal, 1 / 6, others * (1 / 3))
+    spread = sqrt(variance)
+    determinant = fma(xx, yy * zz - yz * yz, fma(xy, xz * yz - xy * zz, xz * (xy * yz - yy * xz)))
+    return xx, yy, zz, xy, xz, yz, spread, determinant / (variance * spread * 2.0)
+
+
+@step
 def solve(
     xx: Vec, yy: Vec, zz: Vec, xy: Vec, xz: Vec, yz: Vec, per_gamma: float
 ) -> tuple[Vec, Vec, Vec, Vec, Vec]:
@@ -81,15 +93,10 @@ def solve(
     """
     trace = xx + yy + zz
     unit = 1.0 / trace
-    xx, yy, zz = fma(xx, unit, -1 / 3), fma(yy, unit, -1 / 3), fma(zz, unit, -1 / 3)
-    xy, xz, yz = xy * unit, xz * unit, yz * unit
-    diagonal, others = fma(xx, xx, fma(yy, yy, zz * zz)), fma(xy, xy, fma(xz, xz, yz * yz))
-    variance = fma(diagonal, 1 / 6, others * (1 / 3))
-    spread = sqrt(variance)
-    determinant = fma(xx, yy * zz - yz * yz, fma(xy, xz * yz - xy * zz, xz * (xy * yz - yy * xz)))
+    xx, yy, zz, xy, xz, yz, spread, r = _deviator(xx, yy, zz, xy, xz, yz, unit)
 
     # The eigenvalues, summing to one, are 1/3 + spread × root.
-    low = _smallest_root(determinant / (variance * spread * 2.0))
+    low = _smallest_root(r)
     apart = _root_of(fma(low * low, -0.75, 3.0))
     middle_gap, top_gap = spread * (low * -1.5 - apart), spread * fma(low, -1.5, apart)
     shift = spread * low
@@ -103,3 +110,42 @@ def solve(
     confidence = where(valid & (confidence > 0.0), where(confidence > 1.0, 1.0, confidence), 0.0)
     x, y, z = where(axis, x * scale, 0.0), where(axis, y * scale, 0.0), where(axis, z * scale, 0.0)
     return x, y, z, where(valid, fa, 0.0), confidence
+
+
+@step
+def solve_in_plane(xx: Vec, yy: Vec, xy: Vec, per_gamma: float) -> tuple[Vec, Vec, Vec, Vec]:
+    """The unit eigenvector (x, y) of the smaller eigenvalue, FA and confidence; zero where none exists."""
+    trace = xx + yy
+    unit = 1.0 / trace
+    lean, shear = (xx - yy) * unit, xy * unit * 2.0
+    gap = sqrt(fma(lean, lean, shear * shear))  # between the eigenvalues, when they sum to one
+    gap = where(gap > 1.0, 1.0, gap)
+    confidence, ratio = gap * 2.0 / (gap + 1.0), decay(gap * per_gamma)
+    fa = (1.0 - ratio) / sqrt(fma(ratio, ratio, 1.0))
+    # Of the two ways to write the vector, take the one in which nothing cancels.
+    x, y = where(lean > 0.0, 0.0 - shear, gap - lean), where(lean > 0.0, gap + lean, 0.0 - shear)
+    scale = 1.0 / sqrt(fma(x, x, y * y))
+    valid = (trace > LEAST_TRACE) & (unit > 0.0) & (confidence > LEAST_CONFIDENCE)
+    x, y = where(valid, x * scale, 0.0), where(valid, y * scale, 0.0)
+    return x, y, where(valid, fa, 0.0), where(valid, confidence, 0.0)
+
+
+@step
+def solve_shape(xx: Vec, yy: Vec, zz: Vec, xy: Vec, xz: Vec, yz: Vec) -> tuple[Vec, ...]:
+    """The unit eigenvector (x, y, z) of the largest eigenvalue, planarity, and the eigenvalues, largest first.
+
+    Where the two largest eigenvalues are equal, the vector is zero.
+    """
+    trace = xx + yy + zz
+    xx, yy, zz, xy, xz, yz, spread, r = _deviator(xx, yy, zz, xy, xz, yz, 1.0 / trace)
+    valid = (trace > LEAST_TRACE) & (spread > 1e-6)
+    high = where(valid, spread * _smallest_root(0.0 - r) * -1.0, 0.0)
+    low = where(valid, spread * _smallest_root(r), 0.0)
+    first, second, third = high + 1 / 3, 1 / 3 - high - low, low + 1 / 3
+    third = where(third > 0.0, third, 0.0)
+    second = where(second > first, first, where(third > second, third, second))
+    planarity = (first - second) / first
+    x, y, z = _null_vector(high - xx, high - yy, high - zz, 0.0 - xy, 0.0 - xz, 0.0 - yz)
+    scale, axis = 1.0 / sqrt(fma(x, x, fma(y, y, z * z))), planarity > LEAST_CONFIDENCE
+    x, y, z = where(axis, x * scale, 0.0), where(axis, y * scale, 0.0), where(axis, z * scale, 0.0)
+    return x, y, z, planarity, first * trace, second * trace, third * trace

@@ -4,6 +4,7 @@ A strip is a range of columns, as tall as the image. Its rows pass through a rin
 window's height, so the three tensor components never exist for the whole image.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from fbdist.geometry.box import Box, Shape, ceil_div
 from fbdist.methods.field import DIRECTION_UNIT, FRACTION_UNIT
 from fbdist.methods.simd import ROWS, aligned_zeros, padded
-from fbdist.methods.tensor.filters import Scale, derivative_taps, radius, smoothing_taps
+from fbdist.methods.tensor.filters import Scale
 from fbdist.methods.tensor.normalisation import Normalisation
 from fbdist.methods.tensor.strips import Span, StripBuffers, sweep
 
@@ -64,7 +65,8 @@ def plane_working_bytes(shape: Shape, scale: Scale, stride: Shape) -> int:
 
 def in_plane(scale: Scale) -> Scale:
     """The same scale, on which the distance between sections has no bearing."""
-    return Scale(scale.sigma, scale.rho, (max(scale.voxel[1:]), *scale.voxel[1:]))
+    blur = scale.blur and (0.0, *scale.blur[1:])
+    return replace(scale, voxel=(max(scale.voxel[1:]), *scale.voxel[1:]), blur=blur)
 
 
 def _strip_outputs(stride: Shape) -> int:
@@ -73,7 +75,7 @@ def _strip_outputs(stride: Shape) -> int:
 
 def _layout(outputs: int, scale: Scale, stride: Shape) -> tuple[list[int], list[int]]:
     """The pitches and the array sizes of `StripBuffers`, in its order."""
-    far = radius(scale.rho_vox[1])
+    far = scale.window_radius[1]
     pitch, ring_pitch = padded(outputs * stride[2] + 2 * scale.halo[2]), padded(outputs)
     ring_rows = 2 * far + ROWS * (stride[1] + 1)
     pixel_rows = 2 * (scale.halo[1] - far) + ROWS
@@ -82,11 +84,9 @@ def _layout(outputs: int, scale: Scale, stride: Shape) -> tuple[list[int], list[
 
 
 def _span(axis: int, scale: Scale, length: int, first: int, outputs: int, stride: int) -> Span:
-    derive = derivative_taps(scale.sigma_vox[axis], scale.voxel[axis] / min(scale.voxel))
-    smooth, window = smoothing_taps(scale.sigma_vox[axis]), smoothing_taps(scale.rho_vox[axis])
+    smooth, derive, window = scale.taps(axis)
     far = len(window) - 1
     start, stop = max(0, first - far), min(length, first + (outputs - 1) * stride + 1 + far)
-    smooth = np.pad(smooth, (0, len(derive) - len(smooth)))
     return Span(smooth, derive, window, start, stop - start, first, outputs, stride)
 
 

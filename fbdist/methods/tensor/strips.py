@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from fbdist.compiled import kernel, step
 from fbdist.methods import fir, simd
 from fbdist.methods.simd import LANES, ROWS, Floats, Offsets, Vec, fma, load, sqrt, store, where
-from fbdist.methods.tensor.eigen import LEAST_CONFIDENCE, LEAST_TRACE, decay
+from fbdist.methods.tensor.eigen import solve_in_plane
 from fbdist.methods.tensor.passes import emit, extend
 
 
@@ -74,24 +74,6 @@ def _gather_row(x: Span, b: StripBuffers, row: int, slot: int) -> None:
 
 
 @step
-def _solve(xx: Vec, yy: Vec, xy: Vec, per_gamma: float) -> tuple[Vec, Vec, Vec, Vec]:
-    """The unit eigenvector (x, y) of the smaller eigenvalue, FA and confidence; zero where none exists."""
-    trace = xx + yy
-    unit = 1.0 / trace
-    lean, shear = (xx - yy) * unit, xy * unit * 2.0
-    gap = sqrt(fma(lean, lean, shear * shear))  # between the eigenvalues, when they sum to one
-    gap = where(gap > 1.0, 1.0, gap)
-    confidence, ratio = gap * 2.0 / (gap + 1.0), decay(gap * per_gamma)
-    fa = (1.0 - ratio) / sqrt(fma(ratio, ratio, 1.0))
-    # Of the two ways to write the vector, take the one in which nothing cancels.
-    x, y = where(lean > 0.0, 0.0 - shear, gap - lean), where(lean > 0.0, gap + lean, 0.0 - shear)
-    scale = 1.0 / sqrt(fma(x, x, y * y))
-    valid = (trace > LEAST_TRACE) & (unit > 0.0) & (confidence > LEAST_CONFIDENCE)
-    x, y = where(valid, x * scale, 0.0), where(valid, y * scale, 0.0)
-    return x, y, where(valid, fa, 0.0), where(valid, confidence, 0.0)
-
-
-@step
 def _average_rows(first: int, y: Span, x: Span, product_at: Offsets, b: StripBuffers) -> None:
     """Average along y, for up to ROWS outputs from output `first` on."""
     centre, pitch = first * y.stride + len(y.window) - 1, b.ring_pitch
@@ -112,7 +94,7 @@ def _solve_row(b: StripBuffers, row: int, width: int, per_gamma: float) -> None:
     for i in range(0, width, LANES):
         at = row * b.ring_pitch + i
         xx, yy, xy = load(b.lines, at), load(b.lines, at + apart), load(b.lines, at + 2 * apart)
-        x, y, fa, confidence = _solve(xx, yy, xy, per_gamma)
+        x, y, fa, confidence = solve_in_plane(xx, yy, xy, per_gamma)
         store(b.products, i, x)
         store(b.products, i + b.pitch, y)
         store(b.products, i + 2 * b.pitch, fa)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fbdist.geometry.box import Box, Shape, ceil_div, round_up
 from fbdist.methods.simd import LANES, LINE, ROWS, WIDE, Floats, Offsets, aligned_zeros, padded
-from fbdist.methods.tensor.filters import Scale, derivative_taps, radius, smoothing_taps
+from fbdist.methods.tensor.filters import Scale
 
 #: A tile's greatest extent in y and x, and the planes solved together. They change speed, never a value.
 TILE = (64, 256)
@@ -67,13 +67,13 @@ def tile_shape(shape: Shape, stride: Shape) -> Shape:
 def layout(tile: Shape, scale: Scale, stride: Shape) -> tuple[list[int], list[int]]:
     """The pitches and the array sizes of `TileBuffers`, in its order."""
     rows, columns = (tile[n] * stride[n] + 2 * scale.halo[n] for n in (1, 2))
-    window = radius(scale.rho_vox[0])
+    window = scale.window_radius[0]
     pitch = padded(max(round_up(columns, 2 * LANES), round_up(tile[2], WIDE)))
     ring_pitch = padded(tile[2] - LINE)  # its vectors are aligned, so none overhangs a cache line
     plane = padded(rows * pitch)
     ring_planes = 2 * window + BATCH * stride[0] + ROWS
     voxel_planes = 2 * (scale.halo[0] - window) + ROWS
-    product_rows = 2 * radius(scale.rho_vox[1]) + LANES * stride[1] + ROWS
+    product_rows = 2 * scale.window_radius[1] + LANES * stride[1] + ROWS
     component = padded(product_rows * pitch)
     gradients = [voxel_planes * plane, 2 * ROWS * plane, (3 * ROWS + 1) * pitch, 6 * component]
     ring = round_up(tile[1], LANES) * 6 * ring_planes * ring_pitch
@@ -89,9 +89,7 @@ def allocate(tile: Shape, scale: Scale, stride: Shape) -> TileBuffers:
 def axis_of(
     n: int, scale: Scale, length: int, keep_start: int, tile: Box, stride: int, b: TileBuffers
 ) -> Axis:
-    derive = derivative_taps(scale.sigma_vox[n], scale.voxel[n] / min(scale.voxel))
-    smooth, window = smoothing_taps(scale.sigma_vox[n]), smoothing_taps(scale.rho_vox[n])
-    smooth = np.pad(smooth, (0, len(derive) - len(smooth)))
+    smooth, derive, window = scale.taps(n)
     near, far = len(derive) - 1, len(window) - 1
 
     first = keep_start + tile.start[n] * stride
