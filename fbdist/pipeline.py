@@ -54,6 +54,10 @@ def begin(loaded: LoadedJob) -> Draft:
 def make_plan(loaded: LoadedJob) -> JobPlan:
     """Open the inputs and budget the memory. Reads no voxels and writes nothing."""
     job, draft, tracking = loaded.job, begin(loaded), None
+    if job.input.psf and not job.orientation.takes_psf:
+        raise draft.error(
+            "input.psf", f"is for the structure tensor, not {job.orientation.method}. Remove it."
+        )
     method = draft.modality.plan_method(draft, job.orientation)
     source = MaskedMethod(method, plan_mask(draft, method.maps))
     directions = plan_orientation(draft, source)

@@ -9,6 +9,7 @@ output: ../results/kjer-2025-monkey-esrf
 orientation:
   scales: kjer
   gamma: 0.30
+  truncate: 2                 # the kernel sizes of its Table 2 are 4 rho + 1 voxels
 # mask: {path: tissue.nii.gz, minus: vessels.nii.gz}
 tracking:
   algorithm: fact

@@ -10,6 +10,7 @@ orientation:
   sigma: 1 vox
   rho: 4 vox
   gamma: 0.35
+  truncate: 2                 # the kernel sizes of its Table 2 are 4 rho + 1 voxels
 # mask: {path: tissue.nii.gz, minus: vessels.nii.gz}
 tracking:
   algorithm: fact

@@ -10,6 +10,7 @@ orientation:
   sigma: 1 vox
   rho: 6 vox
   gamma: 0.25
+  truncate: 2                 # the kernel sizes of its Table 2 are 4 rho + 1 voxels
 # mask: {path: tissue.nii.gz, minus: vessels.nii.gz}
 tracking:
   algorithm: fact

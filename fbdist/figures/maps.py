@@ -15,6 +15,13 @@ from fbdist.figures.slices import Cut, SliceView, cuts_of
 _MEANINGS = {
     "directions": ("Fibre direction", ""),
     "fa": ("Fractional anisotropy (FA)", ""),
+    "linearity": ("Linearity: one for a fibre", ""),
+    "planarity": ("Planarity: one for a sheet or an edge", ""),
+    "normal": ("Normal of the sheet", ""),
+    "eigenvalue1": ("Largest eigenvalue of the tensor", ""),
+    "eigenvalue2": ("Middle eigenvalue of the tensor", ""),
+    "eigenvalue3": ("Smallest eigenvalue of the tensor", ""),
+    "eigenvectors": ("First of the tensor's eigenvectors", ""),
     "mask": ("Mask: voxels that have a direction", ""),
     "density": ("Fibre density: the fraction of a cell that is fibre", ""),
     "in_plane": ("In-plane angle, from +x toward +y", "°"),
@@ -37,7 +44,7 @@ _MEANINGS = {
     "odi": ("Orientation dispersion index (ODI)", ""),
     "da": ("Dispersion anisotropy (DA)", ""),
 }
-_FRACTIONS = ("fa", "confidence", "coherence")
+_FRACTIONS = ("fa", "confidence", "coherence", "linearity", "planarity")
 _SPELLINGS = {
     "fa": "FA",
     "fod": "FOD",

@@ -9,7 +9,7 @@ from fbdist.job.places import BoxSpec, Point
 from fbdist.job.psoct import View
 from fbdist.job.section import Path, Section, key_error
 from fbdist.job.source import Counts, FileKeys, VoxelSize
-from fbdist.job.units import Distance, Length, Offset, Size
+from fbdist.job.units import Distance, Length, Offset, PhysicalSize, Size
 
 __all__ = ["Input", "Tile", "VoxelSize"]
 MOST_TILES, MOST_DOWNSAMPLING = 10_000, 64
@@ -38,6 +38,15 @@ class Stitching(Section):
     """How wrong the offset between two neighbours may be. Zero keeps the offsets as given."""
     match_intensity: bool = True
     """Give each tile the gain and offset that make it agree with its neighbours."""
+
+
+class PointSpread(VoxelSize):
+    z: PhysicalSize | None = None
+    """Across slices. A single image needs none."""
+    y: PhysicalSize
+    """Across rows."""
+    x: PhysicalSize
+    """Across columns."""
 
 
 class Rings(Section):
@@ -74,6 +83,9 @@ class Input(FileKeys):
     elsewhere in the job is then the new voxel."""
     denoise: Size | None = None
     """Smooth the scan with a Gaussian of this standard deviation."""
+    psf: PointSpread | None = None
+    """The microscope's blur along each axis, as a full width at half maximum. The structure tensor smooths
+    the sharper axes more, so that the blur favours no direction."""
     padding: Literal["auto", "none"] | float = "auto"
     """The value that fills the scan where there are no data. It and its rim yield no fibres. `auto` finds
     a constant frame around the slices. NaN is always padding. In `views` and `fields` a number marks

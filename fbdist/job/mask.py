@@ -10,6 +10,10 @@ class Mask(Conditions):
     """Keep voxels with at least this FA."""
     min_confidence: float | None = Field(default=None, ge=0, le=1)
     """Keep voxels with at least this confidence."""
+    min_linearity: float | None = Field(default=None, ge=0, le=1)
+    """Keep voxels with at least this linearity, which is one for a fibre and zero for a sheet."""
+    max_planarity: float | None = Field(default=None, ge=0, le=1)
+    """Keep voxels with at most this planarity, which is one for a sheet or an edge."""
     min_birefringence: float | None = Field(default=None, ge=0)
     """PS-OCT: keep pixels with at least this birefringence."""
     min_weight: float | None = Field(default=None, ge=0)

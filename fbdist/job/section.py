@@ -1,7 +1,7 @@
 """What every part of a job shares. A field's docstring is its entry in the job reference."""
 
 import difflib
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 from pydantic import (
     BaseModel,
@@ -49,6 +49,13 @@ class Section(BaseModel):
 
 class OrientationSection(Section):
     method: str
+    #: Whether the method evens out `input.psf`.
+    takes_psf: ClassVar[bool] = False
+
+    @property
+    def regions(self) -> dict[str, Any]:
+        """The regions that it holds, by their dotted key."""
+        return {}
 
 
 def _parse_path(text: Any, info: ValidationInfo) -> Location:

@@ -1,15 +1,22 @@
 """The `orientation` section for the structure tensor."""
 
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
+from fbdist.job.regions import RegionSpec
 from fbdist.job.section import OrientationSection, Section, key_error
 from fbdist.job.units import Distance, Length, Size
 
 #: The σ and ρ, in voxels, of Table 2 of Kjer et al. 2025.
 KJER_SCALES = ((3, 5.5), (2.75, 4.5), (2.5, 3.5), (1.5, 3.5), (1.5, 2.5), (1, 2.5), (1, 1.5), (0.5, 1))
 MOST_SCALES = 32
+
+ShapeMap = Literal["linearity", "planarity", "normal", "eigenvalues", "eigenvectors"]
+Ignored = Annotated[
+    Annotated[Literal["auto"], Tag("[auto]")] | Annotated[RegionSpec, Tag("[region]")],
+    Discriminator(lambda data: "[auto]" if data == "auto" else "[region]"),
+]
 
 
 class ScalePair(Section):
@@ -33,6 +40,18 @@ class StructureTensor(OrientationSection):
     """The constant in FA's exp(−λ/γ)."""
     stride: int = Field(default=1, ge=1, le=64)
     """Compute directions at every n-th voxel only. Coarse axes are strided less, to match."""
+    truncate: float = Field(default=4, ge=1, le=8)
+    """Where the Gaussians of `sigma` and `rho` end, in standard deviations."""
+    ignore: Ignored | None = None
+    """A region that is not fibre, such as cells and vessels. It and the gradients around it stay out of the
+    tensor, and its directions are filled in from the fibres nearby."""
+    maps: list[ShapeMap] = Field(default=[])
+    """Further maps, which tell a fibre from a sheet."""
+    takes_psf = True
+
+    @property
+    def regions(self) -> dict[str, Any]:
+        return {"orientation.ignore": self.ignore} if isinstance(self.ignore, RegionSpec) else {}
 
     @field_validator("scales", mode="before")
     @classmethod

@@ -35,7 +35,7 @@ def _sliding_filter(odd: bool) -> Any:
 
     Two windows of ROWS registers slide apart, a row per tap. The loop is unrolled ROWS times, so that
     a window slides by renaming its registers and nothing is moved. AVX2's 16 registers leave room for
-    four sums, and each waits for its last multiply-add, so there it is no faster on data in the nearest cache.
+    four sums, and each waits for its last multiply-add, so there the nearest cache makes it no faster.
     """
 
     @intrinsic

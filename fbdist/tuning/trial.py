@@ -66,6 +66,9 @@ class Trial:
     def _loosen_mask(self, is_whole_scan: bool) -> None:
         mask, section = self.plan.job.mask, self._data.get("mask") or {}
         self.leave_out(section, "mask", _PLACES)
+        for key, region in self.plan.job.orientation.regions.items():
+            if region.path or any(getattr(region, place) for place in _PLACES):
+                self.leave_out(self._data["orientation"], "orientation", (key.partition(".")[2],))
         if mask.path:
             file = self.plan.modality.open(mask.path, **mask.selection)
             if not is_whole_scan or not (file.chunked or Box.of(file.shape).size <= _SMALL_MASK_VOXELS):

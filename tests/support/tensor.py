@@ -21,3 +21,10 @@ def reference(volume, sigma, rho, gamma=0.3):
         spread = ((like_diffusion - like_diffusion.mean(0)) ** 2).sum(0)
         fa = np.sqrt(1.5 * spread / (like_diffusion**2).sum(0))
         return Reference(np.moveaxis(vectors, 0, -1), fa, (values[1] - values[2]) / values[0])
+
+
+def with_vessel(volume, radius):
+    """With a black tube along z through its middle; and each voxel's distance to the tube's wall."""
+    _, y, x = np.indices(volume.shape)
+    distance = np.hypot(y - volume.shape[1] / 2, x - volume.shape[2] / 2) - radius
+    return (volume * np.clip(distance + 0.5, 0, 1)).astype(np.float32), distance

@@ -15,7 +15,19 @@ from numpy.typing import NDArray
 
 from fbdist.compiled import kernel, step
 from fbdist.methods import simd
-from fbdist.methods.simd import LANES, LINE, WIDE, Floats, Offsets, Vec, fma, load_two, load_wide, store, where
+from fbdist.methods.simd import (
+    LANES,
+    LINE,
+    WIDE,
+    Floats,
+    Offsets,
+    Vec,
+    fma,
+    load_two,
+    load_wide,
+    store,
+    where,
+)
 from fbdist.methods.tensor.eigen import solve, solve_in_plane, solve_shape
 from fbdist.methods.tensor.passes import emit
 
@@ -83,7 +95,7 @@ class BandBuffers(NamedTuple):
 
 
 @step
-def _voxel(source: NDArray[Any], at: int, offset: float, ignored: NDArray[np.uint8]) -> Vec:
+def _voxel(source: NDArray[Any], at: int, offset: np.float32, ignored: NDArray[np.uint8]) -> Vec:
     value = load_two(source, at) - offset
     return where(load_two(ignored, at) > 0.0, 0.0, value) if len(ignored) else value
 
@@ -92,8 +104,8 @@ def _voxel(source: NDArray[Any], at: int, offset: float, ignored: NDArray[np.uin
 def _filter_planes(
     source: NDArray[Any],
     ignored: NDArray[np.uint8],
-    offset: float,
-    gain: float,
+    offset: np.float32,
+    gain: np.float32,
     z: Lane,
     centre: int,
     row: int,
@@ -109,7 +121,9 @@ def _filter_planes(
             moved = min(i, width - BAND)
             at = row + moved
             if k == 1:
-                smoothed = _voxel(source, planes[np.uint64(centre)] + at, offset, ignored) * (z.smooth[0] * gain)
+                smoothed = _voxel(source, planes[np.uint64(centre)] + at, offset, ignored) * (
+                    z.smooth[0] * gain
+                )
                 derived = smoothed - smoothed
             else:
                 smoothed, derived = load_two(target, i), load_two(target, apart + i)
@@ -139,7 +153,9 @@ def _along_z(v: Voxels, z: Lane, centre: int, row: int, width: int, target: Floa
 
 
 @step
-def _along_y(source: Floats, apart: int, y: Lane, centre: int, width: int, target: Floats, pitch: int) -> None:
+def _along_y(
+    source: Floats, apart: int, y: Lane, centre: int, width: int, target: Floats, pitch: int
+) -> None:
     for i in range(0, width, BAND):
         at = y.voxel_at[np.uint64(centre)] + i
         smoothed, gz = load_two(source, at) * y.smooth[0], load_two(source, at + apart) * y.smooth[0]
@@ -236,7 +252,9 @@ def _average_in_x(x: Lane, components: Offsets, b: BandBuffers, slot: int) -> No
 
 
 @step
-def _average_in_y(first: int, stop: int, y: Lane, x: Lane, components: Offsets, b: BandBuffers, slot: int) -> None:
+def _average_in_y(
+    first: int, stop: int, y: Lane, x: Lane, components: Offsets, b: BandBuffers, slot: int
+) -> None:
     pitch = b.columns * b.ring_column
     for column in range((x.outputs + BAND - 1) // BAND):
         for n, component in enumerate(components):
@@ -251,7 +269,15 @@ def _average_in_y(first: int, stop: int, y: Lane, x: Lane, components: Offsets, 
 
 @kernel
 def gather(
-    v: Voxels, row_length: int, first: int, stop: int, z: Lane, y: Lane, x: Lane, components: Offsets, b: BandBuffers
+    v: Voxels,
+    row_length: int,
+    first: int,
+    stop: int,
+    z: Lane,
+    y: Lane,
+    x: Lane,
+    components: Offsets,
+    b: BandBuffers,
 ) -> None:
     """Add the planes of samples `first` to `stop` to the ring, averaged in x and y."""
     sources, rows = 2 if len(v.ignored) else 1, b.channel // b.pitch
@@ -267,12 +293,17 @@ def gather(
                         _along_z(v, z, z.centres[plane], row, x.voxels, target, b.channel)
                         made += 1
                     for n in range(sources):
-                        source, target = b.along_z[2 * n * b.channel :], b.along_y[(3 * n * LANES + j - square) * b.pitch :]
+                        source, target = (
+                            b.along_z[2 * n * b.channel :],
+                            b.along_y[(3 * n * LANES + j - square) * b.pitch :],
+                        )
                         _along_y(source, b.channel, y, y.centres[j], x.voxels, target, b.pitch)
                 for n in range(3 * sources):
                     at = n // 3 * (len(b.turned) // 2) + n % 3 * BAND + square - band
                     for i in range(0, x.voxels, LANES):
-                        simd.transpose(b.along_y, n * LANES * b.pitch + i, b.pitch, b.turned, at + i * 3 * BAND, 3 * BAND)
+                        simd.transpose(
+                            b.along_y, n * LANES * b.pitch + i, b.pitch, b.turned, at + i * 3 * BAND, 3 * BAND
+                        )
             if len(v.ignored):
                 _multiply_the_rest(x, b)
             else:
@@ -287,7 +318,11 @@ def gather(
 
 @step
 def _tensor(lines: Floats, i: int, apart: int) -> tuple[Vec, Vec, Vec, Vec, Vec, Vec]:
-    xx, yy, zz = load_wide(lines, i + XX * apart), load_wide(lines, i + YY * apart), load_wide(lines, i + ZZ * apart)
+    xx, yy, zz = (
+        load_wide(lines, i + XX * apart),
+        load_wide(lines, i + YY * apart),
+        load_wide(lines, i + ZZ * apart),
+    )
     xy, xz = load_wide(lines, i + XY * apart), load_wide(lines, i + XZ * apart)
     return xx, yy, zz, xy, xz, load_wide(lines, i + YZ * apart)
 
@@ -299,14 +334,23 @@ def _store_all(values: tuple[Vec, ...], lines: Floats, at: int, apart: int) -> N
 
 
 @kernel
-def _solve_row(lines: Floats, at: int, apart: int, width: int, kind: tuple[bool, bool, bool], per_gamma: float) -> None:
+def _solve_row(
+    lines: Floats, at: int, apart: int, width: int, kind: tuple[bool, bool, bool], per_gamma: float
+) -> None:
     """From a row of tensors to direction, FA and confidence in the next rows, and then any shape."""
     is_flat, has_holes, with_shape = kind
     for i in range(at, at + width, WIDE):
         xx, yy, zz, xy, xz, yz = _tensor(lines, i, apart)
         if has_holes:
             counts = where(load_wide(lines, i + SUPPORT * apart) > LEAST_SUPPORT, 1.0, 0.0)
-            xx, yy, zz, xy, xz, yz = xx * counts, yy * counts, zz * counts, xy * counts, xz * counts, yz * counts
+            xx, yy, zz, xy, xz, yz = (
+                xx * counts,
+                yy * counts,
+                zz * counts,
+                xy * counts,
+                xz * counts,
+                yz * counts,
+            )
         if is_flat:
             x, y, fa, confidence = solve_in_plane(xx, yy, xy, per_gamma)
             _store_all((x, y, x - x, fa, confidence), lines, i + COMPONENTS * apart, apart)
@@ -355,4 +399,4 @@ def finish(
             for n in range(len(more)):
                 source = COMPONENTS + 5 + n if kind[2] and n < 7 else SUPPORT
                 floats = more[n, k, corner[0] + j][corner[1] :]
-                emit(b.lines, at + source * apart, x.outputs, np.float32(1), floats, spare_floats)
+                emit(b.lines, at + source * apart, x.outputs, 1.0, floats, spare_floats)

@@ -132,7 +132,7 @@ def solve_in_plane(xx: Vec, yy: Vec, xy: Vec, per_gamma: float) -> tuple[Vec, Ve
 
 @step
 def solve_shape(xx: Vec, yy: Vec, zz: Vec, xy: Vec, xz: Vec, yz: Vec) -> tuple[Vec, ...]:
-    """The unit eigenvector (x, y, z) of the largest eigenvalue, planarity, and the eigenvalues, largest first.
+    """The unit eigenvector (x, y, z) of the largest eigenvalue, planarity, and the eigenvalues, falling.
 
     Where the two largest eigenvalues are equal, the vector is zero.
     """

@@ -56,7 +56,9 @@ class Scale:
         sigmas = [max(self.sigma / side, least) for side in self.voxel]
         if self.blur:
             total = max(map(math.hypot, np.multiply(sigmas, self.voxel), self.blur))
-            sigmas = [math.sqrt(total**2 - b**2) / side for b, side in zip(self.blur, self.voxel, strict=True)]
+            sigmas = [
+                math.sqrt(total**2 - b**2) / side for b, side in zip(self.blur, self.voxel, strict=True)
+            ]
         return three(round(sigma, 9) for sigma in sigmas)
 
     @property

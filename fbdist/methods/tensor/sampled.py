@@ -5,7 +5,7 @@ table of weights in place of one filter, which serves any spacing and stride, th
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,6 +67,8 @@ def orient_sampled(
     """
     is_flat = patch.scan[0] == 1
     scale = in_plane(scale) if is_flat else scale
+    if patch.ignored is not None and not with_shape and not patch.ignored.any():
+        patch = replace(patch, ignored=None)  # the same bits, but for eigenvalues, which the support divides
     voxels, held, missing = _for_kernel(patch, normalisation)
     shape, has_holes = Box.of(keep.shape).coarsened(stride).shape, bool(len(voxels.ignored))
     components = np.array([*range(3 if is_flat else 6), *[bands.SUPPORT] * has_holes])
@@ -78,7 +80,18 @@ def orient_sampled(
     buffers = BandBuffers._make([*pitches, *map(aligned_zeros, sizes)])
     for box in Tiling(shape, tile):
         z, y, x = (
-            _lane(n, scale, patch, held, keep.start[n] + box.start[n] * stride[n], box.shape[n], stride[n], spacing[n], rings[n], buffers)
+            _lane(
+                n,
+                scale,
+                patch,
+                held,
+                keep.start[n] + box.start[n] * stride[n],
+                box.shape[n],
+                stride[n],
+                spacing[n],
+                rings[n],
+                buffers,
+            )
             for n in range(3)
         )
         gathered, kind = 0, (is_flat, has_holes, with_shape)
@@ -86,7 +99,9 @@ def orient_sampled(
             stop = min(first + BATCH, z.outputs)
             needed = int(z.stops[(stop - 1) // GROUP])
             bands.gather(voxels, held[2], gathered, needed, z, y, x, components, buffers)
-            bands.finish(first, stop, z, y, x, components, buffers, kind, 1 / gamma, units, out, more, box.start[1:])
+            bands.finish(
+                first, stop, z, y, x, components, buffers, kind, 1 / gamma, units, out, more, box.start[1:]
+            )
             gathered = needed
     if missing is not None:
         reached = any_within(missing, scale.halo, keep.relative_to(patch.box), stride)
@@ -94,7 +109,8 @@ def orient_sampled(
         np.copyto(more[: 7 * with_shape], 0, where=reached)
     if with_shape:
         with np.errstate(over="ignore"):
-            more[4:7] = more[4:7] / np.float64(normalisation.gain) / normalisation.gain
+            share = np.maximum(more[-1], bands.LEAST_SUPPORT) if has_holes else 1
+            more[4:7] = more[4:7] / share / np.float64(normalisation.gain) / normalisation.gain
         more[6] *= not is_flat
     return Solved(out, more[: 7 * with_shape], more[-1] if has_holes else None)
 
@@ -108,7 +124,7 @@ def sampled_working_bytes(shape: Shape, scale: Scale, stride: Shape, spacing: Sh
 def _for_kernel(patch: Patch, normalisation: Normalisation) -> tuple[Voxels, Shape, NDArray[np.bool_] | None]:
     """The voxels, all finite and in rows of at least BAND; their shape; and which were missing, if any."""
     values, (offset, gain), missing = patch.voxels, normalisation, None
-    ignored = patch.ignored if patch.ignored is not None and patch.ignored.any() else None
+    ignored = patch.ignored
     if values.dtype.newbyteorder("=") not in _TYPES or not 1e-20 < gain < 1e30 or abs(offset) > 1e35:
         values, offset, gain = np.empty(values.shape, np.float32), 0.0, 1.0
         with np.errstate(all="ignore"):
@@ -155,7 +171,11 @@ def _layout(
     width = round_up(tile[2] * stride[2] + 2 * scale.halo[2], BAND)
     pitch, columns = padded(width), ceil_div(tile[2], BAND)
     channel = (2 * (scale.halo[1] - scale.window_radius[1]) + 1) * pitch
-    rings = 1 if is_flat else samples(0, BATCH) | 1, round_up(samples(1, GROUP), BAND) + BAND, samples(2, tile[2])
+    rings = (
+        1 if is_flat else samples(0, BATCH) | 1,
+        round_up(samples(1, GROUP), BAND) + BAND,
+        samples(2, tile[2]),
+    )
     component, sheet_column, ring_column = padded(rings[2] * BAND), rings[1] * BAND, rings[0] * BAND
     line_pitch = padded(round_up(tile[2], max(BAND, WIDE)))
     gradients = [4 * channel, 6 * LANES * pitch, 6 * width * BAND, COMPONENTS * component]
@@ -165,9 +185,20 @@ def _layout(
 
 
 def _lane(
-    n: int, scale: Scale, patch: Patch, held: Shape, first: int, outputs: int, stride: int, spacing: int, ring: int, b: BandBuffers
+    n: int,
+    scale: Scale,
+    patch: Patch,
+    held: Shape,
+    first: int,
+    outputs: int,
+    stride: int,
+    spacing: int,
+    ring: int,
+    b: BandBuffers,
 ) -> Lane:
-    smooth, derive, places, starts, stops, weights = _tables(n, scale, patch.scan[n], first, outputs, stride, spacing)
+    smooth, derive, places, starts, stops, weights = _tables(
+        n, scale, patch.scan[n], first, outputs, stride, spacing
+    )
     near, places = len(derive) - 1, places - patch.box.start[n]
     voxels = np.arange(places[0] - near, places[-1] + near + 1).clip(0, patch.box.shape[n] - 1)
     low, high = int(voxels[0]), int(voxels[-1]) + 1
@@ -180,14 +211,18 @@ def _lane(
         high, voxel_at = max(high, low + BAND), (voxels - low) * 3 * BAND
     needed, sample_at = np.minimum(places + near + 1, high) - low, np.arange(len(places)) % ring * BAND
     centres = places - places[0] + near
-    return Lane(smooth, derive, low, high - low, voxel_at, centres, needed, sample_at, outputs, starts, stops, weights)
+    return Lane(
+        smooth, derive, low, high - low, voxel_at, centres, needed, sample_at, outputs, starts, stops, weights
+    )
 
 
 _quadrature = functools.lru_cache(128)(Quadrature)
 
 
 @functools.lru_cache(128)
-def _tables(n: int, scale: Scale, length: int, first: int, outputs: int, stride: int, spacing: int) -> tuple[Any, ...]:
+def _tables(
+    n: int, scale: Scale, length: int, first: int, outputs: int, stride: int, spacing: int
+) -> tuple[Any, ...]:
     """An axis's filters, the places of its samples, and the range and weights of each group of outputs."""
     smooth, derive, _ = scale.taps(n)
     if n == 0:

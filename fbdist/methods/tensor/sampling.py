@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.files.handles import handle
 from fbdist.geometry.box import Shape, three
 from fbdist.methods.tensor.filters import Scale, smoothing_taps
 
@@ -62,14 +63,14 @@ class Quadrature:
     rho: float
     truncate: float
 
-    @functools.cached_property
+    @handle
     def places(self) -> Indices:
         """Of the samples."""
         by_a_face = np.rint(np.multiply(_BY_A_FACE, self.spacing)).astype(np.int64).clip(0, self.length - 1)
         lattice = np.arange(0, self.length, self.spacing, dtype=np.int64)
         return np.unique(np.concatenate([lattice, by_a_face, self.length - 1 - by_a_face]))
 
-    @functools.cached_property
+    @handle
     def _taps(self) -> NDArray[np.float64]:
         """The window's centre and right half, and then a zero."""
         return np.append(smoothing_taps(self.rho, self.truncate).astype(np.float64), 0)
@@ -96,7 +97,9 @@ class Quadrature:
         return weights
 
     def _even(self, places: Indices, output: Indices | int) -> NDArray[np.float64]:
-        return self._taps.take(abs(places - output), mode="clip") * self.spacing * (places % self.spacing == 0)
+        return (
+            self._taps.take(abs(places - output), mode="clip") * self.spacing * (places % self.spacing == 0)
+        )
 
     def _missed(self, face: int, output: int) -> tuple[Indices, NDArray[np.float64]]:
         """The samples by a face, and what they add to an output's window."""

@@ -1,6 +1,6 @@
 """The scale space of Kjer et al. 2025: each voxel takes the scale at which its FA is relatively highest."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,18 +12,15 @@ from fbdist.methods.tensor.volume import FA
 Stored = NDArray[np.int16]
 
 
-def dominant(fields: Iterable[Stored], largest_fa: Sequence[int]) -> tuple[Stored, NDArray[np.uint8]]:
-    """From each scale's stored field (5, z, y, x), the winning values and the winner's index.
+def challenge(
+    best: Stored, winners: NDArray[np.uint8], field: Stored, largest_fa: Sequence[int], index: int
+) -> None:
+    """Where the stored field (5, z, y, x) of scale `index` beats the best so far, take its values and index.
 
     `largest_fa` is each scale's largest stored FA in the whole volume. A tie goes to the earlier scale.
-    The first field is overwritten. Each of the others is done with before the next is asked for.
     """
-    fields, tops = iter(fields), np.maximum(largest_fa, 1).astype(np.float32)
-    best = next(fields)
-    winners = np.zeros(best.shape[1:], np.uint8)
-    for index, field in enumerate(fields, 1):
-        _challenge(best.reshape(5, -1), winners.reshape(-1), field.reshape(5, -1), tops, index)
-    return best, winners
+    tops = np.maximum(largest_fa, 1).astype(np.float32)
+    _challenge(best.reshape(5, -1), winners.reshape(-1), field.reshape(5, -1), tops, index)
 
 
 @step

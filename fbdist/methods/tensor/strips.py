@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from fbdist.compiled import kernel, step
 from fbdist.methods import fir, simd
-from fbdist.methods.simd import LANES, ROWS, Floats, Offsets, Vec, fma, load, sqrt, store, where
+from fbdist.methods.simd import LANES, ROWS, Floats, Offsets, fma, load, store
 from fbdist.methods.tensor.eigen import solve_in_plane
 from fbdist.methods.tensor.passes import emit, extend
 

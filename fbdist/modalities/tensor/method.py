@@ -1,6 +1,7 @@
 """The structure tensor as an orientation method."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,18 @@ from fbdist.engine.stage import BlockStage, Item
 from fbdist.geometry.box import Box, Shape, ceil_div, three
 from fbdist.job.tensor import ScalePair, StructureTensor
 from fbdist.methods.field import FRACTION_UNIT, Field
-from fbdist.methods.tensor import scale_space
 from fbdist.methods.tensor.filters import Scale
 from fbdist.methods.tensor.normalisation import Normalisation
-from fbdist.methods.tensor.volume import orient, working_bytes
+from fbdist.methods.tensor.plane import in_plane
+from fbdist.methods.tensor.recipe import Recipe, dominant
+from fbdist.methods.tensor.sampled import Patch
 from fbdist.stages.draft import Draft
 from fbdist.stages.ingest.planner import plan_volume
 from fbdist.stages.orientation.masking import BlockMask, MaskRule, mask_file
+from fbdist.stages.orientation.method import DIRECTIONS
 from fbdist.stages.orientation.normalisation import FindNormalisation
+from fbdist.stages.regions.planner import plan_region
+from fbdist.stages.sources import Region
 from fbdist.storage.layer import Encoding
 from fbdist.storage.note import Note
 from fbdist.storage.tally import Tally
@@ -26,6 +31,15 @@ from fbdist.storage.volume import Volume
 FRACTION = Encoding("uint16", FRACTION_UNIT)
 #: Filters wider than this are refused, as they are almost surely a slip of units.
 MOST_SCALE_VOX = 256
+#: A Gaussian's full width at half maximum, in standard deviations.
+_WIDTH_AT_HALF = 2.354820045
+_SHAPE_MAPS = {
+    "linearity": {"linearity": FRACTION},
+    "planarity": {"planarity": FRACTION},
+    "normal": {"normal": DIRECTIONS},
+    "eigenvalues": {f"eigenvalue{n}": Encoding("float32") for n in (1, 2, 3)},
+    "eigenvectors": {"eigenvectors": replace(DIRECTIONS, channels=9)},
+}
 
 
 class TensorMethod:
@@ -33,61 +47,58 @@ class TensorMethod:
 
     flat = False
 
-    def __init__(
-        self, volume: Volume, normalisation: Note, scales: list[Scale], gamma: float, stride: Shape
-    ) -> None:
-        self.volume, self.normalisation, self.scales, self.gamma, self.stride = (
-            volume,
-            normalisation,
-            scales,
-            gamma,
-            stride,
-        )
+    def __init__(self, volume: Volume, normalisation: Note, recipe: Recipe, ignore: Region | None) -> None:
+        self.volume, self.normalisation, self.recipe, self.ignore = volume, normalisation, recipe, ignore
         self.maxima: Note | None = None
-        self.grid = volume.grid.strided(stride)
+        self.grid = volume.grid.strided(recipe.stride)
         self.maps = {"fa": FRACTION, "confidence": FRACTION}
-        self._reach = three(map(max, zip(*(scale.halo for scale in scales), strict=True)))
-        self.halo = three(map(ceil_div, self._reach, stride))
-        self.reads: Sequence[Item] = [volume, normalisation]
-        self.settings: Any = {
-            "scales_um": [(s.sigma, s.rho) for s in scales],
-            "gamma": gamma,
-            "stride": stride,
+        for name in recipe.maps:
+            self.maps |= _SHAPE_MAPS[name]
+        self.halo = three(map(ceil_div, recipe.reach, recipe.stride))
+        self.reads: Sequence[Item] = [volume, normalisation, *(ignore.reads if ignore else [])]
+        first = recipe.scales[0]
+        further = {
+            "ignore": ignore and ignore.settings,
+            "maps": recipe.maps,
+            "blur_um": first.blur,
+            "truncate": first.truncate != 4 and first.truncate,
         }
+        self.settings: Any = {
+            "scales_um": [(s.sigma, s.rho) for s in recipe.scales],
+            "gamma": recipe.gamma,
+            "stride": recipe.stride,
+        } | {key: value for key, value in further.items() if value}
 
     def task_bytes(self, block: Shape) -> int:
-        read = Box.of(block).scaled(self.stride).grown(self._reach)
+        read = Box.of(block).scaled(self.recipe.stride).grown(self.recipe.reach)
         voxels = Box.of(map(min, read.shape, self.volume.grid.shape)).size
-        working = max(working_bytes(block, scale, self.stride) for scale in self.scales)
-        return 3 * voxels * self.volume.dtype.itemsize + working
+        per_voxel = 3 * self.volume.dtype.itemsize + 4 * self.recipe.ignores
+        return voxels * per_voxel + self.recipe.working_bytes(block)
 
-    def read(self, box: Box) -> tuple[NDArray[Any], Box]:
-        """The voxels that a box of directions needs, and the box's own place among them."""
-        whole = self.volume.grid.box
-        wanted = box.scaled(self.stride).clipped(whole)
-        with_halo = wanted.grown(self._reach).clipped(whole)
-        return self.volume.read(with_halo), wanted.relative_to(with_halo)
-
-    def at_each_scale(
-        self, voxels: NDArray[Any], keep: Box, only_fa: bool = False
-    ) -> Iterator[NDArray[np.int16]]:
-        normalisation = Normalisation(*self.normalisation.value)
-        for scale in self.scales:
-            yield orient(
-                voxels, scale, normalisation, self.gamma, keep, self.stride, stored=True, only_fa=only_fa
-            )
+    def read(self, box: Box) -> tuple[Patch, Box]:
+        """What a box of directions needs of the scan, and the scan's voxels that the box covers."""
+        grid = self.volume.grid
+        keep = box.scaled(self.recipe.stride).clipped(grid.box)
+        with_halo = keep.grown(self.recipe.reach).clipped(grid.box)
+        ignored = self.ignore.on(grid, with_halo) if self.ignore else None
+        return Patch(self.volume.read(with_halo), with_halo, grid.shape, ignored), keep
 
     def compute(self, box: Box, rule: MaskRule, mask: BlockMask) -> Field | None:
-        voxels, keep = self.read(box)
-        rule.limit(mask, "intensity", voxels[keep.slices][tuple(slice(None, None, s) for s in self.stride)])
+        (patch, keep), recipe = self.read(box), self.recipe
+        voxels = patch.voxels[keep.relative_to(patch.box).slices]
+        rule.limit(mask, "intensity", voxels[tuple(slice(None, None, s) for s in recipe.stride)])
         if not mask.left:
             return None
-        fields, maps = self.at_each_scale(voxels, keep), dict[str, NDArray[Any]]()
+        normalisation, maps = Normalisation(*self.normalisation.value), dict[str, NDArray[Any]]()
+        each = (recipe.at_scale(scale, patch, normalisation, keep) for scale in recipe.scales)
         if self.maxima:
-            out, maps["scale"] = scale_space.dominant(fields, self.maxima.value)
+            solved, maps["scale"] = dominant(each, self.maxima.value)
         else:
-            out = next(fields)
-        return Field(out[:3], {"fa": out[3].view(np.uint16), "confidence": out[4].view(np.uint16), **maps})
+            solved = next(each)
+        fa, confidence = solved.field[3:].view(np.uint16)
+        return Field(
+            solved.field[:3], {"fa": fa, "confidence": confidence} | maps | recipe.shape_maps(solved)
+        )
 
 
 class FindMaxima(BlockStage):
@@ -105,8 +116,9 @@ class FindMaxima(BlockStage):
         return self.method.task_bytes(block) + 4 * Box.of(block).size
 
     def process_block(self, box: Box) -> Tally:
-        fields = self.method.at_each_scale(*self.method.read(box), only_fa=True)
-        return {"max fa": np.array([fa.max() for fa in fields])}
+        (patch, keep), recipe = self.method.read(box), self.method.recipe
+        normalisation = Normalisation(*self.method.normalisation.value)
+        return {"max fa": np.array([recipe.largest_fa(s, patch, normalisation, keep) for s in recipe.scales])}
 
     def finish(self, tally: Tally) -> None:
         self.note.write(tally["max fa"].tolist())
@@ -117,15 +129,17 @@ class FindMaxima(BlockStage):
 
 def plan_tensor(draft: Draft, settings: StructureTensor) -> TensorMethod:
     volume = plan_volume(draft)
-    if settings.scales:
-        scales = [_scale(draft, pair, f"orientation.scales.{n}") for n, pair in enumerate(settings.scales)]
-    else:
-        scales = [_scale(draft, settings, "orientation")]
+    pairs = {f"orientation.scales.{n}": pair for n, pair in enumerate(settings.scales or [])}
+    scales = [_scale(draft, settings, pair, key) for key, pair in pairs.items()]
+    if not scales:
+        scales = [_scale(draft, settings, settings, "orientation")]
         draft.facts |= {"sigma_vox": scales[0].sigma_vox, "rho_vox": scales[0].rho_vox}
     region = None if settings.scales else mask_file(draft)  # the maxima of scales take in masked voxels
     normalisation = draft.add(FindNormalisation(volume, draft.folder.note("levels"), region)).note
     stride = volume.grid.whole_voxels(settings.stride * volume.grid.vox_um)
-    method = TensorMethod(volume, normalisation, scales, settings.gamma, stride)
+    ignore, maps = _plan_ignore(draft, settings), _maps(draft, settings)
+    recipe = Recipe(volume.grid.shape, scales, settings.gamma, stride, False, ignore is not None, maps)
+    method = TensorMethod(volume, normalisation, recipe, ignore)
     if settings.scales:
         method.maxima = draft.add(FindMaxima(draft, method)).note
         method.reads = [*method.reads, method.maxima]
@@ -133,11 +147,35 @@ def plan_tensor(draft: Draft, settings: StructureTensor) -> TensorMethod:
     return method
 
 
-def _scale(draft: Draft, given: ScalePair | StructureTensor, section: str) -> Scale:
-    grid = draft.grid
-    scale = Scale(given.sigma.um(grid), given.rho.um(grid), grid.voxel_um)
-    for key, size_um in (("sigma", scale.sigma), ("rho", scale.rho)):
+def _plan_ignore(draft: Draft, settings: StructureTensor) -> Region | None:
+    if settings.ignore == "auto":
+        raise draft.error("orientation.ignore", "must be a region.")
+    return plan_region(draft, settings.ignore, "orientation.ignore") if settings.ignore else None
+
+
+def _maps(draft: Draft, settings: StructureTensor) -> list[str]:
+    """Those that are asked for, and those that the mask limits."""
+    mask = draft.job.mask
+    limited = {"linearity": mask.min_linearity, "planarity": mask.max_planarity}
+    names = [name for name in _SHAPE_MAPS if name in settings.maps or limited.get(name) is not None]
+    if "planarity" in names and draft.grid.shape[0] == 1:
+        key = "orientation.maps" if "planarity" in settings.maps else "mask.max_planarity"
+        raise draft.error(
+            key, "planarity needs a volume: in one image a sheet looks like a fibre. Remove it."
+        )
+    return names
+
+
+def _scale(draft: Draft, settings: StructureTensor, pair: ScalePair | StructureTensor, section: str) -> Scale:
+    grid, psf = draft.grid, draft.job.input.psf
+    sizes = {f"{section}.sigma": pair.sigma.um(grid), f"{section}.rho": pair.rho.um(grid)}
+    sigma, rho = sizes.values()
+    if psf and psf.z is None and grid.shape[0] > 1:
+        raise draft.error("input.psf", "has no z, and the scan is a volume. Add it.")
+    blur = three(width / _WIDTH_AT_HALF for width in psf.um) if psf else None
+    for key, size_um in (sizes | {"input.psf": max(blur or [0])}).items():
         if size_um > MOST_SCALE_VOX * grid.vox_um:
             found = f"is {size_um / grid.vox_um:,.0f} voxels, over the limit of {MOST_SCALE_VOX}"
-            raise draft.error(f"{section}.{key}", f"{found}. Check its unit and the voxel size.")
-    return scale
+            raise draft.error(key, f"{found}. Check its unit and the voxel size.")
+    scale = Scale(sigma, rho, grid.voxel_um, settings.truncate, blur)
+    return in_plane(scale) if blur and grid.shape[0] == 1 else scale

@@ -6,7 +6,7 @@ from fbdist.geometry.grid import Grid
 from fbdist.job.model import Job
 from fbdist.job.tensor import ScalePair, StructureTensor
 from fbdist.stages.modality import Modality, lazily
-from fbdist.words import format_scales
+from fbdist.words import format_scales, format_sides
 
 
 def _describe(job: Job, settings: StructureTensor, grid: Grid) -> Iterator[str]:
@@ -15,6 +15,18 @@ def _describe(job: Job, settings: StructureTensor, grid: Grid) -> Iterator[str]:
     yield f"Fibre directions were taken from the structure tensor ({scales})."
     if settings.scales:
         yield "Each voxel took the scale at which its FA, relative to that scale's maximum, was highest."
+    if settings.truncate != 4:
+        yield f"Its Gaussians were cut at {settings.truncate:g} standard deviations."
+    if psf := job.input.psf:
+        widths = f"{format_sides(psf.um)} (full width at half maximum)"
+        yield f"The gradient's smoothing evened out a blur of {widths}."
+    if settings.ignore:
+        what = (
+            "Cells, vessels and edges found in the scan were"
+            if settings.ignore == "auto"
+            else "A given region was"
+        )
+        yield f"{what} left out of the tensor by normalised convolution, with the gradients around."
     if settings.stride > 1:
         yield f"They were evaluated at a stride of {settings.stride} voxels."
     yield f"Fractional anisotropy (FA) was computed with γ = {settings.gamma:g} (Kjer et al. 2025)."
@@ -24,5 +36,13 @@ MODALITY = Modality(
     StructureTensor,
     lazily("fbdist.modalities.tensor.method", "plan_tensor"),
     _describe,
-    exported_maps=("fa", "scale"),
+    exported_maps=(
+        "fa",
+        "scale",
+        "linearity",
+        "planarity",
+        "normal",
+        "eigenvectors",
+        *(f"eigenvalue{n}" for n in (1, 2, 3)),
+    ),
 )

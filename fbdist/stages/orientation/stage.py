@@ -24,7 +24,7 @@ class Orient(BlockStage):
             draft.folder.layer(name, method.grid, e) for name, e in (method.maps | {"mask": MASK}).items()
         ]
         for layer in self.maps:
-            if layer.encoding.kind != "label":
+            if layer.encoding.kind not in ("label", "axis"):
                 layer.where(self.maps[-1])
         self.reads, self.writes, self.settings = source.reads, [self.directions, *self.maps], source.settings
         self.tiling = draft.tiling(

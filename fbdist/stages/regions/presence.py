@@ -63,6 +63,7 @@ class _UntilFound(InOrder):
 def plan_region_checks(draft: Draft) -> None:
     job, wanted = draft.job, dict[tuple[str, str], Region]()
     specs: dict[str, Conditions] = {f"regions.{name}": spec for name, spec in job.regions.items()}
+    specs |= job.orientation.regions
     if job.tracking:
         specs |= job.tracking.regions
         if job.tracking.seeds.mask:
