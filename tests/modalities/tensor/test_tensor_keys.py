@@ -28,20 +28,20 @@ def test_a_region_is_ignored_at_any_block_size(tmp_path, more):
 
 
 def test_planarity_removes_a_sheet_and_keeps_the_fibres(tmp_path):
-    z, y, x = np.indices((24, 24, 80))
+    z, y, x = np.indices((34, 34, 80))
     sheets = 128 + 40 * np.cos(0.3 * z + 0.6 * y) + 0.1 * texture(z.shape)
     volume = np.where(x < 40, fibres(z.shape, (1, 0, 0)), sheets).astype("f4")
     maps = ["linearity", "normal", "eigenvalues", "eigenvectors"]
     whole = run_job(tmp_path, volume, orientation={"rho": "3 vox", "maps": maps}, exports=["nifti"])
-    middle = np.s_[10:14, 10:14, 60:]
-    assert angles(whole.image("normal")[middle], (0, 0.6, 0.3)).max() < 1
+    middle = np.s_[15:19, 15:19, 60:]
+    assert angles(whole.image("normal")[middle], (0, 0.6, 0.3)).mean() < 0.5
     assert whole.maps["linearity"][middle].max() < 0.01
-    assert nibabel.load(tmp_path / "out/exports/eigenvectors.nii.gz").shape == (80, 24, 24, 9)
+    assert nibabel.load(tmp_path / "out/exports/eigenvectors.nii.gz").shape == (80, 34, 34, 9)
     for name, limit in {"max_planarity": 0.95, "min_linearity": 0.05}.items():
         kept = run_job(tmp_path, volume, name=name, orientation={"rho": "3 vox"}, mask={name: limit}).maps[
             "mask"
         ]
-        assert kept[8:16, 8:16, :28].all() and not kept[middle].any()
+        assert kept[12:22, 12:22, :28].all() and not kept[middle].any()
 
 
 def test_with_its_psf_a_blurred_scan_favours_no_axis(tmp_path):
