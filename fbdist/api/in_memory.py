@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fbdist.errors import InputError
 from fbdist.geometry.box import Box
+from fbdist.geometry.grid import Grid
 from fbdist.geometry.samples import sample_boxes
 from fbdist.job.tensor import KJER_SCALES, MOST_SCALES, ShapeMap
 from fbdist.methods.tensor.filters import Scale
@@ -49,7 +50,7 @@ def orientation(
     *,
     gamma: float = 0.3,
     scales: Sequence[tuple[float, float]] | Literal["kjer"] | None = None,
-    ignore: ArrayLike | None = None,
+    ignore: ArrayLike | Literal["auto"] | None = None,
     maps: Sequence[ShapeMap] = (),
     truncate: float = 4.0,
 ) -> OrientationField:
@@ -62,8 +63,9 @@ def orientation(
     `scales`, pairs of σ and ρ or "kjer", take the place of `sigma` and `rho` as in a job. Each scale takes
     10 bytes a voxel, and values are rounded as a run stores them.
 
-    `ignore` is true, in the volume's shape, for what is to stay out of the tensor. `maps` names further
-    fields of the result. The Gaussians end at `truncate` standard deviations.
+    `ignore` is true, in the volume's shape, for what is to stay out of the tensor; "auto" finds that as a
+    job does. `maps` names further fields of the result.
+    The Gaussians end at `truncate` standard deviations.
     """
     voxels = np.asarray(volume)
     if voxels.ndim not in (2, 3) or not voxels.size or voxels.dtype.kind not in "biuf":
@@ -75,6 +77,11 @@ def orientation(
     chosen = [Scale(_at_least("sigma", s, 0), _at_least("rho", r, 0), truncate=truncate) for s, r in pairs]
     stack = voxels if voxels.ndim == 3 else voxels[None]
     whole = Box.of(stack.shape)
+    if isinstance(ignore, str) and ignore == "auto":
+        from fbdist.methods.obstacles.finding import obstacle_voxels
+
+        finest = min(scale.sigma for scale in chosen)
+        ignore = obstacle_voxels(stack, Grid(whole.shape, (1, 1, 1)), finest).reshape(voxels.shape)
     patch = Patch(stack, whole, whole.shape, _ignored(ignore, voxels.shape))
     recipe = Recipe(whole.shape, chosen, gamma, ignores=ignore is not None, maps=_maps(maps, len(stack)))
     normalisation = normalisation_of(stack[box.slices] for box in sample_boxes(stack.shape))
@@ -106,7 +113,9 @@ def _ignored(ignore: ArrayLike | None, shape: tuple[int, ...]) -> NDArray[np.boo
         return None
     given = np.asarray(ignore)
     if given.shape != shape or given.dtype.kind not in "biu":
-        raise InputError(f"ignore: is {given.dtype} of shape {given.shape}. Give booleans of shape {shape}.")
+        raise InputError(
+            f"ignore: is {given.dtype} of shape {given.shape}. Give 'auto', or booleans of shape {shape}."
+        )
     return given.astype(np.bool_, copy=False).reshape(-1, *shape[-2:])
 
 

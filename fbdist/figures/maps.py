@@ -23,6 +23,7 @@ _MEANINGS = {
     "eigenvalue3": ("Smallest eigenvalue of the tensor", ""),
     "eigenvectors": ("First of the tensor's eigenvectors", ""),
     "mask": ("Mask: voxels that have a direction", ""),
+    "ignored": ("Left out of the tensor: cells, vessels and edges, dark or bright", ""),
     "density": ("Fibre density: the fraction of a cell that is fibre", ""),
     "in_plane": ("In-plane angle, from +x toward +y", "°"),
     "through_plane": ("Through-plane angle: the elevation out of the section", "°"),

@@ -43,8 +43,9 @@ class StructureTensor(OrientationSection):
     truncate: float = Field(default=4, ge=1, le=8)
     """Where the Gaussians of `sigma` and `rho` end, in standard deviations."""
     ignore: Ignored | None = None
-    """A region that is not fibre, such as cells and vessels. It and the gradients around it stay out of the
-    tensor, and its directions are filled in from the fibres nearby."""
+    """What is not fibre: a region, or `auto` for the cells, vessels, cracks, specks and edges that are found
+    in the scan. It and the gradients around it stay out of the tensor, and its directions are filled in from
+    the fibres nearby."""
     maps: list[ShapeMap] = Field(default=[])
     """Further maps, which tell a fibre from a sheet."""
     takes_psf = True

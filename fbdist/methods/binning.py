@@ -37,3 +37,11 @@ def cell_means(images: NDArray[Any], cell: tuple[int, int]) -> NDArray[np.float3
     return (cell_sums(images, cell) / cell_sizes(Box.of(shape).coarsened(sides), sides, shape)[0]).astype(
         np.float32
     )
+
+
+def spread_over(values: NDArray[Any], cell: Shape, box: Box) -> NDArray[Any]:
+    """For each voxel of a box the value of its cell. `values` are of the cells that cover the box."""
+    for axis in (2, 1, 0):
+        places = np.arange(box.start[axis], box.stop[axis]) // cell[axis]
+        values = values.take(places - places[:1], axis)
+    return values

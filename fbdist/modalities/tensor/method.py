@@ -137,7 +137,7 @@ def plan_tensor(draft: Draft, settings: StructureTensor) -> TensorMethod:
     region = None if settings.scales else mask_file(draft)  # the maxima of scales take in masked voxels
     normalisation = draft.add(FindNormalisation(volume, draft.folder.note("levels"), region)).note
     stride = volume.grid.whole_voxels(settings.stride * volume.grid.vox_um)
-    ignore, maps = _plan_ignore(draft, settings), _maps(draft, settings)
+    ignore, maps = _plan_ignore(draft, settings, volume, normalisation, scales), _maps(draft, settings)
     recipe = Recipe(volume.grid.shape, scales, settings.gamma, stride, False, ignore is not None, maps)
     method = TensorMethod(volume, normalisation, recipe, ignore)
     if settings.scales:
@@ -147,9 +147,13 @@ def plan_tensor(draft: Draft, settings: StructureTensor) -> TensorMethod:
     return method
 
 
-def _plan_ignore(draft: Draft, settings: StructureTensor) -> Region | None:
+def _plan_ignore(
+    draft: Draft, settings: StructureTensor, volume: Volume, normalisation: Note, scales: list[Scale]
+) -> Region | None:
     if settings.ignore == "auto":
-        raise draft.error("orientation.ignore", "must be a region.")
+        from fbdist.stages.regions.obstacles import plan_obstacles
+
+        return plan_obstacles(draft, volume, normalisation, min(scale.sigma for scale in scales))
     return plan_region(draft, settings.ignore, "orientation.ignore") if settings.ignore else None
 
 

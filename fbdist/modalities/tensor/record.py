@@ -22,7 +22,7 @@ def _describe(job: Job, settings: StructureTensor, grid: Grid) -> Iterator[str]:
         yield f"The gradient's smoothing evened out a blur of {widths}."
     if settings.ignore:
         what = (
-            "Cells, vessels and edges found in the scan were"
+            "Cells, vessels and edges, found by their contrast to the local texture, were"
             if settings.ignore == "auto"
             else "A given region was"
         )
@@ -39,6 +39,7 @@ MODALITY = Modality(
     exported_maps=(
         "fa",
         "scale",
+        "ignored",
         "linearity",
         "planarity",
         "normal",

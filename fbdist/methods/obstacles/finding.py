@@ -1,0 +1,313 @@
+"""The bins that do not belong to the texture around them, by two tests.
+
+What strays too far from the texture's level is an obstacle of any shape, but only among oriented texture or
+if it is empty: elsewhere a long, thin thing may be the only fibre there is, such as a labelled axon or a
+fascicle in grey matter. What is closed on all sides and round is no fibre, however faint it is.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fbdist.compiled import kernel, step
+from fbdist.geometry.box import Box, Shape, three
+from fbdist.geometry.grid import Grid
+from fbdist.geometry.samples import sample_boxes
+from fbdist.methods.binning import spread_over
+from fbdist.methods.obstacles.texture import (
+    AMPLITUDE,
+    CHANNELS,
+    FINE,
+    LEVEL,
+    LONG,
+    ORIENTED,
+    WIDE,
+    Floats,
+    Lattice,
+    binned,
+    describe_windows,
+)
+from fbdist.methods.tensor.normalisation import normalisation_of
+
+Bytes = NDArray[np.uint8]
+
+#: In the map.
+DARK, BRIGHT = 1, 2
+#: Further bits of a bin while it is worked on.
+_SIDES, _STRAYS, _SMOOTH_EXTREME, _FINE_EXTREME = 3, 4, 8, 16
+#: For a section and for a volume: how many bins a round obstacle may reach from its darkest or brightest,
+#: and its least depth in amplitudes of the texture, with smoothing and without.
+_MOST_RADIUS, _SMOOTH_DEPTH, _FINE_DEPTH = (18, 8), (3.5, 1.5), (7.0, 3.5)
+#: Its length over its width, and how much it fills of the ellipsoid with its second moments.
+_MOST_ELONGATION, _LEAST_FILL = 2.6, 0.75
+
+
+def reach(lattice: Lattice) -> Shape:
+    """In bins: to the middle of a round obstacle, on to its far side, and the smoothing."""
+    return three(0 if side == 1 else 2 * _MOST_RADIUS[not lattice.flat] + 1 for side in lattice.patch)
+
+
+def find_obstacles(voxels: NDArray[Any], lattice: Lattice) -> Bytes:
+    """The map of a whole array, by bins."""
+    bins = binned(
+        voxels, lattice.bin, normalisation_of(voxels[box.slices] for box in sample_boxes(voxels.shape))
+    )
+    held = Box.of(bins.shape)
+    return obstacles_in(
+        bins, held, describe_windows(bins, held, lattice.windows_around(held), lattice), lattice
+    )
+
+
+def obstacle_voxels(voxels: NDArray[Any], grid: Grid, sigma_um: float) -> NDArray[np.bool_]:
+    """Which voxels of a whole array the map names."""
+    lattice = Lattice.of(grid, sigma_um)
+    return spread_over(find_obstacles(voxels, lattice) != 0, lattice.bin, Box.of(voxels.shape))
+
+
+def obstacles_in(bins: Floats, held: Box, windows: Floats, lattice: Lattice) -> Bytes:
+    """The map of the box `held` of bins, from the windows around it. It is right from `reach` off a cut."""
+    patches, deep = held.coarsened(lattice.patch), int(not lattice.flat)
+    table = np.empty((*patches.shape, CHANNELS), np.float32)
+    _between(windows, three(np.mod(patches.start, lattice.step).tolist()), lattice.step, table)
+    smooth, states = np.empty_like(bins), np.empty(bins.shape, np.uint8)
+    first = three(np.mod(held.start, lattice.patch).tolist())
+    _smooth(bins, deep, smooth)
+    _compare(bins, smooth, table, first, lattice.patch, states)
+    found = _with_rims(states, deep)
+    for image, flag, least in ((smooth, _SMOOTH_EXTREME, _SMOOTH_DEPTH), (bins, _FINE_EXTREME, _FINE_DEPTH)):
+        _add_round(image, bins, states, flag, least[deep], table, first, lattice.patch, found)
+    return found
+
+
+@kernel
+def _between(windows: Floats, first: Shape, apart: Shape, out: Floats) -> None:
+    """Interpolate to patches. Beside tissue, a window of background counts for nothing."""
+    sums, deep = np.empty(CHANNELS), int(apart[0] > 1)
+    for k, j, i in np.ndindex(out.shape[:3]):
+        z, y, x = (
+            (first[0] + k + deep / 2) / apart[0],
+            (first[1] + j + 0.5) / apart[1],
+            (first[2] + i + 0.5) / apart[2],
+        )
+        sums[:], total = 0, 0.0
+        for c in range(int(z), int(z) + 1 + deep):
+            for b in range(int(y), int(y) + 2):
+                for a in range(int(x), int(x) + 2):
+                    near = (1 - abs(z - c)) * (1 - abs(y - b)) * (1 - abs(x - a))
+                    weight = near * np.float64(windows[AMPLITUDE, c, b, a]) ** 3
+                    total += weight
+                    for n in range(CHANNELS):
+                        sums[n] += weight * windows[n, c, b, a]
+        for n in range(CHANNELS):
+            out[k, j, i, n] = sums[n] / total
+
+
+@kernel
+def _smooth(bins: Floats, deep: int, out: Floats) -> None:
+    """The mean of each bin and its neighbours."""
+    depth, rows, columns = bins.shape
+    sums = np.empty(columns + 2, np.float32)
+    inner, share = sums[1:], np.float32(1 / (27 if deep else 9))
+    for z, y in np.ndindex(depth, rows):
+        sums[:], target = 0, out[z, y]
+        for n in range(z - deep, z + deep + 1):
+            plane = bins[min(max(n, 0), depth - 1)]
+            above, own, below = plane[max(y - 1, 0)], plane[y], plane[min(y + 1, rows - 1)]
+            for x in range(columns):
+                inner[x] += above[x] + own[x] + below[x]
+        sums[0], sums[columns + 1] = sums[1], sums[columns]
+        for x in range(columns):
+            target[x] = (sums[x] + sums[x + 1] + sums[x + 2]) * share
+
+
+@kernel
+def _compare(bins: Floats, smooth: Floats, table: Floats, first: Shape, patch: Shape, out: Bytes) -> None:
+    """A bin strays if it passes the fine limit, or if with its neighbours it passes the wide one.
+
+    The second finds what is no darker than the gaps between axons, but is wider.
+    """
+    depth, rows, columns = bins.shape
+    deep, limits = int(patch[0] > 1), np.empty((CHANNELS, table.shape[2] * patch[2]), np.float32)
+    level, wide, amplitude = (
+        limits[LEVEL, first[2] :],
+        limits[WIDE, first[2] :],
+        limits[AMPLITUDE, first[2] :],
+    )
+    dark, bright = limits[FINE, first[2] :], limits[FINE + 1, first[2] :]
+    dark_long, bright_long = limits[LONG, first[2] :], limits[LONG + 1, first[2] :]
+    smooth_depth, fine_depth = np.float32(_SMOOTH_DEPTH[deep]), np.float32(_FINE_DEPTH[deep])
+    for k, j in np.ndindex(table.shape[:2]):
+        for i, n in np.ndindex(table.shape[2:]):
+            for x in range(i * patch[2], (i + 1) * patch[2]):
+                limits[n, x] = table[k, j, i, n]
+        for z in range(max(k * patch[0] - first[0], 0), min((k + 1) * patch[0] - first[0], depth)):
+            for y in range(max(j * patch[1] - first[1], 0), min((j + 1) * patch[1] - first[1], rows)):
+                row, mean, target = bins[z, y], smooth[z, y], out[z, y]
+                for x in range(columns):
+                    offset, around = row[x] - level[x], mean[x] - level[x]
+                    up, size = offset > 0, abs(offset)
+                    around = around if up else -around
+                    low, high, low_long, high_long, limit = (
+                        dark[x],
+                        bright[x],
+                        dark_long[x],
+                        bright_long[x],
+                        wide[x],
+                    )
+                    alone, together = size / (high if up else low), around / limit
+                    far = together if (together > alone) & (size >= np.float32(0.8) * around) else alone
+                    far = far if (high_long if up else low_long) > np.float32(0.5) else np.float32(0)
+                    side = (DARK + up) * (far > np.float32(0.6))
+                    extreme = _SMOOTH_EXTREME * (around > smooth_depth * amplitude[x])
+                    extreme += _FINE_EXTREME * (size > fine_depth * amplitude[x])
+                    target[x] = side + _STRAYS * (far > 1) + extreme
+
+
+@kernel
+def _with_rims(states: Bytes, deep: int) -> Bytes:
+    """A bin that strays more than half as far joins a neighbour that strays to the same side."""
+    depth, rows, columns = states.shape
+    out = np.zeros_like(states)
+    for z, y in np.ndindex(depth, rows):
+        row, target = states[z, y], out[z, y]
+        for other in (row, states[max(z - deep, 0), y], states[min(z + deep, depth - 1), y]):
+            _join(row, other, target)
+        _join(row, states[z, max(y - 1, 0)], target)
+        _join(row, states[z, min(y + 1, rows - 1)], target)
+        _join(row[1:], row[: columns - 1], target[1:])
+        _join(row[: columns - 1], row[1:], target)
+    return out
+
+
+@step
+def _join(own: Bytes, other: Bytes, out: Bytes) -> None:
+    for x in range(len(own)):
+        out[x] |= (own[x] & other[x] & _SIDES) * (other[x] & _STRAYS != 0)
+
+
+@kernel
+def _add_round(
+    image: Floats,
+    bins: Floats,
+    states: Bytes,
+    flag: int,
+    least_depth: float,
+    table: Floats,
+    first: Shape,
+    patch: Shape,
+    found: Bytes,
+) -> None:
+    """Flood each pit and peak. Along a fibre the flood runs away; in a cell it stays."""
+    depth, rows, columns = image.shape
+    deep = int(patch[0] > 1)
+    side = 2 * _MOST_RADIUS[deep] + 1
+    seen = np.zeros((side if deep else 1, side, side), np.bool_)
+    piece, stack = np.empty((seen.size, 3), np.int64), np.empty(seen.size, np.int64)
+    extreme = np.zeros(columns, np.bool_)
+    for z, y in np.ndindex(depth, rows):
+        _extremes(image, states[z, y], flag, z, y, deep, extreme)
+        for x in range(columns):
+            if not extreme[x]:
+                continue
+            around = table[(first[0] + z) // patch[0], (first[1] + y) // patch[1], (first[2] + x) // patch[2]]
+            offset = image[z, y, x] - around[LEVEL]
+            sign, least = np.sign(offset), least_depth * around[AMPLITUDE]
+            shares = (0.55, 0.3)
+            if (
+                around[ORIENTED] < 0.5
+            ):  # It may be a bead on a lone axon, unless it is thick and stands alone.
+                if deep and (flag == _FINE_EXTREME or (bins[z, y, x] - around[LEVEL]) / offset > 1.3):
+                    continue
+                shares = (0.65, 0.65 if deep or sign > 0 else 0.4)
+            for share in shares:
+                drop = max(share * abs(offset), least)
+                count = _flood(image, (z, y, x), sign, sign * image[z, y, x] - drop, seen, piece, stack)
+                # A wide and shallow pit is the ground between other things.
+                is_clear = deep or count <= 25 * (offset / least) ** 2
+                if count and is_clear and _is_round(piece[:count], deep):
+                    for n in range(count):
+                        at = z + piece[n, 0], y + piece[n, 1], x + piece[n, 2]
+                        found[at] = max(found[at], DARK + (sign > 0))
+                    break
+                if drop == least or share == shares[1]:
+                    break
+
+
+@step
+def _extremes(
+    image: Floats, states: Bytes, flag: int, z: int, y: int, deep: int, out: NDArray[np.bool_]
+) -> None:
+    """Which bins of a row are clearly off the level, and above or below all that they touch."""
+    depth, rows, columns = image.shape
+    own, left, right = image[z, y, 1:], image[z, y], image[z, y, 2:]
+    above, below = image[z, max(y - 1, 0), 1:], image[z, min(y + 1, rows - 1), 1:]
+    before, behind = image[max(z - deep, 0), y, 1:], image[min(z + deep, depth - 1), y, 1:]
+    flags, target = states[1:], out[1:]
+    for x in range(columns - 2):
+        a, b, c, d, e, f, value = left[x], right[x], above[x], below[x], before[x], behind[x], own[x]
+        peak = (value > a) & (value >= b) & (value >= c) & (value >= d) & (value >= e) & (value >= f)
+        pit = (value < a) & (value <= b) & (value <= c) & (value <= d) & (value <= e) & (value <= f)
+        target[x] = (peak | pit) & (flags[x] & flag != 0)
+
+
+@step
+def _flood(
+    image: Floats,
+    seed: Shape,
+    sign: float,
+    shore: float,
+    seen: NDArray[np.bool_],
+    piece: NDArray[np.int64],
+    stack: NDArray[np.int64],
+) -> int:
+    """Put in `piece` the offsets of the bins beyond `shore` that are joined to the seed, and count them.
+
+    It gives 0 if they reach the faces of `seen` or pass the seed's own value: that is another's flood.
+    """
+    radius, deep, top = seen.shape[1] // 2, int(len(seen) > 1), sign * image[seed]
+    count, waiting, closed = 1, 1, True
+    piece[0, 0] = piece[0, 1] = piece[0, 2] = stack[0] = 0
+    seen[radius * deep, radius, radius] = True
+    while waiting and closed:
+        waiting -= 1
+        at = stack[waiting]
+        for way in range(4 + 2 * deep):
+            move = 2 * (way & 1) - 1
+            k, j, i = (
+                piece[at, 0] + move * (way > 3),
+                piece[at, 1] + move * (1 < way < 4),
+                piece[at, 2] + move * (way < 2),
+            )
+            z, y, x = seed[0] + k, seed[1] + j, seed[2] + i
+            if not (0 <= z < image.shape[0] and 0 <= y < image.shape[1] and 0 <= x < image.shape[2]):
+                continue
+            value = sign * image[z, y, x]
+            if value > shore and not seen[k + radius * deep, j + radius, i + radius]:
+                seen[k + radius * deep, j + radius, i + radius] = True
+                piece[count, 0], piece[count, 1], piece[count, 2], stack[waiting] = k, j, i, count
+                count, waiting = count + 1, waiting + 1
+                closed &= (value <= top) & (max(abs(k), abs(j), abs(i)) < radius)
+    for n in range(count):
+        seen[piece[n, 0] + radius * deep, piece[n, 1] + radius, piece[n, 2] + radius] = False
+    return count if closed else 0
+
+
+@step
+def _is_round(piece: NDArray[np.int64], deep: int) -> bool:
+    """By its second moments."""
+    count, z, y, x = len(piece), 0.0, 0.0, 0.0
+    zz = yy = xx = count / 12
+    zy = zx = yx = 0.0
+    for n in range(count):
+        k, j, i = piece[n, 0], piece[n, 1], piece[n, 2]
+        z, y, x, zz, yy, xx = z + k, y + j, x + i, zz + k * k, yy + j * j, xx + i * i
+        zy, zx, yx = zy + k * j, zx + k * i, yx + j * i
+    z, y, x = z / count, y / count, x / count
+    zz, yy, xx = zz / count - z * z, yy / count - y * y, xx / count - x * x
+    zy, zx, yx = zy / count - z * y, zx / count - z * x, yx / count - y * x
+    trace, squares = yy + xx + deep * zz, yy**2 + xx**2 + deep * zz**2 + 2 * (zy**2 + zx**2 + yx**2)
+    determinant = zz * (yy * xx - yx**2) - zy * (zy * xx - yx * zx) + zx * (zy * yx - yy * zx)
+    full = 4 / 3 * np.pi * np.sqrt(125 * determinant) if deep else 4 * np.pi * np.sqrt(12 * determinant)
+    longest, others = _MOST_ELONGATION**2, 1 + deep
+    return count > _LEAST_FILL * full and squares / trace**2 < (longest**2 + others) / (longest + others) ** 2

@@ -1,0 +1,83 @@
+"""What the gradients in small patches of a scan say about it: is there texture, and is it that of fibres?
+
+It serves `init`, which chooses by it, and the warnings after a run. It compiles nothing.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from fbdist.geometry.box import Triple
+from fbdist.methods.binning import cell_sums
+
+Values = NDArray[np.float64]
+
+
+class Patches(NamedTuple):
+    """One value for each patch."""
+
+    #: The mean square of the gradient.
+    energy: Values
+    #: The share of that in the mean gradient: near 1 on an edge or a slope, and near 0 in texture.
+    one_sided: Values
+    #: From 0 where the two smallest eigenvalues are equal, to 1 where nothing changes along the direction.
+    clarity: Values
+    #: From 0 where the two largest are equal, to 1 on a sheet or an edge.
+    planarity: Values
+
+    @classmethod
+    def joined(cls, parts: Iterable["Patches"]) -> "Patches":
+        return cls(*map(np.concatenate, zip(cls(*np.zeros((len(cls._fields), 0))), *parts, strict=True)))
+
+    def textured(self) -> "Patches":
+        """Without those that hold little but noise beside the others."""
+        chosen = self.energy >= (0.15 * np.quantile(self.energy, 0.9) if len(self.energy) else 0)
+        return Patches(*(values[chosen] for values in self))
+
+
+def patches_of(
+    voxels: NDArray[Any], voxel: Triple, sigma: float, side: float, usable: NDArray[np.bool_] | None = None
+) -> Patches:
+    """`sigma` and `side` are in the unit of `voxel`. A patch needs a tenth of `usable` gradients."""
+    axes = [a for a in range(3) if voxels.shape[a] > 1]
+    # Wide scales are taken on bins, which keeps the cost down.
+    bin = [max(1, min(int(sigma / 1.4 / d), n // 4)) for d, n in zip(voxel, voxels.shape, strict=True)]
+    whole = tuple(slice(n // b * b) for n, b in zip(voxels.shape, bin, strict=True))
+    bins, sides = cell_sums(voxels[whole], bin) / math.prod(bin), np.multiply(voxel, bin)
+    known = bins[np.isfinite(bins)]
+    if len(axes) < 2 or not known.size or not (spread := float(np.ptp(known))):
+        return Patches.joined([])
+    scaled = ((bins - known.min()) / spread).astype(np.float32)
+    smooth = ndimage.gaussian_filter(
+        scaled, np.sqrt(np.maximum((sigma / sides) ** 2 - 0.2, 0)), mode="nearest", truncate=3
+    )
+    gradients = [g / np.float32(sides[a]) for a, g in zip(axes, np.gradient(smooth, axis=axes), strict=True)]
+    counts = np.isfinite(sum(gradients))
+    if usable is not None:
+        counts &= usable[whole][:: bin[0], :: bin[1], :: bin[2]]
+    gradients = [np.where(counts, g, 0) for g in gradients]
+    patch = [int(np.clip(round(side / d), min(3, n), n)) for d, n in zip(sides, bins.shape, strict=True)]
+
+    def sums(values: NDArray[Any]) -> Values:
+        for axis, (n, p) in enumerate(zip(values.shape, patch, strict=True)):
+            kept = values[(slice(None),) * axis + (slice(n // p * p),)]
+            values = kept.reshape(*values.shape[:axis], n // p, p, *values.shape[axis + 1 :]).sum(axis + 1)
+        return values.ravel().astype(np.float64)
+
+    count = sums(counts)
+    tensors = np.zeros((len(count), len(axes), len(axes)))
+    for a, b in zip(*np.tril_indices(len(axes)), strict=True):
+        tensors[:, a, b] = sums(gradients[a] * gradients[b])
+    roots = np.linalg.eigvalsh(tensors)
+    kept = (count >= 0.1 * math.prod(patch)) & (roots[:, -1] > 0)
+    count, roots = count[kept], np.maximum(roots, 1e-5 * roots[:, -1:])[kept]
+    return Patches(
+        roots.sum(1) / count * spread**2,
+        sum(sums(g)[kept] ** 2 for g in gradients) / count / roots.sum(1),
+        1 - roots[:, 0] / roots[:, 1],
+        1 - roots[:, -2] / roots[:, -1],
+    )

@@ -1,0 +1,124 @@
+"""What `ignore: auto` leaves out. The scan is binned, its texture described, and the two compared."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fbdist.engine.stage import BlockStage, Item
+from fbdist.geometry.box import Box, Shape, ceil_div, three
+from fbdist.geometry.grid import Grid
+from fbdist.geometry.tiling import Tiling
+from fbdist.methods.binning import spread_over
+from fbdist.methods.obstacles import finding, texture
+from fbdist.methods.obstacles.texture import Lattice
+from fbdist.methods.tensor.normalisation import Normalisation
+from fbdist.stages.draft import Draft
+from fbdist.stages.regions.sampling import sample
+from fbdist.storage.layer import Encoding, Layer
+from fbdist.storage.note import Note
+from fbdist.storage.tally import Tally
+from fbdist.storage.volume import Volume
+
+
+class BinScan(BlockStage):
+    name = "ignore_bins"
+
+    def __init__(self, draft: Draft, volume: Volume, normalisation: Note, lattice: Lattice) -> None:
+        self.volume, self.normalisation, self.bin = volume, normalisation, lattice.bin
+        self.layer = draft.folder.layer(
+            f"work/{self.name}", volume.grid.coarsened(self.bin), Encoding("float32")
+        )
+        self.reads, self.writes, self.settings = [volume, normalisation], [self.layer], {"bin": self.bin}
+        unit = Box.of(self.bin).scaled(lattice.patch).shape
+        block = draft.tiling(volume.grid.shape, self._task_bytes, unit, lattice.flat).block
+        self.tiling = Tiling(self.layer.grid.shape, three(map(ceil_div, block, self.bin)))
+        self.task_bytes, self.voxels = self._task_bytes(block), volume.grid.box.size
+
+    def _task_bytes(self, block: Shape) -> int:
+        return Box.of(block).size * (3 * self.volume.dtype.itemsize + 12)
+
+    def process_block(self, box: Box) -> None:
+        voxels = self.volume.read(box.scaled(self.bin).clipped(self.volume.grid.box))
+        self.layer.write(box, texture.binned(voxels, self.bin, Normalisation(*self.normalisation.value)))
+
+
+class DescribeTexture(BlockStage):
+    name = "ignore_texture"
+
+    def __init__(self, draft: Draft, bins: BinScan, lattice: Lattice) -> None:
+        self.bins, self.lattice = bins.layer, lattice
+        apart = Box.of(lattice.step).scaled(lattice.patch).shape
+        grid = replace(self.bins.grid.strided(apart), shape=lattice.windows_around(self.bins.grid.box).shape)
+        self.layer = draft.folder.layer(
+            f"work/{self.name}", grid, Encoding("float32", channels=texture.CHANNELS)
+        )
+        self.reads, self.writes, self.settings = [self.bins], [self.layer], {"flat": lattice.flat}
+        # One more than a block of bins has, as there is a window at either end of the scan.
+        self.tiling = Tiling(grid.shape, lattice.windows_around(Box.of(bins.tiling.block)).shape)
+        self.task_bytes, self.voxels = 12 * self._held(self.tiling[0]).size * 2, bins.voxels
+
+    def _held(self, windows: Box) -> Box:
+        return self.lattice.bins_under(windows).clipped(self.bins.grid.box)
+
+    def process_block(self, box: Box) -> None:
+        held = self._held(box)
+        self.layer.write(box, texture.describe_windows(self.bins.read(held), held, box, self.lattice))
+
+
+class FindObstacles(BlockStage):
+    name = "ignore"
+
+    def __init__(self, draft: Draft, bins: BinScan, windows: Layer, lattice: Lattice) -> None:
+        self.bins, self.windows, self.lattice = bins.layer, windows, lattice
+        self.layer = draft.folder.layer("ignored", self.bins.grid, Encoding("uint8", kind="label"))
+        self.reads, self.writes = [self.bins, windows], [self.layer]
+        self.tiling, self.voxels = bins.tiling, bins.voxels
+        held = Box.of(self.tiling.block).grown(finding.reach(lattice)).shape
+        self.task_bytes = 16 * Box.of(map(min, held, self.bins.grid.shape)).size
+
+    def process_block(self, box: Box) -> Tally:
+        held = box.grown(finding.reach(self.lattice)).clipped(self.bins.grid.box)
+        windows = self.windows.read(self.lattice.windows_around(held))
+        found = finding.obstacles_in(self.bins.read(held), held, windows, self.lattice)
+        found = np.ascontiguousarray(found[box.relative_to(held).slices])
+        self.layer.write(box, found)
+        return {
+            name: int(np.count_nonzero(found == n))
+            for name, n in (("dark", finding.DARK), ("bright", finding.BRIGHT))
+        }
+
+    def findings(self, tally: Tally) -> list[str]:
+        dark, bright = (tally[name] / self.layer.grid.box.size for name in ("dark", "bright"))
+        return [f"{dark:.1%} of the scan is left out as too dark for fibre, and {bright:.1%} as too bright"]
+
+
+@dataclass(frozen=True)
+class BinnedRegion:
+    """The nonzero cells of a layer, each of which covers `bin` voxels of `fine`."""
+
+    layer: Layer
+    fine: Grid
+    bin: Shape
+    settings: str = "auto"
+
+    @property
+    def reads(self) -> Sequence[Item]:
+        return [self.layer]
+
+    def on(self, grid: Grid, box: Box) -> NDArray[np.bool_]:
+        return sample(self.fine, self._own, np.bool_, grid, box, True)
+
+    def _own(self, box: Box) -> NDArray[np.bool_]:
+        return spread_over(self.layer.read(box.coarsened(self.bin)) != 0, self.bin, box)
+
+
+def plan_obstacles(draft: Draft, volume: Volume, normalisation: Note, sigma_um: float) -> BinnedRegion:
+    """`sigma_um` is the finest scale of the gradient, which tells how fine the texture is."""
+    lattice = Lattice.of(volume.grid, sigma_um)
+    bins = draft.add(BinScan(draft, volume, normalisation, lattice))
+    windows = draft.add(DescribeTexture(draft, bins, lattice)).layer
+    return BinnedRegion(
+        draft.add(FindObstacles(draft, bins, windows, lattice)).layer, volume.grid, lattice.bin
+    )
