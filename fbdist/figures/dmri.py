@@ -9,6 +9,39 @@ from fbdist.figures.saving import new_figure, save_figure
 from fbdist.files.location import Location
 
 
+def draw_agreement(target: Location, rows: list[dict[str, Any]], flat: bool) -> None:
+    """`rows` are those of the table of agreement."""
+    figure = new_figure(7, 4.5)
+    panel = figure.subplots()
+    for n, model in enumerate(dict.fromkeys(row["model"] for row in rows)):
+        own = [row for row in rows if row["model"] == model and row["voxels"]]
+        above, median, low, high, chance, shuffled = (
+            np.array([row[key] for row in own], float)
+            for key in (
+                "fa_above",
+                "median_peak_angle_deg",
+                "median_low_deg",
+                "median_high_deg",
+                "chance_deg",
+                "shuffled_deg",
+            )
+        )
+        bars = np.nan_to_num([median - low, high - median])
+        panel.errorbar(above + 0.004 * n, median, bars, marker="o", color=f"C{n}", label=model)
+        panel.plot(above, chance, "_--", color=f"C{n}", label=None if n else "chance: random directions")
+        panel.plot(above, shuffled, "_:", color=f"C{n}", label=None if n else "chance: shuffled voxels")
+        for row in own if n == 0 else ():
+            place = row["fa_above"], 1
+            panel.annotate(f"n = {row['voxels']:,}", place, ha="center", fontsize=8, color="grey")
+    panel.set(
+        xlabel="FA of the MRI above", ylabel=f"Median angle{' in the plane' * flat} (°)", ylim=(0, None)
+    )
+    panel.set_title("The scan against the MRI, with 95% intervals")
+    panel.margins(x=0.08)
+    panel.legend(fontsize=8)
+    save_figure(figure, target)
+
+
 def draw_comparison(
     target: Location, voxels: dict[str, NDArray[Any]], angle_slice: NDArray[Any], aspect: float
 ) -> None:
@@ -18,7 +51,7 @@ def draw_comparison(
     panel = next(panels)
     image = panel.imshow(angle_slice, origin="lower", vmin=0, vmax=45, aspect=aspect, interpolation="nearest")
     figure.colorbar(image, ax=panel, label="Peak angle error (°)", shrink=0.8, extend="max")
-    panel.set(xlabel="MRI voxels", ylabel="MRI voxels", title="The slice with most compared voxels")
+    panel.set(xlabel="MRI voxels", ylabel="MRI voxels", title="At or nearest to the fullest slice")
     for name, label, span in (
         ("angle", "Peak angle error (°)", (0, 90)),
         ("acc", "Angular correlation", (-0.5, 1)),

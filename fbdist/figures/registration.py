@@ -17,7 +17,10 @@ def draw_overlay(target: Location, overlay: Overlay, noun: str) -> None:
     outlines = reference.foreground(), scan.foreground()
     sample = np.argwhere(outlines[0] & (reference.values > 0))
     sample = sample if len(sample) else np.argwhere(outlines[0])
-    middle = sample.mean(0).round().astype(int)
+    # A scan of part of the sample is to be seen too.
+    both = np.argwhere(outlines[0] & (scan.values > 0))
+    both = both if len(both) else sample
+    middle = both[np.square(both - both.mean(0)).sum(1).argmin()]
     limits = (
         (np.percentile(sample, [0.1, 99.9], 0) + np.array([[-5], [5]])).clip(
             -0.5, np.array(reference.values.shape) - 0.5

@@ -98,6 +98,16 @@ class NiftiScan(BinaryScan):
         return out.astype(self.dtype) * self.scaling[0] + self.scaling[1] if self.scaling else out
 
 
+def affine_in_mrtrix(location: Location) -> NDArray[np.float64]:
+    """MRtrix3 heeds no unit, and centres an image that states no place."""
+    header = NiftiFile.read(location).header
+    if header["sform_code"] or header["qform_code"]:
+        return np.array(header.get_best_affine(), np.float64)
+    affine = np.diag([*(side or 1.0 for side in header["pixdim"][1:4].tolist()), 1.0])
+    affine[:3, 3] = -np.diag(affine)[:3] * (np.array([*header.get_data_shape(), 1, 1][:3]) - 1) / 2
+    return affine
+
+
 def _section_letters(sizes: tuple[int, ...]) -> str:
     """The file's k, j and i as z, y and x. A file that is one voxel thick is one section, in any plane."""
     return ("zyx", "yzx", "yxz")[sizes.index(1) if sizes.count(1) == 1 else 0]

@@ -1,6 +1,7 @@
 """The `dmri` section."""
 
-from typing import Any, Literal, Self
+import re
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -38,7 +39,8 @@ class GivenTransform(Section):
     moving: Literal["scan", "mri"] = "scan"
     """Which image the tool moved; the other was its fixed, reference or template image."""
     image: Path | None = None
-    """For `fsl`: the NIfTI file that stood for the scan, unless it was on the grid that is analysed."""
+    """The NIfTI file that stood for the scan. For `fsl`, give it unless it was on the grid that is analysed.
+    For `mrtrix`, give it if it was one of our exports, and the scan's own file lies elsewhere."""
 
     @field_validator("path", mode="before")
     @classmethod
@@ -49,16 +51,60 @@ class GivenTransform(Section):
     def _suits_format(self) -> Self:
         if len(self.path) > 1 and self.format != "itk":
             raise key_error("path", f"lists several files. Combine them with {self.format}'s own tools.")
-        if self.image and self.format != "fsl":
-            raise key_error("image", "is for the format fsl only. Remove it.")
+        if self.image and self.format == "itk":
+            raise key_error("image", "is for the formats fsl and mrtrix only. Remove it.")
         return self
 
 
 class Plane(Section):
-    axis: Literal["x", "y", "z"]
-    """The MRI's first, second or third voxel axis: the one across the section."""
-    slice: float = Field(ge=0)
-    """The MRI slice along that axis in which the section lies, counted from 0."""
+    axis: Literal["x", "y", "z"] | None = None
+    """The MRI's first, second or third voxel axis: the one across the section. Default: searched for."""
+    slice: float | None = Field(default=None, ge=0)
+    """The MRI slice along that axis in which the section lies, counted from 0. Default: searched for,
+    with the section's tilt."""
+
+    @model_validator(mode="after")
+    def _has_axis(self) -> Self:
+        if self.slice is not None and self.axis is None:
+            raise key_error("slice", "needs the axis that it counts along. Add axis.")
+        return self
+
+
+class Model(Section):
+    fit: Literal["csd", "tensor"] | None = None
+    """What to fit to the diffusion-weighted volumes. It may be written alone, in place of this section."""
+    shell: float | None = Field(default=None, gt=0)
+    """The b-value to fit it to. Default: as for `fod_shell` and `tensor_shell`."""
+    lmax: Literal[2, 4, 6, 8, 10, 12] | None = None
+    """The order of the deconvolution."""
+    fod: Fitted | None = None
+    """Ready FODs, in place of `fit`."""
+    peaks: Fitted | None = None
+    """Ready peaks, in place of `fit`."""
+    tensor: Fitted | None = None
+    """Ready diffusion tensors, in place of `fit`."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fit_alone(cls, data: Any) -> Any:
+        return {"fit": data} if isinstance(data, str) else data
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if sum(getattr(self, key) is not None for key in ("fit", "fod", "peaks", "tensor")) != 1:
+            raise ValueError("needs one of fit, fod, peaks and tensor. Give just one.")
+        for key, applies in (("shell", self.fit), ("lmax", self.fit == "csd")):
+            if getattr(self, key) and not applies:
+                raise key_error(key, "does not apply to this model. Remove it.")
+        return self
+
+    @property
+    def fitted(self) -> tuple[str, Fitted] | None:
+        return _ready_image(self)
+
+
+def _ready_image(section: Section) -> tuple[str, Fitted] | None:
+    return next(((key, image) for key, image in section if isinstance(image, Fitted)), None)
 
 
 class Dmri(Section):
@@ -76,6 +122,12 @@ class Dmri(Section):
     """Ready peaks, three volumes each, in place of diffusion-weighted volumes."""
     tensor: Fitted | None = None
     """Ready diffusion tensors, in place of diffusion-weighted volumes."""
+    fa: Path | None = None
+    """A NIfTI of FA, beside ready FODs or peaks, by which the agreement is reported."""
+    model: Literal["csd", "tensor"] = "csd"
+    """What is compared and tracked, of diffusion-weighted volumes: deconvolved FODs, or the tensor's axis."""
+    models: dict[str, Model] = {}  # noqa: RUF012
+    """Further models to compare and track in the same way, each under a name of a to z, digits and `_`."""
     mask: Path | None = None
     """A NIfTI on the MRI's grid, nonzero where models are fitted. Default: all but the background."""
     denoise: bool = False
@@ -101,15 +153,31 @@ class Dmri(Section):
     transform: GivenTransform | None = None
     """A registration from another tool. With `registration` too, it is the start."""
     plane: Plane | None = None
-    """Where a 2D section lies in the MRI. Registration then moves it within that plane."""
+    """Where a section or thin slab lies in the MRI, or `search`. Registration then moves it within that
+    plane."""
     carry: Literal["bin", "interpolate"] = "bin"
     """Bin the voxels' directions, which is the more exact, or interpolate the FOD cells, which is quicker."""
     maps: list[str] | None = None
     """The scalar maps to carry into the MRI, by name. Default: `fa`, if the method gives it."""
     min_density: float = Field(default=0.1, ge=0, le=1)
     """Compare the MRI voxels in which at least this fraction of the scan is fibre."""
+    fa_thresholds: list[Annotated[float, Field(ge=0, lt=1)]] | None = Field(default=None, min_length=1)
+    """Report the agreement where the MRI's FA is above each of these. Default: 0 to 0.6, in steps of 0.1."""
     tracking: Tracking | None = None
     """Track the MRI's FODs, by default with `fod_deterministic`. Here `vox` is the MRI's voxel."""
+
+    @field_validator("plane", mode="before")
+    @classmethod
+    def _searched(cls, data: Any) -> Any:
+        return {} if data == "search" else data
+
+    @field_validator("models")
+    @classmethod
+    def _plain_names(cls, models: dict[str, Model]) -> dict[str, Model]:
+        for name in models:
+            if not re.fullmatch("[a-z][a-z0-9_]{0,31}", name):
+                raise key_error(name, "cannot name files. Use up to 32 of a to z, digits and _.")
+        return models
 
     @field_validator("tracking", mode="before")
     @classmethod
@@ -143,16 +211,37 @@ class Dmri(Section):
                     raise key_error(
                         key, "needs diffusion-weighted volumes. Add their gradients, or remove it."
                     )
+        self._check_models(given[0] if given else None)
         if self.tracking and not given:
             raise key_error("tracking", "needs diffusion data. Add gradients or ready FODs, or remove it.")
         if self.transform and self.plane:
             raise key_error("plane", "cannot go with transform, which places the section. Keep one.")
+        if self.plane and self.plane.slice is None and self.start == "header":
+            raise key_error("start", "cannot trust the header while the plane is searched for. Keep one.")
         return self
+
+    def _check_models(self, source: str | None) -> None:
+        is_raw = source in ("bvals", "gradients")
+        if self.models and not source:
+            raise key_error(
+                "models", "are further models. Give the first as gradients, fod, peaks or tensor."
+            )
+        fits = {"model": self.model != "csd", "models": any(model.fit for model in self.models.values())}
+        for key in (key for key in fits if fits[key] and not is_raw):
+            raise key_error(
+                key, "needs diffusion-weighted volumes to fit. Add their gradients, or remove it."
+            )
+        for key in (key for key in ("fod_shell", "lmax") if getattr(self, key) and self.model != "csd"):
+            raise key_error(key, "does not apply to the tensor model. Remove it.")
+        if self.fa and (is_raw or self.tensor):
+            raise key_error("fa", f"cannot go with {source}, from which FA is computed. Remove it.")
+        if self.fa_thresholds and not (source and (self.fa or is_raw or self.tensor)):
+            raise key_error("fa_thresholds", "needs a model to compare, and its FA. Add fa, or remove it.")
 
     @property
     def fitted(self) -> tuple[str, Fitted] | None:
         """The ready image, if there is one, and its key."""
-        return next(((key, image) for key, image in self if isinstance(image, Fitted)), None)
+        return _ready_image(self)
 
     @property
     def method(self) -> str:

@@ -147,8 +147,16 @@ def _dmri(plan: JobPlan) -> Iterator[str]:
     if dmri.bvals or dmri.gradients:
         steps = ["denoised by MP-PCA (Veraart et al. 2016)"] * dmri.denoise
         steps += ["cleared of Gibbs ringing (Kellner et al. 2016)"] * bool(dmri.gibbs)
-        steps.append("fitted with tensors and by constrained spherical deconvolution (Tournier et al. 2007)")
+        deconvolved = "csd" in (dmri.model, *(model.fit for model in dmri.models.values()))
+        steps.append(
+            "fitted with tensors"
+            + " and by constrained spherical deconvolution (Tournier et al. 2007)" * deconvolved
+        )
         yield f"Diffusion MRI was {listed(steps)}, using DIPY."
+    if dmri.plane and dmri.plane.slice is None:
+        yield "The section's plane in the MRI was found by a search on mutual information."
+    if plan.in_plane and (dmri.bvals or dmri.gradients or dmri.fitted):
+        yield "The MRI's peaks were projected into the section's plane, and those steeper than 60° left out."
     if dmri.method != "none":
         kind = {"syn": "affine and then SyN (Avants et al. 2008)"}.get(dmri.method, dmri.method)
         yield f"The scan was moved onto the MRI by {kind} registration, using DIPY."

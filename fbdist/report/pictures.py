@@ -6,10 +6,10 @@ from functools import partial
 from fbdist.figures import tracts
 from fbdist.figures.glyphs import glyph_figure
 from fbdist.figures.maps import Backdrop, is_drawable, map_figure
-from fbdist.figures.pyramid import Pyramid, middle_um, same_frame
+from fbdist.figures.pyramid import Pyramid, same_frame
 from fbdist.figures.sampling import sample_of
 from fbdist.figures.sheet import Figure
-from fbdist.figures.slices import affordable, find_focus, views_within_budget
+from fbdist.figures.slices import Point, affordable, find_focus, views_within_budget
 from fbdist.geometry.grid import Grid
 from fbdist.report.contents import USUAL_MAPS, ResultContents
 from fbdist.storage.streamlines import StreamlineStore
@@ -54,15 +54,21 @@ class Pictures:
         if same_frame(image.grid, self._grid):
             yield map_figure(image, self._views, self._backdrop, self._flat)
         else:
-            middle = middle_um(image.grid)
+            middle = self._focus_of(image)
             views = views_within_budget([image], image.grid, middle, image.grid.shape[0] == 1)
             yield map_figure(image, views, Backdrop.of(None, views), False)
+
+    def _focus_of(self, image: Pyramid) -> Point:
+        """In another image's space, where the scan lies: the middle may miss a thin slab."""
+        images = self._contents.images.values()
+        ours = (i for i in images if i.name.startswith("density_in_") and same_frame(i.grid, image.grid))
+        return find_focus(next(ours, None), image.grid)
 
     def _glyphs(self, fod: Pyramid) -> Iterator[Figure]:
         if same_frame(fod.grid, self._grid):
             yield glyph_figure(fod, self._scan, self._focus, self._one_plane, self._flat)
         else:
-            yield glyph_figure(fod, None, middle_um(fod.grid), fod.grid.shape[0] == 1, False)
+            yield glyph_figure(fod, None, self._focus_of(fod), fod.grid.shape[0] == 1, False)
 
     def _streamlines(self, name: str, store: StreamlineStore) -> Iterator[Figure]:
         sample, scan, aligned = sample_of(store), self._scan, same_frame(store.grid, self._grid)

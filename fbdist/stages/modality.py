@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from fbdist.geometry.grid import Grid
 from fbdist.job.model import Job
+from fbdist.job.psoct import Angles
 from fbdist.job.section import OrientationSection
 
 if TYPE_CHECKING:
@@ -56,5 +57,7 @@ class Modality(Generic[S, M]):
     #: Whether all directions lie in the plane of their section.
     in_plane: Callable[[Job, Grid], bool] = lambda _, grid: grid.shape[0] == 1
     stacking: Callable[[Job], Stacking] = lambda _: Stacking.VOLUME
+    #: How the job says that its angles are stored, by dotted key, for a comparison to question.
+    conventions: Callable[[Job], dict[str, Angles]] = lambda _: {}
     #: Whether the method takes NaN for no data, so that padding and rings can be left out.
     takes_nan: bool = True

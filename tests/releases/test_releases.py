@@ -30,6 +30,7 @@ CORRECTED += (
     "export_centroids_trx",
     "bundle_",
     "comparison",
+    "dmri_overlay",
 )
 #: And the arrays that therefore differ, by the start of their paths.
 CHANGED = ("fa.ome.zarr/1", "confidence.ome.zarr/1")

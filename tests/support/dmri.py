@@ -133,8 +133,8 @@ def brain_dice(pair, exports):
     points = nibabel.affines.apply_affine(np.loadtxt(exports / "mri_to_scan.txt"), world_points(mri))
     if (exports / "mri_to_scan.nii.gz").exists():
         points = load(exports / "mri_to_scan.nii.gz")
-    # The scan's header states no orientation, so its world is its index times its voxel size.
-    index = np.moveaxis(points / scan.header.get_zooms()[:3], -1, 0)
+    # The scan's header states no place, so MRtrix3 centres it.
+    index = np.moveaxis(points / scan.header.get_zooms()[:3] + (np.array(scan.shape[:3]) - 1) / 2, -1, 0)
     moved = ndimage.map_coordinates(scan.get_fdata()[..., 0], index, order=1)
     a, b = (ndimage.binary_fill_holes(mask) for mask in (mri.get_fdata() > 0.7, moved > 33))
     return 2 * (a & b).sum() / (a.sum() + b.sum())

@@ -11,6 +11,7 @@ from fbdist.geometry.grid import Grid
 from fbdist.geometry.transform import Transform, Warp, applied, centres, corners, sampled
 from fbdist.methods.alignment.information import Agreement, agreement
 from fbdist.methods.alignment.picture import Doubles, WorkingImage
+from fbdist.methods.alignment.plane import is_slab
 
 #: The most voxels that SyN works on. A finer reference is averaged down to this.
 SYN_VOXELS = 500_000
@@ -20,6 +21,11 @@ class Image(NamedTuple):
     #: (z, y, x)
     values: NDArray[Any]
     grid: Grid
+
+
+def flattened(scan: Image) -> Image:
+    """A thin slab as the one section in its middle."""
+    return Image(scan.values.mean(0, keepdims=True), scan.grid.coarsened((scan.grid.shape[0], 1, 1)))
 
 
 class Registration(NamedTuple):
@@ -88,6 +94,16 @@ class Overlay(NamedTuple):
 
 
 def overlay(reference: Image, scan: Image, transform: Transform) -> Overlay:
+    order = np.roll([0, 1, 2], -int(np.argmin(scan.grid.extent_um)) if scan.grid.shape[0] > 1 else 0)
+    turned = Grid(
+        *(
+            three(np.take(sides, order).tolist())
+            for sides in (scan.grid.shape, scan.grid.voxel_um, scan.grid.origin_um)
+        )
+    )
+    if scan.grid.shape[0] > 1 and is_slab(turned, reference.grid):  # It may lie between the lattice's planes.
+        scan = flattened(Image(scan.values.transpose(order), turned))
+        transform = replace(transform, matrix=transform.matrix[[*(2 - order[::-1]), 3]])
     is_section = scan.grid.shape[0] == 1
     fixed = in_plane(reference, transform, scan.grid) if is_section else WorkingImage.of(*reference)
     if fixed.values.size > 4 * SYN_VOXELS:

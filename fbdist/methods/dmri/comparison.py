@@ -24,7 +24,7 @@ def peaks_of(fods: Values) -> Values:
 def angular_correlation(a: Values, b: Values) -> Values:
     """Over the orders that both have, without the constant (Anderson 2005)."""
     count = min(a.shape[1], b.shape[1])
-    return (_unit(a[:, 1:count]) * _unit(b[:, 1:count])).sum(1)
+    return (unit(a[:, 1:count]) * unit(b[:, 1:count])).sum(1)
 
 
 class PeakErrors(NamedTuple):
@@ -36,7 +36,7 @@ class PeakErrors(NamedTuple):
 
 def peak_errors(true: Values, other: Values) -> PeakErrors:
     """Peaks are paired nearest first, so one cannot stand for two."""
-    cosines = np.abs(np.einsum("vac,vbc->vab", _unit(true), _unit(other)))
+    cosines = np.abs(np.einsum("vac,vbc->vab", unit(true), unit(other)))
     angle = np.degrees(np.arccos(cosines[:, 0].max(1).clip(0, 1)))
     voxels, paired = np.arange(len(true)), np.zeros(len(true), np.int64)
     for _ in range(true.shape[1]):
@@ -48,9 +48,9 @@ def peak_errors(true: Values, other: Values) -> PeakErrors:
 
 def projected(peaks: Values, normals: Values) -> tuple[Values, Values]:
     """The peaks within planes, without the steep ones; and how steep the highest is, in degrees."""
-    normals = _unit(normals)[:, None]
-    sines = (_unit(peaks) * normals).sum(-1, keepdims=True)
-    flat = (_unit(peaks) - sines * normals) * (np.abs(sines) <= np.sin(np.radians(STEEPEST_DEGREES)))
+    normals = unit(normals)[:, None]
+    sines = (unit(peaks) * normals).sum(-1, keepdims=True)
+    flat = (unit(peaks) - sines * normals) * (np.abs(sines) <= np.sin(np.radians(STEEPEST_DEGREES)))
     return flat, np.degrees(np.arcsin(np.abs(sines[:, 0, 0]).clip(0, 1)))
 
 
@@ -72,6 +72,6 @@ def track_overlap(a: Values, b: Values) -> tuple[float, float, float]:
     )
 
 
-def _unit(vectors: Values) -> NDArray[np.float64]:
+def unit(vectors: Values) -> NDArray[np.float64]:
     vectors = vectors.astype(np.float64)
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)

@@ -58,6 +58,12 @@ class Gradients:
         groups = np.split(order, np.flatnonzero(np.diff(b) > np.maximum(80, 0.05 * b[1:])) + 1)
         return [Shell(float(self.b[group].mean()), np.sort(group)) for group in groups]
 
+    def is_shell(self, shell: Shell) -> bool:
+        """Whether it was measured as one, and is not a chance cluster of a grid or a ramp of b-values."""
+        is_narrow = np.ptp(self.b[shell.volumes]) <= max(160, 0.1 * shell.b)
+        is_one_of_many = len(self.shells) > 5 and len(shell.volumes) < min(28, np.count_nonzero(self.b) / 4)
+        return bool(is_narrow and not is_one_of_many)
+
     def highest_order(self, volumes: NDArray[np.intp], most: int = 8) -> int:
         """The highest order of harmonics that these volumes' directions determine."""
         for lmax in range(most, 0, -2):

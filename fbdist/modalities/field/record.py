@@ -33,6 +33,11 @@ MODALITY = Modality(
     _describe,
     open=lazily("fbdist.formats.readers", "open_map"),
     exported_maps=("directions", "fibres", "in_plane", "through_plane", "weight"),
+    conventions=lambda job: {
+        f"input.fields.{n}.angles": entry.angles
+        for n, entry in enumerate(job.input.fields or [])
+        if entry.angle
+    },
     stand_in="weight",
     in_plane=_in_plane,
     stacking=_stacking,

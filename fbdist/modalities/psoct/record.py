@@ -29,6 +29,9 @@ MODALITY = Modality(
     open=lazily("fbdist.formats.readers", "open_map"),
     plan_products=lazily("fbdist.modalities.psoct.histograms", "plan_histograms"),
     exported_maps=("birefringence", "in_plane", "through_plane", "residual", "uncertainty"),
+    conventions=lambda job: {
+        f"input.views.{n}.angles": v.angles for n, v in enumerate(job.input.views or [])
+    },
     stand_in="birefringence",
     in_plane=lambda job, grid: len(job.input.views or []) == 1,
     stacking=lambda job: Stacking.SERIAL,

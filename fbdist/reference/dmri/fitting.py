@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from fbdist.engine.stage import BlockStage, Stage
 from fbdist.errors import InputError
 from fbdist.geometry.box import Box
-from fbdist.methods.dmri import models
+from fbdist.methods.dmri import conventions, models
 from fbdist.methods.dmri.comparison import PEAKS, peaks_of
 from fbdist.methods.dmri.gradients import Gradients, Shell
 from fbdist.methods.dmri.micro_fa import micro_fa
@@ -31,14 +31,22 @@ from fbdist.storage.series import Series
 
 #: The response is the mean of at most this many voxels, and of at most this share of the mask.
 _RESPONSE_VOXELS, _RESPONSE_SHARE = 300, 0.05
+#: Of the FODs that stand for peaks and tensors, so that these can be tracked.
+LOBE_LMAX = 8
 
 
 class Fit(BlockStage):
     """Gives each voxel of the mask a value in each of its layers."""
 
-    def __init__(self, draft: Draft, series: Series, mask: Layer | None, layers: dict[str, Encoding]) -> None:
+    def __init__(
+        self, draft: Draft, series: Series, mask: Layer | None, layers: dict[str, Encoding], suffix: str = ""
+    ) -> None:
+        """`suffix` ends the names of a further model."""
+        self.name += suffix
         self.series, self.mask, self.tiling = series, mask, blocks_of(series.grid)
-        self.layers = [draft.folder.layer(name, series.grid, encoding) for name, encoding in layers.items()]
+        self.layers = [
+            draft.folder.layer(name + suffix, series.grid, encoding) for name, encoding in layers.items()
+        ]
         for layer in self.layers:
             if layer.encoding == SCALAR:
                 layer.where(mask)
@@ -85,6 +93,32 @@ class FitTensors(Fit):
         return models.fit_tensors(signal, self.gradients, self.volumes)
 
 
+class FitTensorLobes(Fit):
+    """The tensor's axis as a peak, and as an FOD that can be tracked."""
+
+    name = "dmri_fod"
+
+    def __init__(
+        self,
+        draft: Draft,
+        series: Series,
+        mask: Layer,
+        gradients: Gradients,
+        volumes: NDArray[np.intp],
+        suffix: str,
+    ) -> None:
+        super().__init__(draft, series, mask, fod_layers(coefficient_count(LOBE_LMAX)), suffix)
+        self.gradients, self.volumes, self.settings = gradients, volumes, _table(gradients, volumes)
+
+    def fit(self, signal: NDArray[np.float32]) -> Sequence[NDArray[Any]]:
+        return tensor_lobes(models.fit_tensors(signal, self.gradients, self.volumes))
+
+
+def tensor_lobes(maps: models.TensorMaps) -> tuple[NDArray[Any], NDArray[Any]]:
+    peaks = conventions.our_peaks(maps.axis * maps.fa[:, None], np.eye(3), PEAKS)
+    return conventions.fods_of_peaks(peaks, LOBE_LMAX), peaks
+
+
 class FitMicroFa(Fit):
     name = "dmri_micro_fa"
 
@@ -112,10 +146,12 @@ class FindResponse(Stage):
         shell: Shell,
         lmax: int,
         layers: Sequence[Layer],
+        suffix: str = "",
     ) -> None:
         """`layers` are the b0, the mask, FA and the tensor's axis."""
+        self.name, self.suffix = self.name + suffix, suffix
         self.series, self.shell, self.lmax, self.layers = series, shell, lmax, layers
-        self.directions, self.note = gradients.directions[shell.volumes], draft.folder.note("dmri_response")
+        self.directions, self.note = gradients.directions[shell.volumes], draft.folder.note(self.name)
         self.reads, self.writes = [series, *self.layers], [self.note]
         self.settings = [_table(gradients, shell.volumes), lmax]
         self.task_bytes = LIBRARY_BYTES + 40 * series.grid.box.size
@@ -143,7 +179,7 @@ class Deconvolve(Fit):
     name = "dmri_fod"
 
     def __init__(self, draft: Draft, series: Series, mask: Layer, source: FindResponse) -> None:
-        super().__init__(draft, series, mask, fod_layers(coefficient_count(source.lmax)))
+        super().__init__(draft, series, mask, fod_layers(coefficient_count(source.lmax)), source.suffix)
         self.response: Note = source.note
         self.volumes, self.directions = source.shell.volumes, source.directions
         self.reads = [*self.reads, self.response]

@@ -33,8 +33,12 @@ class ByVolume(Stage):
 class IngestMri(ByVolume):
     name = "dmri_ingest"
 
-    def __init__(self, draft: Draft, image: MriImage) -> None:
-        self.image, self.series = image, Series(draft.folder / "dmri/volumes.zarr", image.grid, image.count)
+    def __init__(self, draft: Draft, image: MriImage, suffix: str = "") -> None:
+        self.name += suffix
+        self.image, self.series = (
+            image,
+            Series(draft.folder / f"dmri/volumes{suffix}.zarr", image.grid, image.count),
+        )
         self.reads, self.writes, self.task_bytes = [image], [self.series], 24 * image.grid.box.size
 
     def process(self, payload: int) -> None:

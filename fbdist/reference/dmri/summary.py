@@ -42,7 +42,7 @@ class Medians(NamedTuple):
 
 
 class Summarise(ResultStage[Medians]):
-    name, version, result = "comparison_summary", 2, Medians
+    version, result = 3, Medians
 
     def __init__(
         self,
@@ -53,15 +53,16 @@ class Summarise(ResultStage[Medians]):
         tracks: list[Layer],
     ) -> None:
         """`tracks` are the scan's track density, the MRI's and the scan's coverage, or none."""
+        self.name, suffix = f"comparison_summary{compare.suffix}", compare.suffix
         self.mask, self.regions, self.tracks, found = compare.mask, regions, tracks, compare.maps | fa
         self.maps = {key: layer for key in _HEADINGS if (layer := found.get(key))}
         self.by_voxel, self.by_region = (
-            draft.folder / f"tables/dmri_{name}.csv" for name in ("voxels", "regions")
+            draft.folder / f"tables/dmri_{name}{suffix}.csv" for name in ("voxels", "regions")
         )
-        self.figure = draft.folder / "figures/dmri_comparison.png"
+        self.figure = draft.folder / f"figures/dmri_comparison{suffix}.png"
         self.reads = [self.mask, *self.maps.values(), *self.tracks, *regions.values()]
         self.writes, self.settings = [self.by_voxel, self.by_region, self.figure], list(regions)
-        self.task_bytes = LIBRARY_BYTES + 48 * self.mask.grid.box.size
+        self.task_bytes = LIBRARY_BYTES + 64 * self.mask.grid.box.size
 
     def process(self, payload: int) -> Medians:
         mask = _whole(self.mask) > 0
@@ -102,7 +103,11 @@ class Summarise(ResultStage[Medians]):
     def _draw(self, mask: NDArray[np.bool_], voxels: Columns) -> None:
         counts = [mask.sum(tuple({0, 1, 2} - {axis})) for axis in range(3)]
         axis = int(np.argmax([count.max() for count in counts]))
-        angles = np.where(mask, _whole(self.maps["angle"]), np.nan).take(counts[axis].argmax(), axis)
+        # Each column shows its voxel nearest to the fullest slice, so that an oblique slab is seen whole.
+        away = np.abs(np.arange(mask.shape[axis]) - counts[axis].argmax())
+        away = np.where(np.moveaxis(mask, axis, -1), away, np.inf)
+        angles = np.moveaxis(np.where(mask, _whole(self.maps["angle"]), np.nan), axis, -1)
+        angles = np.take_along_axis(angles, away.argmin(-1)[..., None], -1)[..., 0]
         height, width = np.delete(self.mask.grid.voxel_um, axis)
         draw_comparison(self.figure, voxels, angles, height / width)
 
@@ -114,11 +119,6 @@ class Summarise(ResultStage[Medians]):
         return [", ".join(found)]
 
     def warnings(self, results: dict[int, Medians]) -> list[str]:
-        if (angle := results[0].angle) is None:
+        if results[0].angle is None:
             return ["No MRI voxel has peaks from both. Check the registration, or lower dmri.min_density."]
-        if angle > 35:
-            return [
-                f"The peaks of the scan and the MRI are a median {angle:.0f}° apart. "
-                "Check the registration, dmri.mirror, and the b-vectors for a flipped axis."
-            ]
         return []

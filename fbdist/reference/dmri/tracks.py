@@ -5,7 +5,7 @@ import copy
 from fbdist.errors import InputError
 from fbdist.job.document import Document
 from fbdist.job.tracking import Tracking
-from fbdist.reference.dmri.models import Models
+from fbdist.reference.dmri.models import FibreModel
 from fbdist.reference.registration.carry_streamlines import CarryStreamlines
 from fbdist.reference.registration.space import Space
 from fbdist.stages.analysis.density import TrackDensity
@@ -21,24 +21,15 @@ class _UnderDmri(Document):
         )
 
 
-def _track_mri(draft: Draft, tracking: Tracking, models: Models) -> StreamlineStore:
+def plan_mri_tracks(draft: Draft, tracking: Tracking, model: FibreModel) -> TrackDensity:
     # The same draft, but `vox` is the MRI's and errors name the keys under dmri.
-    view, fibre = copy.copy(draft), models.amplitude or models.mask
-    view.grid, view.document = models.image.grid, _UnderDmri(**vars(draft.document))
-    assert models.fod and fibre
-    return plan_tracking(view, tracking, fod_choice(tracking, models.fod, fibre), "dmri").store
+    view, mri = copy.copy(draft), model.fod.grid
+    view.grid, view.document = mri, _UnderDmri(**vars(draft.document))
+    choice = fod_choice(tracking, model.fod, model.fibre)
+    store = plan_tracking(view, tracking, choice, f"dmri{model.suffix}").store
+    return draft.add(TrackDensity(draft, f"dmri_track_density{model.suffix}", store, mri))
 
 
-def plan_tracks(
-    draft: Draft,
-    tracking: Tracking | None,
-    models: Models,
-    space: Space,
-    streamlines: StreamlineStore | None,
-) -> list[TrackDensity]:
-    mri, stores = models.image.grid, {}
-    if streamlines:
-        stores["track_density_in_mri"] = draft.add(CarryStreamlines(draft, space, streamlines)).store
-    if tracking:
-        stores["dmri_track_density"] = _track_mri(draft, tracking, models)
-    return [draft.add(TrackDensity(draft, name, store, mri)) for name, store in stores.items()]
+def plan_carried_tracks(draft: Draft, space: Space, streamlines: StreamlineStore) -> TrackDensity:
+    store = draft.add(CarryStreamlines(draft, space, streamlines)).store
+    return draft.add(TrackDensity(draft, "track_density_in_mri", store, space.grid))

@@ -12,11 +12,11 @@ from fbdist.geometry.box import three
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.transform import Transform, applied, centres, corners, stored_to_world
 from fbdist.job.dmri import GivenTransform, Plane
+from fbdist.methods.alignment.plane import LEAST_VOXELS, is_slab
 from fbdist.reference.registration.space import Space
+from fbdist.reference.registration.worlds import Matrix, or_identity
 from fbdist.stages.draft import Draft
 
-#: To be registered, each image must span this many voxels of the coarser.
-_LEAST_VOXELS = 4
 #: The most points of a lattice that stands for an inverted warp.
 _LATTICE_POINTS = 10**6
 
@@ -31,6 +31,8 @@ class Placement:
     seen: Grid
     #: Whether the reference's header says where it lies.
     is_placed: bool = True
+    #: For a given transform: from our world to that of the other tool, for the scan and the reference.
+    into_files: tuple[Matrix | None, Matrix | None] = (None, None)
 
     @property
     def reads(self) -> list[Location]:
@@ -39,7 +41,13 @@ class Placement:
     @property
     def settings(self) -> Any:
         given = self.given and [self.given.format, self.given.moving, self.seen.to_json()]
+        if given and any(matrix is not None for matrix in self.into_files):
+            given += [or_identity(matrix).round(9).tolist() for matrix in self.into_files]
         return [given, self.plane and self.plane.model_dump(), self.scan.to_json(), self.is_placed]
+
+    @property
+    def is_searched(self) -> bool:
+        return self.plane is not None and self.plane.slice is None
 
     @property
     def is_linear(self) -> bool:
@@ -56,23 +64,28 @@ class Placement:
             return Transform(from_world @ unturned)
         if self.given is None:
             return Transform(from_world @ stored_to_world(self.reference))
-        from_seen = from_world @ stored_to_world(self.seen)
+        scan_file, reference_file = map(or_identity, self.into_files)
+        from_seen = from_world @ np.linalg.inv(scan_file) @ stored_to_world(self.seen)
+        own = stored_to_world(self.reference)
+        as_seen = np.eye(4) if self.into_files[1] is None else np.linalg.inv(own) @ reference_file @ own
         if self.given.moving == "scan":
             found = read_transform(self.given.path, self.given.format, self.reference, self.seen)
-            return Transform(from_seen @ found.matrix, found.warp)
+            return Transform(from_seen @ found.matrix @ (np.eye(4) if found.warp else as_seen), found.warp)
         reverse = read_transform(self.given.path, self.given.format, self.seen, self.reference)
         if reverse.warp is None:
-            return Transform(from_seen @ np.linalg.inv(reverse.matrix))
+            return Transform(from_seen @ np.linalg.inv(reverse.matrix) @ as_seen)
         lattice = self.reference.coarsened(
             three([int(np.ceil((self.reference.box.size / _LATTICE_POINTS) ** (1 / 3)))] * 3)
         )
-        return Transform.through(lattice, applied(from_seen, reverse.to_reference(centres(lattice))))
+        return Transform.through(
+            lattice, applied(from_seen, reverse.to_reference(applied(as_seen, centres(lattice))))
+        )
 
     def _in_slice(self, plane: Plane) -> Transform:
         """The section's x and y run along the reference's other two axes, and their middles meet."""
-        axis = "xyz".index(plane.axis)
+        axis = "xyz".index(plane.axis or "z")
         index = (np.array(self.reference.shape[::-1]) - 1) / 2
-        index[axis] = plane.slice
+        index[axis] = index[axis] if plane.slice is None else plane.slice
         matrix = np.eye(4)
         matrix[:2, :3] = np.delete(np.eye(3), axis, 0)
         matrix[2, :3] = np.cross(*matrix[:2, :3])
@@ -108,15 +121,15 @@ def check_registrable(draft: Draft, space: Space, placement: Placement) -> None:
         raise draft.error(
             f"{space.key}.registration", "cannot start from a warp. Remove it, or give a matrix."
         )
-    reference, scan, flat = placement.reference, placement.scan, placement.scan.shape[0] == 1
+    reference, scan, flat = placement.reference, placement.scan, is_slab(placement.scan, placement.reference)
     # A section needs only its own two axes, and the reference's two longer ones.
     extents = [*scan.extent_um[flat:], *sorted(reference.extent_um)[flat:]]
     counts = [*scan.shape[flat:], *sorted(reference.shape)[flat:]]
-    if min(extents) < _LEAST_VOXELS * max(reference.vox_um, scan.vox_um) or min(counts) < _LEAST_VOXELS:
+    if min(extents) < LEAST_VOXELS * max(reference.vox_um, scan.vox_um) or min(counts) < LEAST_VOXELS:
         sizes = [" × ".join(f"{um / 1000:.3g}" for um in grid.extent_um[::-1]) for grid in (scan, reference)]
         raise draft.error(
             f"{space.key}.registration",
             f"the scan ({sizes[0]} mm) and the {space.noun} ({sizes[1]} mm) overlap in under "
-            f"{_LEAST_VOXELS} voxels a side, too few to register. Check both voxel sizes, or give "
+            f"{LEAST_VOXELS} voxels a side, too few to register. Check both voxel sizes, or give "
             f"{space.key}.transform.",
         )

@@ -8,7 +8,11 @@ from fbdist.engine.stage import ResultStage
 from fbdist.errors import InputError
 from fbdist.figures.registration import draw_overlay
 from fbdist.files.tables import write_table
+from fbdist.geometry.grid import Grid
+from fbdist.geometry.transform import Points, Transform, applied, corners
 from fbdist.methods.alignment import volumes
+from fbdist.methods.alignment.picture import WorkingImage
+from fbdist.methods.alignment.plane import find_planes, is_slab
 from fbdist.methods.alignment.volumes import Image, Registration
 from fbdist.reference.registration.blocks import LIBRARY_BYTES
 from fbdist.reference.registration.placement import Placement, lack_of_overlap
@@ -33,6 +37,9 @@ def _working_bytes(reference: Layer, scan: Layer) -> int:
 class Mirroring(NamedTuple):
     #: The mutual information of the mirrored fit over that of the other.
     ratio: float
+    #: Where a section was found to lie, and another place that fits as well.
+    plane: str = ""
+    rival: str = ""
 
 
 class Register(ResultStage[Mirroring]):
@@ -61,24 +68,65 @@ class Register(ResultStage[Mirroring]):
 
     def process(self, payload: int) -> Mirroring | None:
         key, found = self.space.key, Registration(self.placement.transform())
-        if self.method != "none":
+        planes: list[str] = []
+        if self.method != "none" or self.placement.is_searched:
             reference, scan = _image(self.reference), _image(self.scan)
+            if scan.grid.shape[0] > 1 and is_slab(self.placement.scan, reference.grid):
+                scan = volumes.flattened(scan)
             for name, image in ((self.space.noun, reference), ("scan", scan)):
                 if np.ptp(image.values) <= 1e-6 * np.abs(image.values).max():
                     remedy = "Set dmri.contrast to fa, or give" if name == "MRI" else "Give"
                     raise InputError(
                         f"{key}.registration: the {name} has no contrast. {remedy} {key}.transform."
                     )
-            found = volumes.register(
-                reference, scan, found.transform.matrix, self.method, self.search, self.mirror
-            )
+            if self.placement.is_searched:
+                found, planes = self._find_plane(reference, scan)
+            if self.method != "none":
+                search = self.search and not planes
+                found = volumes.register(
+                    reference, scan, found.transform.matrix, self.method, search, self.mirror
+                )
         if problem := lack_of_overlap(found.transform, self.space, self.placement.scan):
             raise InputError(f"{key}: once moved, {problem} Check {key}.transform and both voxel sizes.")
         self.transform.write(found.transform)
+        if planes:
+            return Mirroring(0, *planes)
         return None if found.mirror_ratio is None else Mirroring(float(found.mirror_ratio))
+
+    def _find_plane(self, reference: Image, scan: Image) -> tuple[Registration, list[str]]:
+        axis = self.placement.plane and self.placement.plane.axis
+        best, *others = find_planes(
+            WorkingImage.of(*reference),
+            WorkingImage.of(*scan, 2),
+            ["xyz".index(axis)] if axis else [0, 1, 2],
+            [1, -1] if self.mirror is None else [-1 if self.mirror else 1],
+            self.method in ("affine", "syn"),
+        )
+        outline = corners(scan.grid) * [1, 1, 0]
+        places = [applied(np.linalg.inv(plane.matrix), outline) for plane in (best, *others)]
+        least_um = 0.15 * max(scan.grid.extent_um)
+        rivals = [
+            place
+            for plane, place in zip(others, places[1:], strict=True)
+            if plane.information > (1 - _TIE) * best.information
+            and np.abs(place - places[0]).max() > least_um
+        ]
+        matrix = best.matrix.copy()
+        matrix[2, 3] += scan.grid.origin_um[0]
+        return Registration(Transform(matrix)), [
+            _plane_in(reference.grid, place) for place in [places[0], *rivals[:1]]
+        ]
+
+    def findings(self, found: dict[int, Mirroring]) -> list[str]:
+        return [f"the section lies {found[0].plane}"] if found and found[0].plane else []
 
     def warnings(self, found: dict[int, Mirroring]) -> list[str]:
         ratio, key, noun = found[0].ratio if found else 0, self.space.key, self.space.noun
+        if found and found[0].rival:
+            return [
+                f"The section was placed {found[0].plane}, but fits the {noun} about as well "
+                f"{found[0].rival}. Settle it with {key}.plane or {key}.mirror."
+            ]
         if abs(ratio - 1) <= _TIE:
             return [
                 f"The scan fits the {noun} about as well mirrored, so left and right are taken from the "
@@ -90,13 +138,23 @@ class Register(ResultStage[Mirroring]):
         return [mirrored] if ratio > 1 else []
 
 
+def _plane_in(grid: Grid, outline: Points) -> str:
+    """In words, from a section's `corners`."""
+    normal = np.cross(outline[4] - outline[0], outline[2] - outline[0])
+    axis = int(np.abs(normal).argmax())
+    tilt = np.degrees(np.arccos(min(1, abs(normal[axis]) / np.linalg.norm(normal))))
+    side = "mirrored" if normal[axis] * (-1) ** axis < 0 else "not mirrored"
+    at = grid.index_xyz(outline.mean(0))[axis]
+    return f"across {'xyz'[axis]} at slice {at:.1f}, tilted by {tilt:.0f}°, {side}"
+
+
 class Agreement(NamedTuple):
     dice: float
     information: float
 
 
 class CheckRegistration(ResultStage[Agreement]):
-    result = Agreement
+    version, result = 2, Agreement
 
     def __init__(self, draft: Draft, source: Register) -> None:
         self.name, self.space = f"{source.space.key}_overlay", source.space
