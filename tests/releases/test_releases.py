@@ -31,6 +31,7 @@ CORRECTED += (
     "bundle_",
     "comparison",
     "dmri_overlay",
+    "export_comparison",
 )
 #: And the arrays that therefore differ, by the start of their paths.
 CHANGED = ("fa.ome.zarr/1", "confidence.ome.zarr/1")
