@@ -21,6 +21,7 @@ from fbdist.stages.pyramids import plan_pyramids
 from fbdist.stages.sources import Region
 from fbdist.stages.tracking.planner import plan_tracking, usual_choice
 from fbdist.stages.tracking.stage import Track
+from fbdist.stages.tracking.target import Thin
 from fbdist.storage.folder import ResultFolder
 from fbdist.storage.volume import Volume
 
@@ -39,7 +40,7 @@ class JobPlan(Plan):
     source: MaskedMethod
     directions: Directions
     fods: Fods | None
-    tracking: Track | None
+    tracking: Track | Thin | None
 
     @property
     def in_plane(self) -> bool:

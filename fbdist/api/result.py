@@ -43,7 +43,7 @@ class Result:
     @handle
     def directions(self) -> LazyArray:
         """float32 (z, y, x, 3), components x, y, z; of unit length, or zero where masked."""
-        return self._array("directions", "Turn off fod.only")
+        return self._array("directions", "Turn off fod.only and tracking.only")
 
     @handle
     def fod(self) -> LazyArray:

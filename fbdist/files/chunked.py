@@ -64,6 +64,11 @@ def open_array(location: Location, driver: str = "zarr3", **options: Any) -> Any
     return wait(ts.open(spec, open=True, context=context()))
 
 
+def start_copy(array: Any, target: Any) -> Any:
+    """Begin to read an array into a NumPy array, or a part of one. Finish with `wait`."""
+    return ts.array(target, context=context(), copy=False, write=True).write(array).commit
+
+
 def open_keys(location: Location) -> Any:
     """A folder as a key-value store, for many byte ranges at once."""
     return _keys_of(json.dumps(location.kvstore()))

@@ -1,7 +1,6 @@
 """Reading CSV as spreadsheets save it, in any locale."""
 
 import csv
-import io
 import math
 import re
 from collections.abc import Callable, Iterator
@@ -48,9 +47,13 @@ class Sheet:
             sheet.mark = sheet.mark or next((mark for cell in numbers for mark in ".," if mark in cell), None)
         return sheet
 
+    def lines(self) -> Iterator[str]:
+        """One at a time: `io.StringIO` would take four bytes for each character."""
+        return (line[0] for line in re.finditer(r".*\n|.+", self.text))
+
     def rows(self) -> Iterator[Row]:
         """Line numbers and trimmed cells, without blank rows and comments."""
-        reader = csv.reader(io.StringIO(self.text), delimiter=self.separator, skipinitialspace=True)
+        reader = csv.reader(self.lines(), delimiter=self.separator, skipinitialspace=True)
         try:
             for row in reader:
                 cells = [cell.strip() for cell in row]

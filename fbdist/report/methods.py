@@ -110,11 +110,17 @@ def _tracking(plan: JobPlan) -> Iterator[str]:
     if not ((tracking := plan.job.tracking) and plan.tracking):
         return
     seeds = tracking.seeds
-    if seeds.spacing:
+    if tracking.target:
+        start = f"random seeds, until {tracking.target:,} were kept or the limit on seeds was reached"
+    elif seeds.spacing:
         start = f"seeds {_length(plan, seeds.spacing)} apart"
     else:
         start = f"{seeds.count:,} random seeds" if seeds.count else "given seeds"
     limits = [f"steps of {_length(plan, tracking.step)}", f"at most {tracking.max_angle:g}° of turn per step"]
+    if tracking.max_gap and tracking.max_gap.value:
+        limits.append(f"gaps of up to {_length(plan, tracking.max_gap)} bridged where fibre resumed")
+    if tracking.memory:
+        limits.append(f"a memory of {_length(plan, tracking.memory)}")
     if tracking.min_length.value:
         limits.append(f"a least length of {_length(plan, tracking.min_length)}")
     if tracking.max_length:
@@ -122,6 +128,14 @@ def _tracking(plan: JobPlan) -> Iterator[str]:
     yield f"Streamlines were tracked {plan.tracking.words} from {start}, with {listed(limits)}."
     if kinds := [kind for kind in ("include", "exclude", "stop") if getattr(tracking, kind)]:
         yield f"They were constrained by {listed(kinds)} regions."
+    if way := tracking.direction:
+        bounds = [
+            f"{word} {degrees:g}°"
+            for word in ("within", "beyond")
+            if (degrees := getattr(way, word)) is not None
+        ]
+        how = f"{listed(bounds)} of" if bounds else "mainly along"
+        yield f"Only those that ran, from end to end, {how} the axis {way.axis} were kept."
 
 
 def _analysis(plan: JobPlan) -> Iterator[str]:

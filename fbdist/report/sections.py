@@ -18,8 +18,7 @@ from fbdist.report.markup import Html, bars, document, picture, table, tag
 from fbdist.report.methods import methods_of
 from fbdist.report.pictures import Drawing, Pictures
 from fbdist.runtime.progress import format_seconds
-from fbdist.stages.tracking.advance import ENDED
-from fbdist.stages.tracking.stitch import REJECTED
+from fbdist.stages.tracking.stitch import ENDED, REJECTED
 from fbdist.storage.folder import ResultFolder
 from fbdist.storage.record import Record
 from fbdist.storage.tally import under

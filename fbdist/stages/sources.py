@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from fbdist.engine.stage import Item
 from fbdist.files.location import Location
 from fbdist.formats.scan import Scan
-from fbdist.geometry.box import Box
+from fbdist.geometry.box import Box, Shape
 from fbdist.geometry.grid import Grid
 from fbdist.methods.tracking.particles import Rules, Tracker
 from fbdist.storage.layer import Layer
@@ -51,13 +51,42 @@ class Region(Protocol):
         """Which voxels of a box of any grid have their centre in the region."""
 
 
+class TrackedField(Protocol):
+    """What particles move on. A stage that uses it takes on its `reads`, `settings` and `task_bytes`."""
+
+    @property
+    def grid(self) -> Grid: ...
+
+    @property
+    def reads(self) -> Sequence[Item]: ...
+
+    @property
+    def settings(self) -> Any: ...
+
+    @property
+    def task_bytes(self) -> int: ...
+
+    @property
+    def voxel_bytes(self) -> float: ...
+
+    @property
+    def block(self) -> Shape:
+        """At whose faces particles are handed over."""
+
+    def brick(self, reach: int) -> Shape:
+        """What is best read at once, for a tracker that looks so far around a particle."""
+
+    def start_read(self, box: Box) -> Callable[[], Any]:
+        """Begin to read a box. The function finishes that."""
+
+
 @dataclass(frozen=True)
 class TrackerChoice:
     """A tracking algorithm, and what it runs on."""
 
-    field: Layer
-    #: On the field's grid, and above zero where a seed may lie.
-    fibre: Layer
+    field: Layer | TrackedField
+    #: Above zero where a seed may lie. None if the field is computed, and tells that itself.
+    fibre: Layer | None
     tracker: Callable[[Rules], Tracker]
     #: How it tracks, for the methods paragraph.
     words: str

@@ -18,7 +18,7 @@ from fbdist.geometry.samples import box_around
 from fbdist.geometry.tiling import Tiling
 from fbdist.job.load import LoadedJob
 from fbdist.pipeline import JobPlan, make_plan
-from fbdist.stages.tracking.advance import ENDED
+from fbdist.stages.tracking.stitch import ENDED
 from fbdist.storage.tally import under
 from fbdist.tuning.timing import Cost, cost_of, cost_of_copying, typical_blocks
 from fbdist.tuning.trial import Trial

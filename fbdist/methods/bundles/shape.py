@@ -132,3 +132,19 @@ def mean_along(points: Points, offsets: Offsets, values: NDArray[np.float64]) ->
                     total, length = total + piece * value, length + piece
         out[s] = total / length if length else np.nan
     return out
+
+
+def runs_along(
+    bundle: Bundle, axis: tuple[float, float, float], within: float | None, beyond: float | None
+) -> NDArray[np.bool_]:
+    """Which streamlines lie, from end to end, within some degrees of an axis and beyond others.
+
+    With neither, the axis is x, y or z, and must be the strongest of their three components.
+    """
+    offsets = bundle.offsets
+    chords = bundle.points[offsets[1:] - 1].astype(np.float64) - bundle.points[offsets[:-1]]
+    along = np.abs((chords * axis).sum(1))
+    if within is None and beyond is None:
+        return np.asarray(np.abs(chords).argmax(1) == np.argmax(axis))
+    degrees = np.degrees(np.arctan2(np.linalg.norm(np.cross(chords, axis), axis=1), along))
+    return np.asarray((degrees <= (within or 90)) & (degrees > (-1 if beyond is None else beyond)))

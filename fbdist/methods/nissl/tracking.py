@@ -19,7 +19,9 @@ from fbdist.geometry.box import Box, Shape
 from fbdist.methods.nissl.godf import BIN_DEGREES, BINS
 from fbdist.methods.nissl.tissue import Flags
 from fbdist.methods.random import uniform
+from fbdist.methods.tracking.bridging import lose, scout
 from fbdist.methods.tracking.particles import End, Particles, Rules, Segments
+from fbdist.methods.tracking.stepping import describe, lay
 
 PARTS = 16
 _PEAKS, _GODF = PARTS, PARTS + 2
@@ -144,24 +146,25 @@ def _follow(
     points: NDArray[np.int32],
     used: int,
 ) -> int:
+    p.z = p.k  # in the section's own plane
     while used < len(points) and p.end == End.RUNNING.value:
         k, j, i = p.k - corner[0], p.j - corner[1], p.i - corner[2]
         if not (0 <= k < field.shape[0] and 0 <= j < field.shape[1] and 0 <= i < field.shape[2]):
-            if not (0 <= p.i < rules.size[0] and 0 <= p.j < rules.size[1] and 0 <= p.k < rules.size[2]):
-                p.end = End.LEFT_VOLUME.value
             break
         tile = field[k, j, i]
         down, across = int((p.y + 0.5 - p.j) * PARTS), int((p.x + 0.5 - p.i) * PARTS)
-        if not tile[min(down, PARTS - 1)] >> min(across, PARTS - 1) & 1:
-            p.end = End.NO_FIBRE.value
+        is_open = tile[min(down, PARTS - 1)] >> min(across, PARTS - 1) & 1
+        if p.search:
+            x, y = _peak(tile, p.hx, p.hy, steering.way != FIRST_PEAK) if is_open else (0.0, 0.0)
+            used = scout(p, (x, y, 0.0), rules, points, used)
+            continue
+        if not is_open:
+            lose(p, End.NO_FIBRE.value, rules)
+            continue
+        used = lay(p, rules, points, used)
+        if p.end:
             break
-        points[used, 0] = np.rint(p.x * rules.scale[0] + rules.shift[0])
-        points[used, 1] = np.rint(p.y * rules.scale[1] + rules.shift[1])
-        points[used, 2] = np.rint(p.k * rules.scale[2] + rules.shift[2])  # in the section's own plane
-        used, p.points = used + 1, p.points + 1
-        if p.points >= rules.most_points:
-            p.end = End.MAX_LENGTH.value
-        elif _steer(p, tile, steering, rules):
+        if _steer(p, tile, steering, rules):
             p.x, p.y = p.x + p.hx * rules.step_vox[0], p.y + p.hy * rules.step_vox[1]
             p.i, p.j = math.floor(p.x + 0.5), math.floor(p.y + 0.5)
         else:
@@ -181,8 +184,6 @@ def _advance(
     segments: Segments,
 ) -> int:
     for n in range(len(particles)):
-        particle, segment = particles[n], segments[n]
-        segment["id"], segment["start"], segment["first"] = particle.id, used, particle.points
-        used = _follow(particle, field, corner, steering, rules, points, used)
-        segment["count"] = used - segment["start"]
+        stop = _follow(particles[n], field, corner, steering, rules, points, used)
+        used = describe(segments[n], particles[n], used, stop, rules)
     return used

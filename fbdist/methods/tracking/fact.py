@@ -15,8 +15,17 @@ from fbdist.compiled import kernel, step
 from fbdist.geometry.box import Box, Shape
 from fbdist.methods.field import DIRECTION_UNIT
 from fbdist.methods.simd import prefetch
+from fbdist.methods.tracking.bridging import lose, scout
 from fbdist.methods.tracking.particles import End, Particles, Rules, Segments
-from fbdist.methods.tracking.stepping import describe, fibre_at, store_point
+from fbdist.methods.tracking.stepping import (
+    closes_loop,
+    describe,
+    fibre_at,
+    heading,
+    store_point,
+    take_step,
+    unit,
+)
 
 # A particle has either just arrived, and looks whether there is fibre under it, or is about to step.
 _ARRIVED, _STEPPING = 0, 1
@@ -84,6 +93,9 @@ def _follow(
             if laid >= rules.most_points:
                 end = End.MAX_LENGTH
                 break
+            if closes_loop(p, (x, y, z), (hx, hy, hz), laid, rules):
+                end = End.LOOP
+                break
             if laid == 1:
                 hx, hy, hz = (-dx, -dy, -dz) if p.id & 1 else (dx, dy, dz)
             if laid > 1:  # both halves take their first step along the seed's own direction
@@ -104,6 +116,28 @@ def _follow(
     return used
 
 
+@step
+def _bridge(
+    p: Any, field: NDArray[np.int16], corner: Shape, rules: Rules, points: NDArray[np.int32], used: int
+) -> int:
+    if p.end == End.NO_FIBRE.value:
+        if p.phase == _STEPPING:
+            take_step(p, p.hx, p.hy, p.hz, rules)
+        p.end = End.RUNNING.value
+        lose(p, End.NO_FIBRE.value, rules)
+    _, depth, rows, columns = field.shape
+    while p.search and not p.end and used < len(points):
+        a, b, c = np.uint64(p.k - corner[0]), np.uint64(p.j - corner[1]), np.uint64(p.i - corner[2])
+        if a >= np.uint64(depth) or b >= np.uint64(rows) or c >= np.uint64(columns):
+            break
+        hx, hy, hz = heading(p)
+        u, v, w = fibre_at(field, a, b, c, hx, hy, hz, p.id)
+        used = scout(
+            p, unit(np.float64(u), np.float64(v), np.float64(w), (0.0, 0.0, 0.0)), rules, points, used
+        )
+    return used
+
+
 @kernel
 def _advance(
     particles: Particles,
@@ -115,6 +149,14 @@ def _advance(
     segments: Segments,
 ) -> int:
     for n in range(len(particles)):
-        stop = _follow(particles[n], field, corner, rules, points, used)
-        used = describe(segments[n], particles[n], used, stop)
+        p, stop = particles[n], used
+        while True:
+            if not p.search:
+                stop = _follow(p, field, corner, rules, points, stop)
+            if not (p.search or (rules.gap_steps and p.end == End.NO_FIBRE.value)):
+                break
+            stop = _bridge(p, field, corner, rules, points, stop)
+            if p.search or p.end:
+                break
+        used = describe(segments[n], p, used, stop, rules)
     return used

@@ -17,9 +17,10 @@ from fbdist.methods.amplitudes import Axis, Climber, climb, climber, series_of
 from fbdist.methods.random import uniform
 from fbdist.methods.simd import LANES, Floats, Vec, fma, load, store
 from fbdist.methods.tracking import cones
+from fbdist.methods.tracking.bridging import lose, scout
 from fbdist.methods.tracking.cones import Cone
 from fbdist.methods.tracking.particles import End, Particles, Rules, Segments
-from fbdist.methods.tracking.stepping import between, describe, lay, moved_out, take_step
+from fbdist.methods.tracking.stepping import between, describe, heading, lay, moved_out, take_step
 
 _DETERMINISTIC = -1
 
@@ -115,11 +116,13 @@ def _follow(
     cutoff, is_deterministic = chooser[3], chooser[4] == _DETERMINISTIC
     while not moved_out(p, bounds[0], bounds[1], rules) and used < len(points):
         _interpolate(field, bounds[2], rules.size, p.x, p.y, p.z, series)
-        heading = np.float64(p.hx), np.float64(p.hy), np.float64(p.hz)
-        (dx, dy, dz), height = _choose(series, heading, chooser, p.id, p.points)
+        (dx, dy, dz), height = _choose(series, heading(p), chooser, p.id, p.points)
+        if p.search:
+            used = scout(p, (dx, dy, dz) if height > cutoff else (0.0, 0.0, 0.0), rules, points, used)
+            continue
         if not height > cutoff:
-            p.end = End.CUTOFF.value
-            break
+            lose(p, End.CUTOFF.value, rules)
+            continue
         used = lay(p, rules, points, used)
         if p.end:
             break
@@ -148,5 +151,5 @@ def _advance(
     series = np.empty(field.shape[3], np.float32)
     for n in range(len(particles)):
         stop = _follow(particles[n], bounds, field, series, chooser, rules, points, used)
-        used = describe(segments[n], particles[n], used, stop)
+        used = describe(segments[n], particles[n], used, stop, rules)
     return used

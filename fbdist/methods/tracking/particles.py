@@ -4,6 +4,7 @@ A streamline is two particles that leave a seed in opposite directions. All that
 next step is in its state, so it takes the same path wherever it is handed over.
 """
 
+import math
 from enum import IntEnum
 from typing import Any, NamedTuple, Protocol
 
@@ -23,11 +24,30 @@ PARTICLE = np.dtype(
         ("points", "i4"),  # laid so far, the seed included
         ("phase", "u1"),  # the tracker's own; zero at the seed
         ("end", "u1"),
+        *[(f"m{axis}", "f4") for axis in "xyz"],  # a mark on its path, by which it notices a loop,
+        *[(f"t{axis}", "f4") for axis in "xyz"],  # and its heading there
+        # The rest serves `bridging`.
+        *[(f"r{axis}", "f4") for axis in "xyz"],  # with memory: the mean of recent headings,
+        *[(f"c{axis}", "f4") for axis in "xyz"],  # and the mean of that, which is its course
+        *[(f"a{axis}", "f4") for axis in "xyz"],  # the heading on which it arrived where the search began
+        *[(f"f{axis}", "f4") for axis in "xyz"],  # the sum of the foreign directions on the ray
+        ("probes", "i4"),  # steps along the ray; then the points still to be laid
+        *[(count, "i4") for count in ("agreed", "masked", "foreign")],  # probes of each kind
+        ("searched_at", "i4"),  # the points that it had when a search last failed
+        ("bridges", "i4"),
+        ("search", "u1"),  # zero while it follows the field
+        ("ray", "u1"),
+        ("lost", "u1"),  # how it ends if the search fails; zero at a crossing, where it goes on
     ],
     align=True,
 )
-#: `count` points from `start` in an array of points, which are the particle's from its `first` on.
-SEGMENT = np.dtype([("id", "i8"), ("start", "i8"), ("first", "i4"), ("count", "i4")])
+#: `count` points from `start` in an array of points, which are the particle's from its `first` on. Then the
+#: particle's `bridges` and `end` as they were after them.
+SEGMENT = np.dtype(
+    [("id", "i8"), ("start", "i8"), ("first", "i4"), ("count", "i4"), ("bridges", "i4"), ("end", "i4")]
+)
+#: Fibre has resumed when it has gone on for this many voxels.
+_RESUMED_VOX = 2
 
 Particles = NDArray[Any]
 Segments = NDArray[Any]
@@ -43,6 +63,7 @@ class End(IntEnum):
     MAX_LENGTH = 4
     CUTOFF = 5
     STOP_REGION = 6
+    LOOP = 7
 
 
 class Rules(NamedTuple):
@@ -57,10 +78,35 @@ class Rules(NamedTuple):
     shift: Triple
     #: Where the scan ends, in voxels from the field's near face. The last cells may overhang it.
     far_face: Triple
+    #: A path that comes back this near, in stored quanta, after at least so many steps, closes a loop.
+    loop_width: float
+    loop_steps: int
+    #: The most points that may lie in a gap, and how many after it must be on fibre.
+    gap_steps: int
+    resume_steps: int
+    #: Over how many steps the course is remembered, if at all.
+    memory_steps: int
+    #: Whether streamlines stay in the xy plane.
+    flat: bool
+    tune: Any = (0.95, 0.25, 0.97, 0.9, 0.25, 16.0, 0.25, 0.95, 0.5)
 
 
-def rules_for(field: Grid, stored: Grid, step_um: float, max_angle: float, most_points: int) -> Rules:
+def rules_for(
+    field: Grid,
+    stored: Grid,
+    step_um: float,
+    max_angle: float,
+    most_points: int,
+    gap_um: float = 0,
+    memory_um: float = 0,
+    flat: bool = False,
+) -> Rules:
     """For particles that move on the grid `field`, and whose points are stored relative to `stored`."""
+    loop_um = max(stored.vox_um, step_um, field.vox_um / 4)
+
+    def steps(length_um: float) -> int:
+        return math.ceil(length_um / step_um - 1e-9)
+
     quantum, sides = quantum_um(stored), field.voxel_um[::-1]
     shift = np.subtract(field.origin_um, stored.origin_um)[::-1] / quantum
     scan_end = np.add(stored.origin_um, stored.extent_um) - np.divide(stored.voxel_um, 2)
@@ -73,6 +119,12 @@ def rules_for(field: Grid, stored: Grid, step_um: float, max_angle: float, most_
         three(side / quantum for side in sides),
         three(shift.tolist()),
         three(far_face.tolist()),
+        loop_um / quantum,
+        steps(4 * loop_um),
+        steps(gap_um),
+        steps(_RESUMED_VOX * stored.vox_um),
+        steps(memory_um),
+        flat,
     )
 
 
@@ -90,7 +142,7 @@ class Tracker(Protocol):
         self,
         particles: Particles,
         box: Box,
-        field: NDArray[Any],
+        field: Any,
         field_box: Box,
         points: NDArray[np.int32],
         used: int,
@@ -101,6 +153,22 @@ class Tracker(Protocol):
         Appends to `points` from `used` on, describes each particle's share in `segments`, and returns
         how much of `points` is then used.
         """
+
+
+class CoarseField(NamedTuple):
+    """Directions at every `stride`-th voxel (z, y, x), under a mask that has every voxel."""
+
+    directions: NDArray[np.int16]
+    #: Where `directions` starts among all samples, and how many there are.
+    corner: Shape
+    shape: Shape
+    stride: Shape
+    #: Of the field's box, with eight voxels of a row in a byte, the first in its highest bit.
+    mask: NDArray[np.uint8]
+
+    @property
+    def nbytes(self) -> int:
+        return self.directions.nbytes + self.mask.nbytes
 
 
 def launch(seeds: NDArray[np.int64], index_xyz: NDArray[np.float64]) -> Particles:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.compiled import kernel
 from fbdist.geometry.box import Box, Shape, Triple, three
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.random import uniforms
@@ -74,11 +75,35 @@ class Lattice:
     def count(self, box: Box, allowed: NDArray[np.bool_]) -> int:
         return int(np.count_nonzero(self._allowed(box, allowed)))
 
-    def pick(self, box: Box, allowed: NDArray[np.bool_], ranks: Numbers) -> NDArray[np.float64]:
-        """The fractional voxel indices (n, 3), as x, y, z, of some of a tile's candidates."""
-        found = self._allowed(box, allowed)
-        index = np.unravel_index(np.flatnonzero(found)[ranks], found.shape)
+    def pick(self, box: Box, allowed: NDArray[np.bool_] | None, ranks: Numbers) -> NDArray[np.float64]:
+        """The fractional voxel indices (n, 3), as x, y, z, of some of a tile's candidates. Ranks never fall.
+
+        None stands for a tile in which every voxel is a candidate.
+        """
+        if allowed is None:
+            index = np.unravel_index(ranks, box.shape)
+        else:
+            found = np.ascontiguousarray(self._allowed(box, allowed))
+            rows = found.view(np.uint8).reshape(-1, found.shape[2])
+            index = np.unravel_index(_places_of(rows, ranks), found.shape)
         return np.stack([self._along(n, box)[index[n]] for n in (2, 1, 0)], -1)
+
+
+@kernel
+def _places_of(rows: NDArray[np.uint8], ranks: Numbers) -> Numbers:
+    """`np.flatnonzero(rows)[ranks]` for ones and zeros, without listing them all."""
+    places, done, passed = np.empty_like(ranks), 0, 0
+    for row in range(len(rows)):
+        values = rows[row]
+        ones = np.int64(values.sum())
+        if done < len(ranks) and ranks[done] < passed + ones:
+            rank = passed
+            for column in range(len(values)):
+                rank += values[column]
+                while done < len(ranks) and ranks[done] < rank:
+                    places[done], done = row * len(values) + column, done + 1
+        passed += ones
+    return places
 
 
 def random_ranks(seeds: Numbers, count: int, candidates: int, random_seed: int) -> Numbers:

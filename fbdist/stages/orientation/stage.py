@@ -75,7 +75,7 @@ def _block_unit(draft: Draft, method: Method) -> Shape:
 def plan_orientation(draft: Draft, source: MaskedMethod) -> Directions:
     method = source.method
     plan_region_checks(draft)
-    if draft.job.fod and draft.job.fod.only:
+    if any(section and section.only for section in (draft.job.fod, draft.job.tracking)):
         task_bytes = functools.partial(source.task_bytes, copies=2)
         tiling = draft.tiling(method.grid.shape, task_bytes, _block_unit(draft, method), method.flat)
         directions: Directions = ComputedDirections(source, tiling.block)

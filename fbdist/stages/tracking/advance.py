@@ -1,7 +1,7 @@
 """Moving particles through one block."""
 
 import uuid
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -25,11 +25,9 @@ from fbdist.stages.tracking.bricks import Bricks
 from fbdist.stages.tracking.messages import Advance, BatchUpdate, HandOver, ParticleBatch
 from fbdist.storage.segments import SegmentStore, Share, StoredParticles
 from fbdist.storage.streamlines import BATCH_SEEDS
-from fbdist.storage.tally import Tally
 
-ENDED = "ends by "
 #: The most particles that a task returns in its answer.
-MOST_CARRIED = 1024
+MOST_CARRIED = 512
 _MOST_FILES = 32
 
 
@@ -51,10 +49,8 @@ def advance(
         finished.append(inside)
     particles = joined(finished)
     going = particles["end"] == End.RUNNING
-    ends = _ends_by_batch(particles.compress(~going))
-    updates = {
-        b: BatchUpdate(-sum(ends[b].values()), shares[b], ends[b]) for b in ends.keys() | shares.keys()
-    }
+    ended = Counter((particles["id"][~going] // (2 * BATCH_SEEDS)).tolist())
+    updates = {batch: BatchUpdate(-ended[batch], shares[batch], {}) for batch in ended.keys() | shares.keys()}
     return hand_over(particles.compress(going), blocks, store, task.file, updates)
 
 
@@ -97,6 +93,7 @@ def _cross(
             segments.append(np.zeros(len(groups[number]), SEGMENT))
             box, field_box = bricks.tiling[number], bricks.field_box(number)
             used = tracker.advance(groups[number], box, field, field_box, points, used, segments[-1])
+            segments[-1]["end"], segments[-1]["bridges"] = groups[number]["end"], groups[number]["bridges"]
             if used == len(points):
                 break
         particles = joined(list(groups.values()))
@@ -112,18 +109,10 @@ def _store_segments(
     segments: Segments, points: NDArray[np.int32], store: SegmentStore, file: str
 ) -> Iterator[tuple[int, Share]]:
     """Write a file, and give each batch's share of it."""
-    segments = segments.compress(segments["count"] > 0)
+    segments = segments.compress((segments["count"] > 0) | (segments["end"] > 0))
     segments = segments.take(np.argsort(segments["id"], kind="stable"))
     if len(segments):
         store.write(file, segments, repacked(segments, points))
     found = np.unique(segments["id"] // (2 * BATCH_SEEDS), return_index=True, return_counts=True)
     for batch, first, count in np.transpose(found).tolist():
         yield batch, Share(file, first, first + count, len(segments))
-
-
-def _ends_by_batch(ended: Particles) -> defaultdict[int, Tally]:
-    tallies: defaultdict[int, Tally] = defaultdict(dict)
-    codes, counts = np.unique(ended["id"] // (2 * BATCH_SEEDS) * 256 + ended["end"], return_counts=True)
-    for code, count in zip(codes.tolist(), counts.tolist(), strict=True):
-        tallies[code // 256][ENDED + End(code % 256).name.lower()] = count
-    return tallies

@@ -1,51 +1,70 @@
 """A worker's cache of the field. It reads a brick only when a particle enters it."""
 
+import math
 from collections import OrderedDict
 from collections.abc import Iterator
 from typing import Any
 
-from numpy.typing import NDArray
-
-from fbdist.files import chunked
-from fbdist.geometry.box import Box
+from fbdist.geometry.box import Box, Shape, three
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.tracking.particles import Tracker
-from fbdist.storage.layer import Layer
+from fbdist.stages.sources import TrackedField
 
 _READS_AHEAD = 16
+_CACHED_BLOCKS = 6
+#: A brick may take this share of the spare memory: each of two tasks holds one as stored and one as
+#: prepared, and the cache has the other half.
+_BRICK_SHARE = 1 / 8
 
 
 class Bricks:
-    """A brick is one stored chunk. For a tracker that reads around a particle it is a whole block with its
-    rim, as the rim of a chunk would take 26 more chunks."""
+    """The pieces in which the field is held, each with the rim that the tracker reads around a particle."""
 
-    def __init__(self, layer: Layer, tracker: Tracker, most_bytes: int) -> None:
-        self._layer, self._tracker, self._most_bytes = layer, tracker, most_bytes
-        self.tiling = Tiling(layer.grid.shape, layer.stored_block if tracker.reach else layer.stored_chunk)
-        self._held: OrderedDict[int, NDArray[Any]] = OrderedDict()
+    def __init__(self, field: TrackedField, tracker: Tracker, spare_bytes: int) -> None:
+        self._field, self._tracker = field, tracker
+        self.tiling = Tiling(field.grid.shape, self._fitting(spare_bytes * _BRICK_SHARE))
+        wanted = max(_CACHED_BLOCKS * self._bytes_of(field.block), 2**24)
+        self._most_bytes = min(wanted, spare_bytes // 2)
+        self._ahead = max(
+            1, min(_READS_AHEAD, int(spare_bytes * _BRICK_SHARE / self._bytes_of(self.tiling.block)))
+        )
+        self._held: OrderedDict[int, Any] = OrderedDict()
         self._held_bytes = 0
         self.bytes_read = 0
 
+    def _bytes_of(self, brick: Shape) -> float:
+        sides = (side + 2 * self._tracker.reach for side in brick)
+        return math.prod(map(min, sides, self._field.grid.shape)) * self._field.voxel_bytes
+
+    def _fitting(self, most_bytes: float) -> Shape:
+        brick = list(self._field.brick(self._tracker.reach))
+        while self._bytes_of(three(brick)) > most_bytes and max(brick) > 8:
+            brick[brick.index(max(brick))] = (max(brick) + 1) // 2
+        return three(brick)
+
     def field_box(self, number: int) -> Box:
         reach = self._tracker.reach
-        return self.tiling[number].grown((reach, reach, reach)).clipped(self._layer.grid.box)
+        return self.tiling[number].grown((reach, reach, reach)).clipped(self._field.grid.box)
 
-    def each(self, numbers: list[int]) -> Iterator[tuple[int, NDArray[Any]]]:
+    def each(self, numbers: list[int]) -> Iterator[tuple[int, Any]]:
         """The bricks, those in the cache first. The others are read ahead meanwhile."""
-        cached = [(number, self._held[number]) for number in numbers if number in self._held]
-        wanted = [number for number in numbers if number not in self._held]
-        reads = [self._layer.start_read(self.field_box(number)) for number in wanted[:_READS_AHEAD]]
-        for number, _ in cached:
+        cached = [number for number in numbers if number in self._held]
+        for number in cached:
             self._held.move_to_end(number)
-        yield from cached
-        for position, number in enumerate(wanted, _READS_AHEAD):
-            stored = chunked.wait(reads.pop(0))
+        wanted = [number for number in numbers if number not in self._held]
+        reads = [self._field.start_read(self.field_box(number)) for number in wanted[: self._ahead]]
+        yield from [(number, self._held[number]) for number in cached]
+        for position, number in enumerate(wanted, self._ahead):
+            brick = self._prepared(reads.pop(0)())
             if position < len(wanted):
-                reads.append(self._layer.start_read(self.field_box(wanted[position])))
-            self.bytes_read += stored.nbytes
-            yield number, self._keep(number, self._tracker.prepare(stored))
+                reads.append(self._field.start_read(self.field_box(wanted[position])))
+            yield number, self._keep(number, brick)
 
-    def _keep(self, number: int, brick: NDArray[Any]) -> NDArray[Any]:
+    def _prepared(self, stored: Any) -> Any:
+        self.bytes_read += stored.nbytes
+        return self._tracker.prepare(stored)
+
+    def _keep(self, number: int, brick: Any) -> Any:
         if number not in self._held:
             self._held[number] = brick
             self._held_bytes += brick.nbytes

@@ -17,7 +17,7 @@ from fbdist.storage.tally import Tally, merge
 #: Batches under way at once. More share each read of the field, but cost scratch space and redone work.
 LEAST_OPEN_BATCHES, OPEN_BATCHES_PER_WORKER = 64, 8
 #: A queue longer than this is shared among tasks.
-MOST_PARTICLES = 131072
+MOST_PARTICLES = 65536
 #: Blocks that a worker is taken to have in its cache.
 _REMEMBERED_BLOCKS = 6
 #: In a large pool a task takes several blocks, so that the rate of tasks does not grow with the pool.

@@ -2,69 +2,91 @@
 
 import functools
 import math
+from dataclasses import replace
 from typing import Any
 
-from fbdist.geometry.box import Shape, three
+from fbdist.geometry.box import three
 from fbdist.job.tracking import Tracking
+from fbdist.methods.bundles.shape import runs_along
 from fbdist.methods.harmonics import lmax_of
 from fbdist.methods.tracking.fact import Fact
+from fbdist.methods.tracking.interpolating import Interpolating
 from fbdist.methods.tracking.on_fods import FodTracker
 from fbdist.methods.tracking.particles import rules_for
-from fbdist.methods.tracking.runge_kutta import RungeKutta
 from fbdist.stages.draft import Draft
 from fbdist.stages.fod import Fods
 from fbdist.stages.orientation.directions import Directions
 from fbdist.stages.regions.lookup import Sampler
 from fbdist.stages.regions.planner import plan_region
 from fbdist.stages.sources import TrackerChoice
+from fbdist.stages.tracking.fields import ComputedField, StoredField
 from fbdist.stages.tracking.regions import Gate, Stopping
-from fbdist.stages.tracking.seeds import plan_seeds
-from fbdist.stages.tracking.stage import Keeping, StepLimits, Track
+from fbdist.stages.tracking.seeds import FieldSeeds, plan_seeds
+from fbdist.stages.tracking.stage import Keeping, Setup, StepLimits, Track
+from fbdist.stages.tracking.target import USUAL_TRIES, FurtherSeeds, Round, Thin
 from fbdist.storage.layer import Layer
+from fbdist.storage.streamlines import BATCH_SEEDS, StreamlineStore
 
 #: A streamline must fit in one piece of the store.
 MOST_STEPS = 2**20 - 2
 _DEFAULT_DIAGONALS = 10
-_MOST_RUNGE_KUTTA_STEP_VOX = 16
+_MOST_INTERPOLATED_STEP_VOX = 16
+_USUAL_MEMORY_VOX = 16
+#: A search walks the gap up to eleven times at the end of every streamline.
+_MOST_GAP_STEPS = 10_000
 #: About how many cells along a side a particle can cross between hand-overs.
 _FOD_BLOCK_CELLS = 48
-
-
-class _WideBlocks(Layer):
-    """A layer whose blocks hold so few cells that tracking takes several as one."""
-
-    @property
-    def stored_block(self) -> Shape:
-        return three(side * max(1, _FOD_BLOCK_CELLS // side) for side in super().stored_block)
+#: A step on FODs suits its cells, and is far too short, at these shares of their side.
+FOD_STEP_CELLS, _LEAST_FOD_STEP_CELLS = 1 / 4, 1 / 10
+#: The side of the pieces in which directions are computed for few streamlines, and for many.
+_SPARSE_PIECE, _DENSE_PIECE = 64, 128
+_WORDS = {
+    "fact": "by FACT",
+    "runge_kutta": "by Runge–Kutta integration of the interpolated directions",
+    "memory": "along the interpolated directions, holding their course through crossing bundles,",
+}
 
 
 def usual_choice(
     draft: Draft, tracking: Tracking, directions: Directions, fods: Fods | None
 ) -> TrackerChoice:
-    layers = directions.layers
     if tracking.algorithm.startswith("fod_"):
-        if fods is None:
-            message = f"{tracking.algorithm} follows FODs. Add a fod section, as in fod: {{cell: 8 vox}}."
-            raise draft.error("tracking.algorithm", message)
-        if fods.lmax == 0:
-            raise draft.error("fod.lmax", "an FOD of order 0 has no direction to follow. Use 2 or more.")
-        fod = fods.fod
-        if draft.job.execution.block is None:
-            fod = _WideBlocks(fod.location, fod.grid, fod.encoding)
-        return fod_choice(tracking, fod, layers.get("mask") or fods.density, draft.in_plane)
-    if "directions" not in layers:
-        message = (
-            f"{tracking.algorithm} follows voxels, which fod.only does not store. Use fod_deterministic."
-        )
-        raise draft.error("tracking.algorithm", message)
-    voxels = layers.get("fibres") or layers["directions"]
-    if tracking.algorithm == "fact":
-        return TrackerChoice(voxels, layers["mask"], Fact, "by FACT")
-    if tracking.step.um(draft.grid) > _MOST_RUNGE_KUTTA_STEP_VOX * layers["directions"].grid.vox_um:
-        message = f"is over {_MOST_RUNGE_KUTTA_STEP_VOX} voxels, too long for runge_kutta. Shorten it."
+        return _on_fods(draft, tracking, directions, fods)
+    layers, algorithm = directions.layers, tracking.algorithm
+    reach = tracking.step.um(draft.grid) / directions.grid.vox_um
+    if algorithm != "fact" and reach > _MOST_INTERPOLATED_STEP_VOX:
+        message = f"is over {_MOST_INTERPOLATED_STEP_VOX} voxels, too long for {algorithm}. Shorten it."
         raise draft.error("tracking.step", message)
-    words = "by Runge–Kutta integration of the interpolated directions"
-    return TrackerChoice(voxels, layers["mask"], RungeKutta, words)
+    interpolating = functools.partial(Interpolating, runge_kutta=algorithm == "runge_kutta")
+    tracker = Fact if algorithm == "fact" else interpolating
+    if layers:
+        return TrackerChoice(
+            layers.get("fibres") or layers["directions"], layers["mask"], tracker, _WORDS[algorithm]
+        )
+    side = _SPARSE_PIECE if tracking.seeds.points or tracking.seeds.mask else _DENSE_PIECE
+    piece = three(
+        n if directions.grid.shape[0] == 1 or directions.flat else min(n, side) for n in directions.block
+    )
+    return TrackerChoice(
+        ComputedField(directions, piece, math.ceil(reach + 0.5)), None, tracker, _WORDS[algorithm]
+    )
+
+
+def _on_fods(draft: Draft, tracking: Tracking, directions: Directions, fods: Fods | None) -> TrackerChoice:
+    if fods is None:
+        message = f"{tracking.algorithm} follows FODs. Add a fod section, as in fod: {{cell: 8 vox}}."
+        raise draft.error("tracking.algorithm", message)
+    if fods.lmax == 0:
+        raise draft.error("fod.lmax", "an FOD of order 0 has no direction to follow. Use 2 or more.")
+    step_um, cell_um = tracking.step.um(draft.grid), fods.fod.grid.vox_um
+    if step_um < _LEAST_FOD_STEP_CELLS * cell_um:
+        draft.warnings.append(
+            f"tracking.step is {step_um:.3g} um, but FODs change only from cell to cell, every {cell_um:.3g} um. "
+            f"With {cell_um / step_um:.0f} steps in a cell, max_angle stops no bend and probabilistic draws "
+            f"average out. Write step: {FOD_STEP_CELLS * cell_um:.3g} um."
+        )
+    choice = fod_choice(tracking, fods.fod, directions.layers.get("mask") or fods.density, draft.in_plane)
+    return replace(choice, field=StoredField(fods.fod, 1 if draft.job.execution.block else _FOD_BLOCK_CELLS))
 
 
 def fod_choice(tracking: Tracking, fod: Layer, fibre: Layer, flat: bool = False) -> TrackerChoice:
@@ -80,22 +102,61 @@ def fod_choice(tracking: Tracking, fod: Layer, fibre: Layer, flat: bool = False)
     return TrackerChoice(fod, fibre, tracker, words, options)
 
 
-def plan_tracking(draft: Draft, tracking: Tracking, choice: TrackerChoice, name: str = "") -> Track:
+def plan_tracking(draft: Draft, tracking: Tracking, choice: TrackerChoice, name: str = "") -> Track | Thin:
     """Add the stages that write `streamlines.zarr`, or with a name `streamlines_<name>.zarr`."""
-    suffix, grid, field = name and f"_{name}", draft.grid, choice.field
+    suffix, flat = name and f"_{name}", draft.in_plane and not name
     step_um = tracking.step.um(draft.grid)
-    steps = _step_limits(draft, tracking, step_um, math.hypot(*grid.extent_um))
-    tracker = choice.tracker(rules_for(field.grid, grid, step_um, tracking.max_angle, steps.most + 1))
-    seeds = plan_seeds(draft, tracking, choice.fibre, suffix, draft.in_plane and not name)
+    steps = _step_limits(draft, tracking, step_um, math.hypot(*draft.grid.extent_um))
+    fibre = choice.fibre or choice.field
+    assert isinstance(fibre, Layer | ComputedField)
+    seeds = plan_seeds(draft, tracking, fibre, suffix, flat)
+    setup = _setup(draft, tracking, choice, steps, flat)
+    if not name:
+        draft.facts |= {"step_um": step_um, "max_length_um": steps.most * step_um}
+    store = StreamlineStore(draft.folder / f"streamlines{suffix}.zarr", draft.grid)
+    if not (target := tracking.target):
+        return draft.add(Track(draft, suffix, setup, seeds, store))
+
+    def add_round(part: str, seeds: FieldSeeds) -> Round:
+        own = StreamlineStore(draft.folder / f"record/streamlines{suffix}{part}.zarr", draft.grid)
+        return draft.add(
+            Round(draft, suffix + part, setup, seeds, own).noted_in(draft.folder.note(f"kept{suffix}{part}"))
+        )
+
+    assert isinstance(seeds, FieldSeeds)
+    limit = tracking.seeds.count or USUAL_TRIES * target
+    seeds = FieldSeeds(seeds.census, min(limit, max(target, BATCH_SEEDS // 8)), tracking.random_seed)
+    trial = add_round("_trial", seeds)
+    further = add_round("_further", FurtherSeeds(seeds, trial.note, target, limit))
+    return draft.add(Thin("tracking" + suffix, store, [trial, further], target, limit))
+
+
+def _setup(draft: Draft, tracking: Tracking, choice: TrackerChoice, steps: StepLimits, flat: bool) -> Setup:
+    grid, step_um = draft.grid, tracking.step.um(draft.grid)
+    field = StoredField(choice.field) if isinstance(choice.field, Layer) else choice.field
+    gap_um = tracking.max_gap.um(grid) if tracking.max_gap else 0
+    memory_um = tracking.memory.um(grid) if tracking.memory else _USUAL_MEMORY_VOX * grid.vox_um
+    memory_um *= tracking.algorithm == "memory"
+    for key, length_um in (("max_gap", gap_um), ("memory", memory_um)):
+        if length_um > _MOST_GAP_STEPS * step_um:
+            message = f"is over {_MOST_GAP_STEPS:,} steps. Check its unit, or lengthen tracking.step."
+            raise draft.error(f"tracking.{key}", message)
+    if 0 < memory_um < 2 * step_um:
+        raise draft.error("tracking.memory", "is under two steps. Lengthen it, or shorten tracking.step.")
+    rules = rules_for(field.grid, grid, step_um, tracking.max_angle, steps.most + 1, gap_um, memory_um, flat)
+    tracker = choice.tracker(rules)
     regions = {key: plan_region(draft, spec, key) for key, spec in tracking.regions.items()}
     samplers = {key: Sampler.of_region(region, grid) for key, region in regions.items()}
     if stops := [sampler for key, sampler in samplers.items() if ".stop." in key]:
         tracker = Stopping(tracker, stops)
     gates = [
-        Gate(key, sampler, ".include." in key) for key, sampler in samplers.items() if ".stop." not in key
+        Gate(key, each.touched, ".include." in key) for key, each in samplers.items() if ".stop." not in key
     ]
-    error_um = tracking.compression.um(draft.grid) if tracking.compression else None
-    keeping = Keeping(steps, grid, gates, error_um, [item for r in regions.values() for item in r.reads])
+    if way := tracking.direction:
+        test = functools.partial(runs_along, axis=way.vector, within=way.within, beyond=way.beyond)
+        gates.append(Gate("tracking.direction", test))
+    error_um = tracking.compression.um(grid) if tracking.compression else None
+    reads = [item for region in regions.values() for item in region.reads]
     settings = {
         "algorithm": tracking.algorithm,
         "step_um": step_um,
@@ -104,9 +165,15 @@ def plan_tracking(draft: Draft, tracking: Tracking, choice: TrackerChoice, name:
         "regions": {key: region.settings for key, region in regions.items()},
         "compression_um": error_um,
     }
-    if not name:
-        draft.facts |= {"step_um": step_um, "max_length_um": steps.most * step_um}
-    return draft.add(Track(draft, suffix, choice, tracker, seeds, keeping, settings))
+    given = {
+        "gap_um": gap_um,
+        "memory_um": memory_um,
+        "direction": way and way.model_dump(),
+        "field": field.settings,
+    }
+    settings |= {key: value for key, value in given.items() if value}
+    keeping = Keeping(steps, grid, gates, error_um, reads, list(samplers.values()))
+    return Setup(field, tracker, rules, keeping, choice.words, settings)
 
 
 def _step_limits(draft: Draft, tracking: Tracking, step_um: float, diagonal_um: float) -> StepLimits:

@@ -1,5 +1,6 @@
 """Regions that stop streamlines, and regions that decide which are kept."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,7 +33,7 @@ class Stopping:
         self,
         particles: Particles,
         box: Box,
-        field: NDArray[Any],
+        field: Any,
         field_box: Box,
         points: NDArray[np.int32],
         used: int,
@@ -53,15 +54,16 @@ class Stopping:
 
 @dataclass(frozen=True)
 class Gate:
-    """A region that every streamline must meet, or that none may."""
+    """A test that every streamline must pass, such as meeting a region."""
 
     key: str
-    region: Sampler
-    must_meet: bool
+    test: Callable[[Bundle], NDArray[np.bool_]]
+    #: What the test must give.
+    wanted: bool = True
 
     def passed(self, bundle: Bundle, tally: Tally) -> Bundle:
         if not len(bundle.counts):
             return bundle
-        keep = self.region.touched(bundle) == self.must_meet
+        keep = self.test(bundle) == self.wanted
         merge(tally, {REJECTED + self.key: int(np.count_nonzero(~keep))})
         return bundle.selected(keep)

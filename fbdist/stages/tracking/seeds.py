@@ -7,11 +7,13 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.engine.plan import worker_bytes
 from fbdist.engine.stage import Item, Stage
 from fbdist.files import chunked
 from fbdist.files.handles import Reopens, handle
 from fbdist.formats.points import read_points_um
 from fbdist.geometry.box import Box, Triple, ceil_div
+from fbdist.geometry.bundle import offsets_of
 from fbdist.geometry.grid import Grid
 from fbdist.job.tracking import Tracking
 from fbdist.methods.tracking import seeding
@@ -19,6 +21,7 @@ from fbdist.methods.tracking.seeding import Lattice
 from fbdist.stages.draft import Draft
 from fbdist.stages.regions.planner import plan_region
 from fbdist.stages.sources import Region
+from fbdist.stages.tracking.fields import ComputedField
 from fbdist.storage.layer import Layer
 from fbdist.storage.tally import Tally
 
@@ -26,11 +29,13 @@ Numbers = NDArray[np.int64]
 _TILES_PER_TASK = 16
 #: The finest lattice, in seeds along a side of one of the scan's voxels, and of one of the field's.
 _MOST_PER_VOXEL, _MOST_PER_CELL = 8, 128
+_ALWAYS_ALLOWED = 10**7
 
 
 class SeedSource(Protocol):
     reads: Sequence[Item]
     settings: Any
+    task_bytes: int
 
     def count(self) -> int:
         """Known once the stages before tracking are complete."""
@@ -46,17 +51,19 @@ class Census(Stage):
     """Counts the candidates for seeds in each tile, which is what lets any worker number them."""
 
     def __init__(
-        self, draft: Draft, name: str, fibre: Layer, region: Region | None, lattice: Lattice
+        self, draft: Draft, name: str, fibre: Layer | ComputedField, region: Region | None, lattice: Lattice
     ) -> None:
         self.name, self.fibre, self.region, self.lattice = name, fibre, region, lattice
         self.tiles = lattice.tiling
         self.counts_location, self.totals = draft.folder / f"record/{name}.zarr", draft.folder.note(name)
-        self.reads, self.writes = (
-            [fibre, *(region.reads if region else [])],
-            [self.counts_location, self.totals],
-        )
+        self.reads, self.writes = [*(region.reads if region else [])], [self.counts_location, self.totals]
         self.settings = {"lattice": vars(lattice), "region": region and region.settings}
         self.task_bytes = int(self.tiles[0].size * 10 / min(1, float(np.prod(lattice.spacing_vox))))
+        if isinstance(fibre, Layer):
+            self.reads = [fibre, *self.reads]
+        else:
+            self.reads, self.settings["fibre"] = [*fibre.reads, *self.reads], fibre.settings
+            self.task_bytes += fibre.task_bytes
 
     @property
     def tasks(self) -> int:
@@ -68,9 +75,8 @@ class Census(Stage):
 
     @handle
     def first_ranks(self) -> Numbers:
-        """The rank of the first candidate of each tile, in order."""
-        counts = chunked.wait(chunked.open_array(self.counts_location).read())
-        return np.cumsum(counts) - counts
+        """The rank of the first candidate of each tile, in order, and then the count of all."""
+        return offsets_of(chunked.wait(chunked.open_array(self.counts_location).read()))
 
     def create(self) -> None:
         piece = [_TILES_PER_TASK]
@@ -104,6 +110,7 @@ class FieldSeeds(Reopens):
         self.census, self.wanted, self.random_seed = census, wanted, random_seed
         self.reads: Sequence[Item] = census.writes
         self.settings: Any = wanted and {"count": wanted, "random_seed": random_seed}
+        self.task_bytes = 0
 
     def count(self) -> int:
         candidates = self.census.totals.value["candidates"]
@@ -119,16 +126,16 @@ class FieldSeeds(Reopens):
     def locate(self, numbers: Numbers) -> tuple[Numbers, NDArray[np.float64]]:
         census, grid, ranks = self.census, self.census.fibre.grid, numbers
         if self.wanted:
-            ranks = seeding.random_ranks(
-                numbers, self.wanted, census.totals.value["candidates"], self.random_seed
-            )
+            candidates = census.totals.value["candidates"]
+            ranks = seeding.random_ranks(numbers, self.count(), candidates, self.random_seed)
         places = np.searchsorted(census.first_ranks, ranks, "right") - 1
         index_xyz = np.empty((len(numbers), 3))
         for place in np.unique(places):
             box, here = census.tiles[int(census.order[place])], places == place
-            index_xyz[here] = census.lattice.pick(
-                box, census.allowed(box), ranks[here] - census.first_ranks[place]
-            )
+            first, stop = census.first_ranks[place : place + 2]
+            is_full = census.lattice.spacing_vox == (1, 1, 1) and stop - first == box.size
+            allowed = None if is_full else census.allowed(box)
+            index_xyz[here] = census.lattice.pick(box, allowed, ranks[here] - first)
         if self.wanted:
             index_xyz += census.lattice.jitter(numbers, self.random_seed)
         return numbers, grid.points_um(index_xyz)
@@ -137,10 +144,13 @@ class FieldSeeds(Reopens):
 class PointSeeds:
     """The user's points, in the user's order."""
 
-    def __init__(self, points_um: NDArray[np.float64], fibre: Layer, region: Region | None) -> None:
+    def __init__(
+        self, points_um: NDArray[np.float64], fibre: Layer | ComputedField, region: Region | None
+    ) -> None:
         self.points_um, self.grid, self.region = points_um, fibre.grid, region
         self.reads: Sequence[Item] = region.reads if region else []
-        self.settings: Any = [hashlib.sha256(points_um.tobytes()).hexdigest(), region and region.settings]
+        self.settings: Any = [hashlib.sha256(points_um.data).hexdigest(), region and region.settings]
+        self.task_bytes = points_um.nbytes
 
     def count(self) -> int:
         return len(self.points_um)
@@ -171,14 +181,16 @@ class PointSeeds:
 
 
 def plan_seeds(
-    draft: Draft, tracking: Tracking, fibre: Layer, suffix: str = "", flat: bool = False
+    draft: Draft, tracking: Tracking, fibre: Layer | ComputedField, suffix: str = "", flat: bool = False
 ) -> SeedSource:
     """Seeds where the layer `fibre` is above zero. With `flat` they lie on the planes of its sections."""
     given, grid = tracking.seeds, fibre.grid
     region = plan_region(draft, given.mask, "tracking.seeds.mask") if given.mask else None
     if given.points:
-        seeds = PointSeeds(read_points_um(given.points), fibre, region)
-        if not seeds.inside_grid(seeds.points_um).any():
+        memory = draft.job.execution.memory_per_worker - worker_bytes(0)
+        seeds = PointSeeds(read_points_um(given.points, memory), fibre, region)
+        parts = np.array_split(seeds.points_um, ceil_div(seeds.count(), 2**18))
+        if not any(seeds.inside_grid(part).any() for part in parts):
             ends = zip(
                 "xyz", *grid.points_um(np.outer([0, 1], np.subtract(grid.shape[::-1], 1))), strict=True
             )
@@ -186,6 +198,12 @@ def plan_seeds(
             message = f"no point of {given.points} is in the scan, which spans {span} um. Give x, y, z in um."
             raise draft.error("tracking.seeds.points", message)
         return seeds
+    voxels = draft.grid.box.size
+    for key, count in (("seeds.count", given.count), ("target", tracking.target)):
+        if count and count > max(_ALWAYS_ALLOWED, _MOST_PER_VOXEL**3 * voxels):
+            crowding = f"is {count // voxels:,} for each of the scan's {voxels:,} voxels"
+            message = f"{crowding}, over the limit of {_MOST_PER_VOXEL**3}. So many only repeat each other. Lower it."
+            raise draft.error(f"tracking.{key}", message)
     lattice = Lattice(grid.shape, _spacing(draft, tracking, grid, flat), flat)
     census = draft.add(Census(draft, "seeds" + suffix, fibre, region, lattice))
     return FieldSeeds(census, given.count, tracking.random_seed)
@@ -193,7 +211,7 @@ def plan_seeds(
 
 def _spacing(draft: Draft, tracking: Tracking, grid: Grid, flat: bool) -> Triple:
     """In voxels of `grid`."""
-    if tracking.seeds.spacing is None:
+    if tracking.seeds.spacing is None or tracking.target:
         return 1, 1, 1
     spacing_um = tracking.seeds.spacing.um(draft.grid)
     if tracking.seeds == Tracking().seeds:  # the default suits voxels, and would crowd large cells

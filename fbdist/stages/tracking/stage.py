@@ -14,24 +14,25 @@ from fbdist.geometry.bundle import Bundle, quantum_um
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.bundles.shape import compressed
-from fbdist.methods.tracking.particles import SEGMENT, Tracker, launch
+from fbdist.methods.tracking.particles import PARTICLE, SEGMENT, Rules, Tracker, launch
 from fbdist.stages.draft import Draft
-from fbdist.stages.regions.lookup import share_memory
-from fbdist.stages.sources import TrackerChoice
-from fbdist.stages.tracking.advance import ENDED, advance, hand_over
+from fbdist.stages.regions.lookup import Sampler, share_memory
+from fbdist.stages.sources import TrackedField
+from fbdist.stages.tracking.advance import advance, hand_over
 from fbdist.stages.tracking.bricks import Bricks
 from fbdist.stages.tracking.coordinator import MOST_PARTICLES, Coordinator
 from fbdist.stages.tracking.messages import Advance, BatchUpdate, HandOver, Launch, Stitch
-from fbdist.stages.tracking.regions import Gate, Stopping
+from fbdist.stages.tracking.regions import Gate
 from fbdist.stages.tracking.seeds import SeedSource
-from fbdist.stages.tracking.stitch import REJECTED, stitched
+from fbdist.stages.tracking.stitch import ENDED, REJECTED, stitched
 from fbdist.storage.segments import SegmentStore
 from fbdist.storage.streamlines import BATCH_SEEDS, PIECE_POINTS, StreamlineStore
 from fbdist.storage.tally import Tally, merge, under
 
 #: The most points that one task lays before it writes them.
 _TASK_POINTS = 2**21
-_CACHED_BLOCKS = 6
+#: For the field, even under the tightest budget.
+_LEAST_FIELD_BYTES = 2**23
 
 
 @dataclass(frozen=True)
@@ -49,34 +50,40 @@ class Keeping:
     grid: Grid
     gates: Sequence[Gate] = ()
     most_error_um: float | None = None
-    #: What the gates and the tracker read beside the field.
+    #: What the gates and the tracker read beside the field, and through what.
     reads: Sequence[Item] = ()
+    samplers: Sequence[Sampler] = ()
+
+
+@dataclass(frozen=True)
+class Setup:
+    """All that decides what becomes of a seed."""
+
+    field: TrackedField
+    tracker: Tracker
+    rules: Rules
+    keeping: Keeping
+    #: How it tracks, for the methods paragraph.
+    words: str
+    settings: Any
 
 
 class Track(Stage):
-    """`suffix` tells a further tracking in one job, and its store, from the job's own."""
+    """`suffix` tells a further tracking in one job from the job's own."""
 
     def __init__(
-        self,
-        draft: Draft,
-        suffix: str,
-        choice: TrackerChoice,
-        tracker: Tracker,
-        seeds: SeedSource,
-        keeping: Keeping,
-        settings: Any,
+        self, draft: Draft, suffix: str, setup: Setup, seeds: SeedSource, store: StreamlineStore
     ) -> None:
-        field, self.words = choice.field, choice.words
-        self.name, self.field, self.tracker, self.seeds = "tracking" + suffix, field, tracker, seeds
-        self.keeping, self.steps = keeping, keeping.steps
-        self.store = StreamlineStore(draft.folder / f"streamlines{suffix}.zarr", keeping.grid)
+        self.name, self.seeds, self.store, self.words = "tracking" + suffix, seeds, store, setup.words
+        self.field, self.tracker, self.rules = setup.field, setup.tracker, setup.rules
+        self.keeping, self.steps = setup.keeping, setup.keeping.steps
         self.segments = SegmentStore(draft.folder / f"record/segments{suffix}", SEGMENT)
-        self.reads, self.writes = [field, *seeds.reads, *keeping.reads], [self.store]
-        self.settings = {"tracking": settings, "seeds": seeds.settings, "steps": vars(self.steps)}
-        self.task_bytes = 12 * max(2 * _TASK_POINTS, 5 * PIECE_POINTS) + 2**23 + 6 * 64 * MOST_PARTICLES
-        stops = tracker.regions if isinstance(tracker, Stopping) else []
-        self.task_bytes += share_memory([*stops, *(gate.region for gate in keeping.gates)])
-        self._spare_bytes = draft.job.execution.memory_per_worker - worker_bytes(self.task_bytes)
+        self.reads, self.writes = [*self.field.reads, *seeds.reads, *self.keeping.reads], [store]
+        self.settings = {"tracking": setup.settings, "seeds": seeds.settings, "steps": vars(self.steps)}
+        own = 12 * max(2 * _TASK_POINTS, 5 * PIECE_POINTS) + 5 * PARTICLE.itemsize * MOST_PARTICLES + 2**23
+        own += share_memory(list(self.keeping.samplers)) + self.field.task_bytes + seeds.task_bytes
+        self.task_bytes = own + _LEAST_FIELD_BYTES
+        self._spare_bytes = draft.job.execution.memory_per_worker - worker_bytes(own)
 
     @property
     def tasks(self) -> int:
@@ -91,14 +98,11 @@ class Track(Stage):
 
     @handle
     def blocks(self) -> Tiling:
-        return Tiling(self.field.grid.shape, self.field.stored_block)
+        return Tiling(self.field.grid.shape, self.field.block)
 
     @handle
     def bricks(self) -> Bricks:
-        block_bytes = self.blocks[0].size * self.field.encoding.voxel_bytes
-        return Bricks(
-            self.field, self.tracker, min(max(_CACHED_BLOCKS * block_bytes, 2**24), self._spare_bytes // 2)
-        )
+        return Bricks(self.field, self.tracker, self._spare_bytes)
 
     def process(self, payload: Launch | Advance | Stitch) -> HandOver | Tally:
         if isinstance(payload, Launch):
@@ -128,7 +132,7 @@ class Track(Stage):
                 merge(tally, {"streamlines": len(bundle.counts), "points": len(bundle.points)})
                 yield bundle
 
-        bundles = stitched(task, self.segments, self.steps.least, self.steps.most, tally)
+        bundles = stitched(task, self.segments, self.steps.least, self.rules, tally)
         self.store.write_batch(task.batch, kept(bundles))
         self.segments.delete(task.spent_files)
         return tally
@@ -144,8 +148,13 @@ class Track(Stage):
         ends = ", ".join(
             f"{reason.replace('_', ' ')} {count:,}" for reason, count in under(tally, ENDED).items()
         )
+        loops, bridges = tally.get("loops"), tally.get("bridges")
+        notes = [
+            loops and f"{loops:,} closed a loop and end there",
+            bridges and f"{bridges:,} gaps or crossings were bridged",
+        ]
         return [
-            "; ".join(filter(None, [kept, _rejections(tally)])),
+            "; ".join(filter(None, [kept, rejections(tally), *notes])),
             f"why halves ended: {ends or 'none began'}",
         ]
 
@@ -153,9 +162,9 @@ class Track(Stage):
         if not tally:
             return [f"No streamline was kept, as there is no seed: {self.seeds.why_none()}."]
         if not tally["streamlines"]:
-            return [f"No streamline was kept of {tally['seeds']:,} seeds: {_rejections(tally)}. Loosen that."]
+            return [f"No streamline was kept of {tally['seeds']:,} seeds: {rejections(tally)}. Loosen that."]
         return []
 
 
-def _rejections(tally: Tally) -> str:
+def rejections(tally: Tally) -> str:
     return ", ".join(f"{cause} removed {count:,}" for cause, count in under(tally, REJECTED).items() if count)

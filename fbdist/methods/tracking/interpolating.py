@@ -1,0 +1,162 @@
+"""Steps through trilinearly interpolated voxel directions.
+
+A step is one of fourth-order Runge–Kutta (Basser et al. 2000), or takes the direction at its own middle. If
+the rules give a memory, the particle holds its course through other bundles (see `bridging`).
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fbdist.compiled import kernel, step
+from fbdist.geometry.box import Box, Shape
+from fbdist.methods.amplitudes import Axis
+from fbdist.methods.tracking.bridging import lose, remember, scout, veers
+from fbdist.methods.tracking.particles import CoarseField, End, Particles, Rules, Segments
+from fbdist.methods.tracking.stepping import (
+    between,
+    describe,
+    dot,
+    fibre_at,
+    heading,
+    lay,
+    moved_out,
+    take_step,
+    unit,
+)
+
+_NONE = 0.0, 0.0, 0.0
+
+
+@dataclass(frozen=True)
+class Interpolating:
+    rules: Rules
+    runge_kutta: bool = False
+
+    @property
+    def reach(self) -> int:
+        return math.ceil(max(self.rules.step_vox) + 0.5)
+
+    def prepare(self, stored: NDArray[Any]) -> NDArray[Any]:
+        return stored
+
+    def advance(
+        self,
+        particles: Particles,
+        box: Box,
+        field: NDArray[np.int16] | CoarseField,
+        field_box: Box,
+        points: NDArray[np.int32],
+        used: int,
+        segments: Segments,
+    ) -> int:
+        if not isinstance(field, CoarseField):
+            no_mask = np.empty((0, 0, 0), np.uint8)
+            field = CoarseField(field, field_box.start, self.rules.size[::-1], (1, 1, 1), no_mask)
+        bounds = box.start, box.stop, field_box.start
+        return _advance(particles, bounds, field, self.runge_kutta, self.rules, points, used, segments)
+
+
+@step
+def _sample(field: CoarseField, k: int, j: int, i: int, h: Axis, particle: int) -> Axis:
+    a, b, c = np.uint64(k - field.corner[0]), np.uint64(j - field.corner[1]), np.uint64(i - field.corner[2])
+    u, v, w = fibre_at(field.directions, a, b, c, h[0], h[1], h[2], particle)
+    return np.float64(u), np.float64(v), np.float64(w)
+
+
+@step
+def _under(p: Any, field: CoarseField, corner: Shape) -> Axis:
+    """The nearest sample to the particle's voxel, or zero if that is masked."""
+    k, j, i = np.int64(p.k), np.int64(p.j), np.int64(p.i)
+    if len(field.mask):
+        column = i - corner[2]
+        if not field.mask[k - corner[0], j - corner[1], column >> 3] << (column & 7) & 128:
+            return _NONE
+        k = min(int(k / field.stride[0] + 0.5), field.shape[0] - 1)
+        j = min(int(j / field.stride[1] + 0.5), field.shape[1] - 1)
+        i = min(int(i / field.stride[2] + 0.5), field.shape[2] - 1)
+    return _sample(field, k, j, i, heading(p), p.id)
+
+
+@step
+def _ahead(p: Any, field: CoarseField, steps: float, h: Axis, rules: Rules) -> Axis:
+    """The direction some way along `h`. Masked samples have no say, and among only those `h` stands."""
+    (sx, sy, sz), stride, shape = rules.step_vox, field.stride, field.shape
+    i, di, u = between((p.x + steps * h[0] * sx) / stride[2], shape[2])
+    j, dj, v = between((p.y + steps * h[1] * sy) / stride[1], shape[1])
+    k, dk, w = between((p.z + steps * h[2] * sz) / stride[0], shape[0])
+    x = y = z = 0.0
+    for n in range(8):
+        a, b, c = n >> 2, n >> 1 & 1, n & 1
+        found = _sample(field, k + a * dk, j + b * dj, i + c * di, h, 0)
+        weight = (w if a else 1 - w) * (v if b else 1 - v) * (u if c else 1 - u)
+        # Directions have no sign, so flip this one to agree with the heading.
+        weight = math.copysign(weight, dot(found, h))
+        x, y, z = x + weight * found[0], y + weight * found[1], z + weight * found[2]
+    return unit(x, y, z, h)
+
+
+@step
+def _next_heading(p: Any, field: CoarseField, runge_kutta: bool, h: Axis, rules: Rules) -> Axis:
+    x = y = z = 0.0
+    for steps, weight in ((0.0, 1.0), (0.5, 2.0), (0.5, 2.0), (1.0, 1.0)):
+        h = _ahead(p, field, steps if runge_kutta else 0.5, h, rules)
+        if not runge_kutta:
+            return h
+        x, y, z = x + weight * h[0], y + weight * h[1], z + weight * h[2]
+    return unit(x, y, z, h)
+
+
+@step
+def _follow(
+    p: Any,
+    bounds: tuple[Shape, Shape, Shape],
+    field: CoarseField,
+    runge_kutta: bool,
+    rules: Rules,
+    points: NDArray[np.int32],
+    used: int,
+) -> int:
+    start, stop, corner = bounds
+    while not moved_out(p, start, stop, rules) and used < len(points):
+        dx, dy, dz = _under(p, field, corner)
+        if p.search:
+            used = scout(p, unit(dx, dy, dz, _NONE), rules, points, used)
+            continue
+        if dx == 0 and dy == 0 and dz == 0:
+            lose(p, End.NO_FIBRE.value, rules)
+            continue
+        h = heading(p)
+        if p.points == 0:
+            h = unit(-dx, -dy, -dz, h) if p.id & 1 else unit(dx, dy, dz, h)
+        ahead = _next_heading(p, field, runge_kutta, h, rules)
+        too_sharp = dot(ahead, h) < rules.least_cosine - 1e-6
+        if rules.memory_steps and veers(p, ahead, too_sharp, rules):
+            continue
+        used = lay(p, rules, points, used)
+        if too_sharp and not p.end:
+            p.end = End.MAX_ANGLE.value
+        if rules.memory_steps:
+            remember(p, ahead, rules)
+        take_step(p, ahead[0], ahead[1], ahead[2], rules)
+    return used
+
+
+@kernel
+def _advance(
+    particles: Particles,
+    bounds: tuple[Shape, Shape, Shape],
+    field: CoarseField,
+    runge_kutta: bool,
+    rules: Rules,
+    points: NDArray[np.int32],
+    used: int,
+    segments: Segments,
+) -> int:
+    for n in range(len(particles)):
+        stop = _follow(particles[n], bounds, field, runge_kutta, rules, points, used)
+        used = describe(segments[n], particles[n], used, stop, rules)
+    return used
