@@ -16,6 +16,7 @@ from fbdist.methods.tracking.fact import Fact
 from fbdist.methods.tracking.particles import SEGMENT, launch, rules_for
 from fbdist.stages.tracking.advance import _cross
 from fbdist.stages.tracking.bricks import Bricks
+from fbdist.stages.tracking.fields import StoredField
 from fbdist.storage.layer import Layer
 
 RULES = ["-algorithm", "FACT", "-step", "0.5", "-angle", "35", "-minlength", "0", "-maxlength", "5000"]
@@ -45,7 +46,7 @@ def kernel_alone(folder, side, seeds=64_000, rounds=3):
     layer = Layer.open(Location.parse(folder / "job/directions.ome.zarr"))
     grid, points = layer.grid, np.ones((3 * side * seeds, 3), np.int32)
     field, fact = layer.read(grid.box).copy(), Fact(rules_for(grid, grid, 0.5, 35, 10**4))
-    bricks = Bricks(layer, fact, 2 * field.nbytes)
+    bricks = Bricks(StoredField(layer, side), fact, 4 * field.nbytes)
     places = np.random.default_rng(0).uniform(0, side - 1, (seeds, 3))
 
     def in_chunks(particles):
@@ -98,7 +99,7 @@ def bytes_read(job, side):
     caches, build, field_bytes = [], Bricks.__init__, 6 * side**3
 
     def watched(self, layer, tracker, most_bytes):
-        build(self, layer, tracker, field_bytes // 10)
+        build(self, layer, tracker, field_bytes // 5)  # half of it is for the cache
         caches.append(self)
 
     Bricks.__init__ = watched

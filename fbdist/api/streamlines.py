@@ -7,12 +7,15 @@ from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from pydantic import ValidationError
 
 from fbdist.api.arrays import LazyArray
 from fbdist.errors import InputError
 from fbdist.files.location import Location
 from fbdist.geometry.bundle import offsets_of
 from fbdist.job.section import suggestion
+from fbdist.job.tracking import Direction
+from fbdist.methods.bundles.shape import runs_along
 from fbdist.stages.analysis.masks import through_mask
 from fbdist.stages.analysis.selection import Selection
 from fbdist.stages.export import files as export
@@ -105,6 +108,25 @@ class Streamlines(Sequence[Points]):
     def through_mask(self, path: "str | os.PathLike[str]", label: int | None = None) -> "Streamlines":
         """Those that pass through the nonzero voxels of a volume, or through those that hold `label`."""
         return Streamlines(through_mask(self._selection, Location.parse(path), label), self._values)
+
+    def in_direction(
+        self, axis: str | Sequence[float], within: float | None = None, beyond: float | None = None
+    ) -> "Streamlines":
+        """Those that run, from end to end, `within` some degrees of an axis, or `beyond` some, or both.
+
+        The axis is "x", "y", "z" or a vector (x, y, z). Given alone, it must be their strongest component.
+        """
+        try:
+            vector = axis if isinstance(axis, str) else np.ravel(axis).tolist()
+            way = Direction.model_validate({"axis": vector, "within": within, "beyond": beyond})
+        except ValidationError as error:
+            fault = error.errors()[0]
+            key, message = ".".join(map(str, ("direction", *fault["loc"][:1]))), fault["msg"]
+            raise InputError(f"{key}: {message.removeprefix('Value error, ')}") from None
+        chosen = self._selection.passing(
+            lambda bundle: runs_along(bundle, way.vector, way.within, way.beyond)
+        )
+        return Streamlines(chosen, self._values)
 
     def in_cluster(self, number: int) -> "Streamlines":
         if "cluster" not in self._columns:

@@ -44,6 +44,16 @@ def export(
     cluster: Annotated[
         int | None, typer.Option(metavar="N", help="Only the streamlines of a cluster.")
     ] = None,
+    direction: Annotated[
+        str | None,
+        typer.Option(metavar="AXIS", help="Only streamlines that run mainly along x, y or z, or near 1,0,1."),
+    ] = None,
+    within: Annotated[
+        float | None, typer.Option(metavar="DEGREES", help="At most this far from --direction.")
+    ] = None,
+    beyond: Annotated[
+        float | None, typer.Option(metavar="DEGREES", help="More than this far from --direction.")
+    ] = None,
     count: Annotated[
         int | None, typer.Option(min=0, metavar="N", help="At most this many, at random.")
     ] = None,
@@ -57,10 +67,12 @@ def export(
     corners = parse_box(box) if box is not None else None
     if label is not None and mask is None:
         raise InputError("--label: says which voxels of --mask to use. Give --mask too.")
+    if direction is None and (within is not None or beyond is not None):
+        raise InputError("--within and --beyond: are angles from an axis. Give --direction too.")
     result = open_result(out)
     with writing_to(file, force) as target:
         if map is not None:
-            if region or mask or centroids or cluster is not None or count is not None:
+            if region or mask or direction or centroids or cluster is not None or count is not None:
                 raise InputError("--map: can be cut by --box only. Drop the options that choose streamlines.")
             print("; ".join([f"Wrote {target}", *result.image(map).save(file, *corners or ())]))
             return
@@ -72,6 +84,7 @@ def export(
         chosen = chosen if cluster is None else chosen.in_cluster(cluster)
         chosen = chosen if corners is None else chosen.through_box(*corners)
         chosen = chosen if mask is None else chosen.through_mask(mask, label)
+        chosen = chosen if direction is None else chosen.in_direction(_axis(direction), within, beyond)
         chosen = chosen if count is None else chosen.sample(count, random_seed)
         chosen.save(file)
         print(f"Wrote {len(chosen):,} {'centroids' if centroids else 'streamlines'} to {target}")
@@ -90,6 +103,13 @@ def writing_to(path: str, force: bool) -> Iterator["Location"]:
         raise InputError(
             f"{target}: cannot be written: {error.strerror or error}. Give another path."
         ) from None
+
+
+def _axis(text: str) -> str | list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        return text
 
 
 def parse_box(text: str) -> tuple[list[float], list[float]]:

@@ -33,7 +33,7 @@ class Direction(Section):
     """A streamline's direction is that of the line between its ends."""
 
     axis: Literal["x", "y", "z"] | tuple[float, float, float]
-    """An axis of the scan, or a vector x, y, z. Given alone, it must be the direction's strongest component."""
+    """An axis of the scan, or a vector x, y, z. Given alone, it must be the strongest component."""
     within: float | None = Field(default=None, gt=0, le=90)
     """Keep streamlines that lie within so many degrees of the axis."""
     beyond: float | None = Field(default=None, ge=0, lt=90)

@@ -147,6 +147,8 @@ def _trial_job(trial: Trial, box: Box, fraction: float) -> dict[str, Any]:
         count = plan.tracking.seeds.count() if tracking.seeds.points else tracking.seeds.count
         if count or not tracking.seeds.spacing:
             data["tracking"]["seeds"] = {"count": max(_LEAST_SEEDS, round((count or 0) * fraction))}
+        if data["tracking"].pop("target", None):  # as if every seed were kept
+            data["tracking"]["seeds"] = {"count": max(_LEAST_SEEDS, round((tracking.target or 0) * fraction))}
         if fraction < 1:  # streamlines that a crop cuts short would be long enough in the whole
             data["tracking"].pop("min_length", None)
     return data

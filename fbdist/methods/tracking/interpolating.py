@@ -70,7 +70,7 @@ def _sample(field: CoarseField, k: int, j: int, i: int, h: Axis, particle: int) 
 @step
 def _under(p: Any, field: CoarseField, corner: Shape) -> Axis:
     """The nearest sample to the particle's voxel, or zero if that is masked."""
-    k, j, i = np.int64(p.k), np.int64(p.j), np.int64(p.i)
+    k, j, i = int(p.k), int(p.j), int(p.i)
     if len(field.mask):
         column = i - corner[2]
         if not field.mask[k - corner[0], j - corner[1], column >> 3] << (column & 7) & 128:

@@ -12,7 +12,8 @@ from fbdist.compiled import kernel, step
 from fbdist.methods.amplitudes import Axis
 from fbdist.methods.tracking.stepping import dot
 
-Points, Counts = NDArray[np.int32], NDArray[np.int64]
+Points = NDArray[np.int32]
+Counts = NDArray[np.int64]
 _SAME_WAY = 0.7
 #: A path that stays within 70° of one direction cannot come back. A loop has more than two such parts.
 _ONWARD, _MOST_PARTS = 0.35, 2

@@ -95,7 +95,7 @@ def _places_of(rows: NDArray[np.uint8], ranks: Numbers) -> Numbers:
     places, done, passed = np.empty_like(ranks), 0, 0
     for row in range(len(rows)):
         values = rows[row]
-        ones = np.int64(values.sum())
+        ones = int(np.int64(values.sum()))
         if done < len(ranks) and ranks[done] < passed + ones:
             rank = passed
             for column in range(len(values)):

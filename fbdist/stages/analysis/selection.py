@@ -52,6 +52,13 @@ class Selection:
         """Those whose value passes a test. It reads no points."""
         return self._of((n, ranks[test(values.read(n, name)[ranks])]) for n, ranks in self.batches())
 
+    def passing(self, test: Callable[[Bundle], NDArray[np.bool_]]) -> "Selection":
+        """Those whose points pass a test."""
+        return self._of(
+            (n, ranks[np.concatenate([*map(test, self.store.picked(n, ranks))])])
+            for n, ranks in self.batches()
+        )
+
     def within(
         self, low_um: ArrayLike, high_um: ArrayLike, test: Callable[[Bundle], NDArray[np.bool_]]
     ) -> "Selection":

@@ -81,9 +81,9 @@ def _on_fods(draft: Draft, tracking: Tracking, directions: Directions, fods: Fod
     step_um, cell_um = tracking.step.um(draft.grid), fods.fod.grid.vox_um
     if step_um < _LEAST_FOD_STEP_CELLS * cell_um:
         draft.warnings.append(
-            f"tracking.step is {step_um:.3g} um, but FODs change only from cell to cell, every {cell_um:.3g} um. "
-            f"With {cell_um / step_um:.0f} steps in a cell, max_angle stops no bend and probabilistic draws "
-            f"average out. Write step: {FOD_STEP_CELLS * cell_um:.3g} um."
+            f"tracking.step is {step_um:.3g} um, but FODs change only from cell to cell, every "
+            f"{cell_um:.3g} um. With {cell_um / step_um:.0f} steps in a cell, max_angle stops no bend and "
+            f"probabilistic draws average out. Write step: {FOD_STEP_CELLS * cell_um:.3g} um."
         )
     choice = fod_choice(tracking, fods.fod, directions.layers.get("mask") or fods.density, draft.in_plane)
     return replace(choice, field=StoredField(fods.fod, 1 if draft.job.execution.block else _FOD_BLOCK_CELLS))

@@ -202,8 +202,8 @@ def plan_seeds(
     for key, count in (("seeds.count", given.count), ("target", tracking.target)):
         if count and count > max(_ALWAYS_ALLOWED, _MOST_PER_VOXEL**3 * voxels):
             crowding = f"is {count // voxels:,} for each of the scan's {voxels:,} voxels"
-            message = f"{crowding}, over the limit of {_MOST_PER_VOXEL**3}. So many only repeat each other. Lower it."
-            raise draft.error(f"tracking.{key}", message)
+            limit = f"over the limit of {_MOST_PER_VOXEL**3}, beyond which streamlines only repeat each other"
+            raise draft.error(f"tracking.{key}", f"{crowding}, {limit}. Lower it.")
     lattice = Lattice(grid.shape, _spacing(draft, tracking, grid, flat), flat)
     census = draft.add(Census(draft, "seeds" + suffix, fibre, region, lattice))
     return FieldSeeds(census, given.count, tracking.random_seed)

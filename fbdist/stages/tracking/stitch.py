@@ -54,7 +54,7 @@ def stitched(
             yield bundle
 
     tally[REJECTED + "tracking.min_length"] = int(np.count_nonzero(steps > 0)) - long_enough
-    tally["loops"] = int(np.count_nonzero((ends == End.LOOP).any(1)))
+    tally["loops"] = int(np.count_nonzero(np.any(ends == End.LOOP, 1)))
     tally["bridges"] = int(last["bridges"].sum())
     for end, count in enumerate(np.bincount(ends.ravel()).tolist()):
         if end and count:

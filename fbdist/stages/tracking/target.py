@@ -1,8 +1,8 @@
 """Keeping a given number of streamlines.
 
 Seeds are numbered through the volume, so the first streamlines of a run lie in one corner of it. Hence there
-are two rounds, each with seeds everywhere: a trial, which shows what share is kept, and one with as many seeds
-as that share asks for. Their streamlines are then thinned evenly.
+are two rounds, each with seeds everywhere: a trial, which shows what share is kept, and one with as many
+seeds as that share asks for. Their streamlines are then thinned evenly.
 """
 
 import math
@@ -123,7 +123,7 @@ class Thin(Stage):
         if tally["streamlines"] == self.target:
             return []
         return [
-            f"Only {tally['streamlines']:,} of the {self.target:,} streamlines of tracking.target were found, "
-            f"from {tally['seeds']:,} seeds: {rejections(tally) or 'none was removed'}. Loosen that, or raise "
-            f"tracking.seeds.count, which limits the seeds to {self.limit:,}."
+            f"Only {tally['streamlines']:,} of the {self.target:,} streamlines of tracking.target were "
+            f"found, from {tally['seeds']:,} seeds: {rejections(tally) or 'none was removed'}. Loosen that, "
+            f"or raise tracking.seeds.count, which limits the seeds to {self.limit:,}."
         ]

@@ -58,15 +58,15 @@ def test_unequal_voxel_sides_do_not_bend_directions(tmp_path, axis):
 
 
 @pytest.mark.parametrize("max_length", ["150 um", None])
-def test_a_closed_loop_ends(tmp_path, max_length):
+def test_a_closed_loop_ends_after_one_lap(tmp_path, max_length):
     turn = np.linspace(0, 2 * np.pi, 2000)
     ring = np.stack([24 + 15 * np.cos(turn), 24 + 15 * np.sin(turn), 10 + 0 * turn], 1)
     tracking = {"seeds": seed_file(tmp_path, ring[0]), "max_length": max_length}
     result = run_job(
         tmp_path, tube((21, 48, 48), ring), orientation=SHARP, tracking=tracking, execution={"block": 24}
     )
-    limit = 150 if max_length else 10 * np.linalg.norm((21, 48, 48))
-    assert limit - 0.6 < length(result.streamlines[0]) < limit + 0.05
+    assert length(result.streamlines[0]) == pytest.approx(2 * np.pi * 15, abs=1.5)
+    assert result.summary["stages"]["tracking"]["counts"]["loops"] == 1
 
 
 ALONG_X = fibres((20, 24, 40), (1, 0, 0))

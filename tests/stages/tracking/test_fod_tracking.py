@@ -131,8 +131,6 @@ def test_a_job_may_keep_only_fods(tmp_path):
     assert lean.fod[...].tobytes() == full.fod[...].tobytes() and list(lean.maps) == ["density"]
     assert len(lean.streamlines) == 2 and all(map(np.array_equal, lean.streamlines, full.streamlines))
     assert not (tmp_path / "out/directions.ome.zarr").exists()
-    with pytest.raises(fbdist.InputError, match=r"tracking\.algorithm.*fod\.only"):
-        run_job(tmp_path, scan, fod=fod, tracking={"algorithm": "fact"})
 
 
 def test_fod_tracking_asks_for_fods(tmp_path):

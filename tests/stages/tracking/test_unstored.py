@@ -1,0 +1,35 @@
+"""Tracking on directions that are computed where the particles go."""
+
+from unittest import mock
+
+import numpy as np
+import pytest
+from support import fibres, run_job, texture
+from support.analysis import write_points
+
+from fbdist.stages.orientation.method import MaskedMethod
+
+SCAN = texture((30, 41, 47), smoothing=2)
+JOB = {"orientation": {"sigma": "1 vox", "rho": "2 vox"}, "mask": {"min_intensity": 70}, "pyramids": False}
+
+
+@pytest.mark.parametrize(("algorithm", "seeds"), [("fact", {"count": 300}), ("memory", {"spacing": "6 vox"})])
+def test_the_streamlines_are_those_of_a_stored_field(tmp_path, algorithm, seeds):
+    tracking = {"algorithm": algorithm, "seeds": seeds, "max_gap": "4 vox"}
+    stored = run_job(tmp_path, SCAN, name="stored", tracking=tracking, **JOB).streamlines
+    fod = {"cell": "8 vox", "only": True}
+    lean = run_job(tmp_path, SCAN, tracking=tracking, fod=fod, execution={"block": 24}, **JOB).streamlines
+    assert len(lean) == len(stored) > 100 and all(map(np.array_equal, lean, stored))
+    assert not (tmp_path / "out/directions.ome.zarr").exists()
+
+
+def test_one_seed_computes_only_along_its_way(tmp_path):
+    tracking = {"seeds": {"points": write_points(tmp_path, (20, 8, 8))}, "only": True}
+    with mock.patch.object(
+        MaskedMethod, "compute", autospec=True, side_effect=MaskedMethod.compute
+    ) as compute:
+        scan = fibres((48, 48, 48), (1, 0, 0))
+        result = run_job(tmp_path, scan, tracking=tracking, execution={"block": 16})
+    assert np.ptp(result.streamlines[0][:, 0]) > 46
+    assert sum(call.args[1].size for call in compute.call_args_list) == scan.size / 9
+    assert (tmp_path / "out/report.html").exists()
