@@ -16,6 +16,7 @@ from fbdist.stages.modality import Modality
 from fbdist.stages.orientation.directions import Directions
 from fbdist.stages.orientation.masking import mask_file, plan_mask
 from fbdist.stages.orientation.method import MaskedMethod
+from fbdist.stages.orientation.sparse import at_each_voxel, masked
 from fbdist.stages.orientation.stage import plan_orientation
 from fbdist.stages.pyramids import plan_pyramids
 from fbdist.stages.sources import Region
@@ -60,19 +61,20 @@ def make_plan(loaded: LoadedJob) -> JobPlan:
             "input.psf", f"is for the structure tensor, not {job.orientation.method}. Remove it."
         )
     method = draft.modality.plan_method(draft, job.orientation)
-    source = MaskedMethod(method, plan_mask(draft, method.maps))
+    source = masked(method, plan_mask(draft, method.maps))
     directions = plan_orientation(draft, source)
-    fods = plan_fod(draft, directions)
+    per_voxel = at_each_voxel(directions)
+    fods = plan_fod(draft, per_voxel)
     own_tracker = draft.modality.plan_products(draft, method, directions)
     if job.tracking:
         choice = own_tracker or usual_choice(draft, job.tracking, directions, fods)
         tracking = plan_tracking(draft, job.tracking, choice)
     streamlines = tracking.store if tracking else None
-    tractograms = plan_analysis(draft, directions, fods, streamlines)
+    tractograms = plan_analysis(draft, per_voxel, fods, streamlines)
     if job.dmri:
         from fbdist.reference.dmri.planner import plan_dmri
 
-        tractograms |= plan_dmri(draft, job.dmri, directions, fods, streamlines)
+        tractograms |= plan_dmri(draft, job.dmri, per_voxel, fods, streamlines)
     plan_pyramids(draft)
     plan_exports(draft, tractograms)
     return JobPlan(

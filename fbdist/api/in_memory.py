@@ -10,7 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fbdist.errors import InputError
-from fbdist.geometry.box import Box
+from fbdist.geometry.box import Box, Shape, Triple, three
+from fbdist.job.units import parse_length
+from fbdist.methods.sparse_field import Lattice, interpolated
+from fbdist.methods.tensor.sampling import sparse_stride
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.samples import sample_boxes
 from fbdist.job.tensor import KJER_SCALES, MOST_SCALES, ShapeMap
@@ -41,20 +44,35 @@ class OrientationField:
     eigenvalues: NDArray[np.float32] | None = None
     #: and their vectors as (z, y, x, 3, 3), with the components last.
     eigenvectors: NDArray[np.float32] | None = None
+    #: As (z, y, x). The value at [k, j, i] is that of the volume's voxel at `stride` times these.
+    stride: Shape = (1, 1, 1)
+    #: Between its own samples, as (z, y, x). None if no voxel size was given.
+    voxel_size_um: Triple | None = None
+    #: Of the volume, as (z, y, x).
+    volume_shape: Shape | None = None
+
+    def interpolated(self) -> NDArray[np.float32]:
+        """The directions at every voxel of the volume, whatever the stride."""
+        stack = self.directions.reshape(-1, *self.directions.shape[-3:])
+        lattice = Lattice(self.volume_shape or three(stack.shape[:3]), self.stride)
+        found = interpolated(stack, lattice)
+        return found if self.directions.ndim == 4 else found[0]
 
 
 def orientation(
     volume: ArrayLike,
-    sigma: float = 1.0,
-    rho: float = 4.0,
+    sigma: float | str = 1.0,
+    rho: float | str = 4.0,
     *,
     gamma: float = 0.3,
     scales: Sequence[tuple[float, float]] | Literal["kjer"] | None = None,
     ignore: ArrayLike | Literal["auto"] | None = None,
     maps: Sequence[ShapeMap] = (),
     truncate: float = 4.0,
+    stride: int | Literal["auto"] = 1,
+    voxel_size: float | str | Sequence[float | str] | None = None,
 ) -> OrientationField:
-    """The structure tensor of a (z, y, x) array with equal voxel sides, on one thread.
+    """The structure tensor of a (z, y, x) array, on one thread.
 
     `sigma` is the scale of the gradient and `rho` that of the average, both in voxels.
     `gamma` is FA's constant. A (y, x) image gets the 2D tensor, and results without the z axis:
@@ -66,6 +84,12 @@ def orientation(
     `ignore` is true, in the volume's shape, for what is to stay out of the tensor; "auto" finds that as a
     job does. `maps` names further fields of the result.
     The Gaussians end at `truncate` standard deviations.
+
+    `stride` keeps every n-th voxel from the first. "auto" picks it, and samples the gradient sparsely too.
+    The result's `stride` says which it was, and `interpolated()` gives the directions at every voxel.
+
+    `voxel_size` is one side or three as (z, y, x), each a length such as "1.2 um" or a number of micrometres.
+    With it, scales may be lengths too; plain numbers count in the smallest side.
     """
     voxels = np.asarray(volume)
     if voxels.ndim not in (2, 3) or not voxels.size or voxels.dtype.kind not in "biuf":
@@ -74,16 +98,18 @@ def orientation(
         )
     gamma, pairs = _at_least("gamma", gamma, 0.05), _pairs(sigma, rho, scales)
     truncate = _at_least("truncate", truncate, 1)
-    chosen = [Scale(_at_least("sigma", s, 0), _at_least("rho", r, 0), truncate=truncate) for s, r in pairs]
     stack = voxels if voxels.ndim == 3 else voxels[None]
     whole = Box.of(stack.shape)
+    grid = Grid(whole.shape, _sides(voxel_size, voxels.ndim))
+    known = None if voxel_size is None else grid
+    chosen = [Scale(_scale("sigma", s, known), _scale("rho", r, known), grid.voxel_um, truncate) for s, r in pairs]
     if isinstance(ignore, str) and ignore == "auto":
         from fbdist.methods.obstacles.finding import obstacle_voxels
 
         finest = min(scale.sigma for scale in chosen)
-        ignore = obstacle_voxels(stack, Grid(whole.shape, (1, 1, 1)), finest).reshape(voxels.shape)
+        ignore = obstacle_voxels(stack, grid, finest).reshape(voxels.shape)
     patch = Patch(stack, whole, whole.shape, _ignored(ignore, voxels.shape))
-    recipe = Recipe(whole.shape, chosen, gamma, ignores=ignore is not None, maps=_maps(maps, len(stack)))
+    recipe = Recipe(whole.shape, chosen, gamma, _stride(stride, chosen, grid), stride == "auto", ignore is not None, _maps(maps, len(stack)))
     normalisation = normalisation_of(stack[box.slices] for box in sample_boxes(stack.shape))
     if scales is None:
         solved, winners = recipe.at_scale(chosen[0], patch, normalisation, whole, stored=False), None
@@ -104,8 +130,46 @@ def orientation(
     if "eigenvectors" in found:
         found["eigenvectors"] = found["eigenvectors"].reshape(*out.shape[1:], 3, 3)
     return OrientationField(
-        **{name: values if voxels.ndim == 3 else values[0] for name, values in found.items()}
+        **{name: values if voxels.ndim == 3 else values[0] for name, values in found.items()},
+        stride=recipe.stride,
+        voxel_size_um=known and known.strided(recipe.stride).voxel_um,
+        volume_shape=whole.shape,
     )
+
+
+def _length_um(name: str, text: str, grid: Grid | None) -> float:
+    try:
+        length = parse_length(text, allow_vox=name != "voxel_size")
+    except ValueError as error:
+        raise InputError(f"{name}: {error}") from None
+    if grid or name == "voxel_size":
+        return length.um(grid)
+    if length.unit != "vox":
+        raise InputError(f"{name}: {length} needs the size of a voxel. Give voxel_size.")
+    return length.value
+
+
+def _sides(given: Any, dimensions: int) -> Triple:
+    parts = [1.0] if given is None else [given] if np.ndim(given) == 0 else list(given)
+    sides = [_length_um("voxel_size", p, None) if isinstance(p, str) else float(p) for p in parts]
+    if len(sides) not in (1, dimensions, 3) or not all(0 < side < math.inf for side in sides):
+        raise InputError(f"voxel_size: is {given!r:.60}. Give one side above zero, or one for each axis.")
+    return three([min(sides)] * (3 - len(sides)) + sides)
+
+
+def _scale(name: str, given: float | str, grid: Grid | None) -> float:
+    if isinstance(given, str):
+        return _at_least(name, _length_um(name, given, grid), 0)
+    return _at_least(name, given, 0) * (grid.vox_um if grid else 1)
+
+
+def _stride(given: Any, scales: Sequence[Scale], grid: Grid) -> Shape:
+    if given == "auto":
+        return sparse_stride(scales, grid.shape)
+    if not isinstance(given, int | np.integer) or given < 1:
+        raise InputError(f'stride: is {given!r:.60}. Give "auto" or a whole number from 1.')
+    depth, rows, columns = grid.whole_voxels(int(given) * grid.vox_um)
+    return 1 if grid.shape[0] == 1 else depth, rows, columns
 
 
 def _ignored(ignore: ArrayLike | None, shape: tuple[int, ...]) -> NDArray[np.bool_] | None:
@@ -137,13 +201,13 @@ def _at_least(name: str, value: float, least: float) -> float:
     return float(value)
 
 
-def _pairs(sigma: float, rho: float, scales: Any) -> Sequence[Sequence[float]]:
+def _pairs(sigma: float | str, rho: float | str, scales: Any) -> Sequence[Sequence[float | str]]:
     if scales is None:
         return [(sigma, rho)]
     if (sigma, rho) != (1, 4):
         raise InputError("scales: cannot go with sigma or rho. Keep one of them.")
     with contextlib.suppress(TypeError, ValueError):
-        pairs = np.array(KJER_SCALES if isinstance(scales, str) and scales == "kjer" else scales, float)
+        pairs = np.array(KJER_SCALES if isinstance(scales, str) and scales == "kjer" else scales, object)
         if pairs.ndim == 2 and pairs.shape[1] == 2 and 1 <= len(pairs) <= MOST_SCALES:
-            return pairs.tolist()
+            return [[v if isinstance(v, str) else float(v) for v in pair] for pair in pairs]
     raise InputError(f'scales: is {scales!r:.60}. Give "kjer" or up to {MOST_SCALES} pairs of sigma and rho.')

@@ -133,7 +133,7 @@ def _writer(stage: Stage, folder: ResultFolder, path: str) -> int | None:
         if not location_of(item).holds(folder / array):
             continue
         if isinstance(item, Layer) and isinstance(stage, BlockStage):
-            stored, tiling = chunked.open_array(folder / array), stage.task_tiling
+            stored, tiling = chunked.open_array(folder / array), stage.tiling_of(item).grouped(stage.group)
             if (stored.shape[-3:], stored.chunk_layout.write_chunk.shape[-3:]) == (
                 tiling.shape,
                 tiling.block,

@@ -192,19 +192,22 @@ class BlockStage(Stage):
         self.voxels = self.voxels or Box.of(self.tiling.shape).size
 
     def create(self) -> None:
-        side_by_side(lambda layer: layer.create(self.tiling.block, self.group), self.layers_written)
+        side_by_side(lambda layer: layer.create(self.tiling_of(layer).block, self.group), self.layers_written)
+
+    def tiling_of(self, layer: Layer) -> Tiling:
+        """How its blocks cut a layer that it writes. One on a finer grid has as many, and larger."""
+        return self.tiling
 
     def label(self, index: int) -> str:
         return f"{self.name} block {self.task_tiling[index]}"
 
     def writes_in_blocks(self, layer: Item, block: Shape, group: Shape) -> bool:
         """Whether it writes the layer, cut as a tiling with this block and group would cut it."""
-        same_cut = all(
-            a == b or min(a, b) >= n
-            for a, b, n in zip(block, self.tiling.block, self.tiling.shape, strict=True)
-        )
-        ours = (item for item in self.layers_written if item.grid.shape == self.tiling.shape)
-        return same_cut and group == self.group and any(item is layer for item in ours)
+        if not (isinstance(layer, Layer) and any(item is layer for item in self.layers_written)):
+            return False
+        ours = self.tiling_of(layer)
+        same_cut = all(a == b or min(a, b) >= n for a, b, n in zip(block, ours.block, ours.shape, strict=True))
+        return same_cut and group == self.group and layer.grid.shape == ours.shape
 
     def process(self, payload: int) -> Tally | None:
         if self.group == (1, 1, 1):

@@ -71,6 +71,10 @@ class Grid:
         sides = three(d * s for d, s in zip(self.voxel_um, stride, strict=True))
         return replace(self, shape=self.box.coarsened(stride).shape, voxel_um=sides)
 
+    def stride_over(self, finer: "Grid") -> Shape:
+        """The stride by which it was made from a finer grid."""
+        return three(round(a / b) for a, b in zip(self.voxel_um, finer.voxel_um, strict=True))
+
     def cropped(self, box: Box) -> "Grid":
         axes = zip(self.origin_um, self.voxel_um, box.start, strict=True)
         return replace(self, shape=box.shape, origin_um=three(o + d * a for o, d, a in axes))

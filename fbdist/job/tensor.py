@@ -13,6 +13,10 @@ KJER_SCALES = ((3, 5.5), (2.75, 4.5), (2.5, 3.5), (1.5, 3.5), (1.5, 2.5), (1, 2.
 MOST_SCALES = 32
 
 ShapeMap = Literal["linearity", "planarity", "normal", "eigenvalues", "eigenvectors"]
+Stride = Annotated[
+    Annotated[Literal["auto"], Tag("[auto]")] | Annotated[int, Field(ge=1, le=64), Tag("[number]")],
+    Discriminator(lambda data: "[auto]" if isinstance(data, str) and data.isalpha() else "[number]"),
+]
 Ignored = Annotated[
     Annotated[Literal["auto"], Tag("[auto]")] | Annotated[RegionSpec, Tag("[region]")],
     Discriminator(lambda data: "[auto]" if data == "auto" else "[region]"),
@@ -38,8 +42,10 @@ class StructureTensor(OrientationSection):
     highest. `kjer` stands for the eight scales of Kjer et al. 2025."""
     gamma: float = Field(default=0.3, ge=0.05, le=10)
     """The constant in FA's exp(−λ/γ)."""
-    stride: int = Field(default=1, ge=1, le=64)
-    """Compute directions at every n-th voxel only. Coarse axes are strided less, to match."""
+    stride: Stride = 1
+    """`auto` samples the gradient and the directions as sparsely as `sigma` and `rho` allow, while masks,
+    densities and seeds keep the scan's resolution. A number n keeps every n-th voxel of all of them; coarse
+    axes are strided less, to match."""
     truncate: float = Field(default=4, ge=1, le=8)
     """Where the Gaussians of `sigma` and `rho` end, in standard deviations."""
     ignore: Ignored | None = None

@@ -115,13 +115,13 @@ class Draft:
         return worker_bytes(task_bytes) <= self.job.execution.memory_per_worker
 
     def tiling(
-        self, shape: Shape, task_bytes: Callable[[Shape], int], unit: Shape = (1, 1, 1), flat: bool = False
+        self, shape: Shape, task_bytes: Callable[[Shape], int], unit: Shape = (1, 1, 1), flat: bool = False, usual: int = _USUAL_SIDE
     ) -> Tiling:
         """Blocks of whole `unit`s, as near to the requested block as the memory budget allows.
 
         With `flat`, blocks are one unit thick and correspondingly wider by default.
         """
-        side = self.job.execution.block or (_FLAT_SIDE if flat or shape[0] == 1 else _USUAL_SIDE)
+        side = self.job.execution.block or (_FLAT_SIDE if flat or shape[0] == 1 else usual)
         side = min(side, max(shape))
         while side > 8 and not self.fits(task_bytes(rounded_block(shape, side, unit, flat))):
             side = side * 7 // 8 if side <= 32 else (side * 15 // 16) // 16 * 16

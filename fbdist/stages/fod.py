@@ -8,6 +8,7 @@ from fbdist.methods.fod import cell_fods
 from fbdist.methods.harmonics import coefficient_count
 from fbdist.stages.draft import Draft
 from fbdist.stages.orientation.directions import Directions
+from fbdist.stages.orientation.sparse import SpreadDirections
 from fbdist.stages.orientation.stage import fibre_findings, fibre_warnings
 from fbdist.storage.layer import Encoding, write_together
 from fbdist.storage.tally import Tally
@@ -30,6 +31,8 @@ class Fods(BlockStage):
         self.settings = {"cell": cell, "lmax": lmax, "directions": directions.settings}
         block = draft.tiling(directions.grid.shape, self._task_bytes, cell, directions.flat).block
         written = directions.block
+        if isinstance(directions, SpreadDirections) and draft.fits(self._task_bytes(written)):
+            block = three(max(n, most) if n % unit == 0 else most for n, most, unit in zip(written, block, cell, strict=True))
         if all(side % n == 0 and side <= most for side, n, most in zip(written, cell, block, strict=True)):
             block = written
         self.tiling = Tiling(grid.shape, Box.of(block).coarsened(cell).shape)
@@ -39,16 +42,26 @@ class Fods(BlockStage):
     def _task_bytes(self, block: Shape) -> int:
         read = three(map(min, block, self.directions.grid.shape))
         cells = Box.of(block).coarsened(self.cell).size
-        return self.directions.task_bytes(read) + 3 * cells * self.fod.encoding.voxel_bytes
+        fods = 3 * cells * self.fod.encoding.voxel_bytes
+        if isinstance(self.directions, SpreadDirections):
+            slots = Box.of(map(min, self.cell, read)).coarsened(self.directions.sampled.stride).grown((1, 1, 1))
+            return self.directions.sparse_bytes(read) + 16 * cells * slots.size + fods
+        return self.directions.task_bytes(read) + fods
 
     def fuses_with(self, host: BlockStage) -> bool:
         block = Box.of(self.tiling.block).scaled(self.cell).shape
+        if isinstance(self.directions, SpreadDirections) and self.directions.layers:
+            return host.writes_in_blocks(self.directions.layers["mask"], block, self.group)
         return len(self.reads) == 1 and host.writes_in_blocks(self.reads[0], block, self.group)
 
     def process_block(self, box: Box) -> Tally:
-        field, tally = self.directions.field(
-            box.scaled(self.cell).clipped(self.directions.grid.box), FIBRE_MAPS
-        )
+        voxels = box.scaled(self.cell).clipped(self.directions.grid.box)
+        if isinstance(self.directions, SpreadDirections):
+            found, tally = self.directions.sparse(voxels)
+            if found is not None:
+                write_together(box, list(zip((self.fod, self.density), found.cell_fods(self.cell, self.lmax), strict=True)))
+            return tally
+        field, tally = self.directions.field(voxels, FIBRE_MAPS)
         if field is not None:
             directions = field.directions if field.weights is None else field.fibres
             fod, density = cell_fods(directions, self.cell, self.lmax, field.weights)

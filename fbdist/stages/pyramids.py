@@ -50,7 +50,7 @@ class Reduce(BlockStage):
         self.reads = [self.source.array_location] if first else layer.with_definition
         self.writes, self.settings = [target.array_location for target in self.targets], self.pyramid
         unit, shape = three(math.prod(f) for f in zip(*self.factors, strict=True)), self.source.grid.shape
-        if first or block is None or math.prod(block) > 2 * _SIDE**3:
+        if first or block is None or math.prod(block) > (4 if layer.dtype == "uint8" else 2) * _SIDE**3:
             block = draft.tiling(shape, self._task_bytes, unit, unit[0] == 1).block
         self.tiling = Tiling(shape, three(round_up(n, u) for n, u in zip(block, unit, strict=True)))
         self.task_bytes, self.most_tasks = self._task_bytes(self.tiling.block), draft.most_tasks
@@ -113,7 +113,7 @@ def _is_shown(draft: Draft, layer: Layer) -> bool:
 
 def _block_of(writer: Stage, layer: Layer) -> Shape | None:
     """The writer's block, so that each stored object is read by one task."""
-    tiling = getattr(writer, "tiling", None)
+    tiling = writer.tiling_of(layer) if isinstance(writer, BlockStage) else getattr(writer, "tiling", None)
     fits = (
         isinstance(tiling, Tiling) and tiling.shape == layer.grid.shape and math.prod(tiling.block) >= 64**3
     )

@@ -86,13 +86,26 @@ def _encode_chunk(chunk: NDArray[Any], out: Bytes) -> int:
     probe = np.ascontiguousarray(rows[::_PROBED_ROWS])
     if not (np.count_nonzero(probe) or np.count_nonzero(rows)):
         return 0
+    if _has_idle_bits(probe.view(chunk.dtype), out):
+        return _add_checksum(out, _blosc(chunk, 1, out, by_bits=True))
     shrinks = chunk.nbytes <= _ALWAYS_TRIED_BYTES or _blosc(probe, 1, out) < _WORTHWHILE * probe.nbytes
     return _add_checksum(out, _blosc(rows, int(shrinks), out))
 
 
-def _blosc(data: Any, level: int, out: Bytes) -> int:
+def _has_idle_bits(probe: NDArray[Any], out: Bytes) -> bool:
+    """Whether it holds rounded values or a speckled mask, which shrink only when sorted by their bits."""
+    if probe.dtype.kind not in "iu" or probe.itemsize > 2:
+        return False
+    used = int(np.bitwise_or.reduce(probe, None))
+    if probe.itemsize == 2:
+        return used != 0 and used & 31 == 0
+    return used == 1 and _blosc(probe, 1, out) > probe.nbytes // 8 + 64
+
+
+def _blosc(data: Any, level: int, out: Bytes, by_bits: bool = False) -> int:
+    """A Blosc frame says how it was shuffled, so any reader undoes it."""
     room: Any = out[: _HEADER_BYTES + data.nbytes]
-    return len(imagecodecs.blosc_encode(data, level, compressor="lz4", shuffle=0, numthreads=1, out=room))
+    return len(imagecodecs.blosc_encode(data, level, compressor="lz4", shuffle=2 * by_bits, numthreads=1, out=room))
 
 
 def _add_checksum(out: Bytes, size: int) -> int:

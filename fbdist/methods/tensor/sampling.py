@@ -13,10 +13,13 @@ from fbdist.geometry.box import Shape, three
 from fbdist.methods.tensor.filters import Scale, smoothing_taps
 
 #: The spacing of gradients, in units of 1 / √(2/σ² + 1/ρ²), which sets how much their products alias.
-_GRADIENT_SPACING = 1.55
-#: The spacing of tensors, in units of √(ρ² + σ²/2), the scale on which they vary.
-_TENSOR_SPACING = 0.55
-_MOST_STRIDE = 64
+_GRADIENT_SPACING = 1.46
+#: Linear interpolation errs in proportion to (stride² − 1) / (ρ² + σ²/6). This much is 0.5° in real scans.
+_TENSOR_SPACING = 0.22
+#: From this ρ on, the stride is at least 2: cubic interpolation still keeps to 0.5°, on an eighth of the bytes.
+_LEAST_HALVED_RHO = 3
+#: Up to this, the shares of voxels in a sample add up exactly in float32.
+_MOST_STRIDE = 12
 #: Filters that end sooner let too much fine detail through.
 _LEAST_TRUNCATE = 4
 #: Further samples by a face, at these multiples of the spacing from it.
@@ -28,11 +31,13 @@ Indices = NDArray[np.int64]
 def sparse_stride(scales: Sequence[Scale], shape: Shape) -> Shape:
     """The stride at which the finest of the scales can still be interpolated."""
 
-    def along(axis: int) -> int:
-        smoothness = min(math.hypot(s.rho_vox[axis], s.sigma_vox[axis] / math.sqrt(2)) for s in scales)
-        return max(1, min(int(_TENSOR_SPACING * smoothness), _MOST_STRIDE, shape[axis] // 2))
+    def along(scale: Scale, axis: int) -> int:
+        sigma, rho = scale.sigma_vox[axis], scale.rho_vox[axis]
+        most = math.sqrt(1 + _TENSOR_SPACING * (rho**2 + sigma**2 / 6))
+        most = max(most, 2) if rho >= _LEAST_HALVED_RHO else most
+        return max(1, int(min(most, rho, _MOST_STRIDE, shape[axis] / 2)))
 
-    return three(map(along, range(3)))
+    return three(min(along(scale, axis) for scale in scales) for axis in range(3))
 
 
 def gradient_spacing(scale: Scale, shape: Shape, with_holes: bool = False) -> Shape:

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
+from fbdist.methods.sparse_field import round_for_storage
+from fbdist.methods.tensor.sampling import sparse_stride
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,6 +53,7 @@ class TensorMethod:
         self.volume, self.normalisation, self.recipe, self.ignore = volume, normalisation, recipe, ignore
         self.maxima: Note | None = None
         self.grid = volume.grid.strided(recipe.stride)
+        self.mask_grid = volume.grid if recipe.sparse else self.grid
         self.maps = {"fa": FRACTION, "confidence": FRACTION}
         for name in recipe.maps:
             self.maps |= _SHAPE_MAPS[name]
@@ -59,6 +62,7 @@ class TensorMethod:
         first = recipe.scales[0]
         further = {
             "ignore": ignore and ignore.settings,
+            "sparse": recipe.sparse,
             "maps": recipe.maps,
             "blur_um": first.blur,
             "truncate": first.truncate != 4 and first.truncate,
@@ -85,9 +89,10 @@ class TensorMethod:
 
     def compute(self, box: Box, rule: MaskRule, mask: BlockMask) -> Field | None:
         (patch, keep), recipe = self.read(box), self.recipe
-        voxels = patch.voxels[keep.relative_to(patch.box).slices]
-        rule.limit(mask, "intensity", voxels[tuple(slice(None, None, s) for s in recipe.stride)])
-        if not mask.left:
+        voxels = patch.voxels[(mask.covers or keep).relative_to(patch.box).slices]
+        steps = tuple(slice(None, None, s) for s in self.mask_grid.stride_over(self.volume.grid))
+        rule.limit(mask, "intensity", voxels[steps])
+        if mask.is_empty:
             return None
         normalisation, maps = Normalisation(*self.normalisation.value), dict[str, NDArray[Any]]()
         each = (recipe.at_scale(scale, patch, normalisation, keep) for scale in recipe.scales)
@@ -95,6 +100,8 @@ class TensorMethod:
             solved, maps["scale"] = dominant(each, self.maxima.value)
         else:
             solved = next(each)
+        if self.mask_grid != self.grid:
+            round_for_storage(solved.field)
         fa, confidence = solved.field[3:].view(np.uint16)
         return Field(
             solved.field[:3], {"fa": fa, "confidence": confidence} | maps | recipe.shape_maps(solved)
@@ -136,9 +143,13 @@ def plan_tensor(draft: Draft, settings: StructureTensor) -> TensorMethod:
         draft.facts |= {"sigma_vox": scales[0].sigma_vox, "rho_vox": scales[0].rho_vox}
     region = None if settings.scales else mask_file(draft)  # the maxima of scales take in masked voxels
     normalisation = draft.add(FindNormalisation(volume, draft.folder.note("levels"), region)).note
-    stride = volume.grid.whole_voxels(settings.stride * volume.grid.vox_um)
+    if settings.stride == "auto":
+        sparse, stride = True, sparse_stride(scales, volume.grid.shape)
+        draft.facts["stride_vox"] = stride
+    else:
+        sparse, stride = False, volume.grid.whole_voxels(settings.stride * volume.grid.vox_um)
     ignore, maps = _plan_ignore(draft, settings, volume, normalisation, scales), _maps(draft, settings)
-    recipe = Recipe(volume.grid.shape, scales, settings.gamma, stride, False, ignore is not None, maps)
+    recipe = Recipe(volume.grid.shape, scales, settings.gamma, stride, sparse, ignore is not None, maps)
     method = TensorMethod(volume, normalisation, recipe, ignore)
     if settings.scales:
         method.maxima = draft.add(FindMaxima(draft, method)).note

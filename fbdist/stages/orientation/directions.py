@@ -24,6 +24,14 @@ class Directions(Protocol):
     def grid(self) -> Grid: ...
 
     @property
+    def mask_grid(self) -> Grid:
+        """The same, or under `stride: auto` the scan's. The map `mask` of a box covers its voxels."""
+
+    @property
+    def stride(self) -> Shape:
+        """Of `grid` over `mask_grid`."""
+
+    @property
     def block(self) -> Shape:
         """In which they are found. A stage that is cut alike reads each chunk once."""
 
@@ -65,6 +73,14 @@ class StoredDirections:
         return self.layer.grid
 
     @property
+    def mask_grid(self) -> Grid:
+        return self.layers.get("mask", self.layer).grid
+
+    @property
+    def stride(self) -> Shape:
+        return self.grid.stride_over(self.mask_grid)
+
+    @property
     def maps(self) -> dict[str, Encoding]:
         return {layer.name: layer.encoding for layer in self.map_layers}
 
@@ -80,7 +96,9 @@ class StoredDirections:
         return self.layer.read(box)
 
     def field(self, box: Box, maps: Sequence[str] = ()) -> tuple[Field | None, Tally]:
-        return Field(self.read(box), {m.name: m.read(box) for m in self.map_layers if m.name in maps}), {}
+        boxes = {"mask": box.scaled(self.stride).clipped(self.mask_grid.box)}
+        found = {m.name: m.read(boxes.get(m.name, box)) for m in self.map_layers if m.name in maps}
+        return Field(self.read(box), found), {}
 
     def task_bytes(self, block: Shape) -> int:
         further = sum(layer.encoding.voxel_bytes for layer in self.map_layers if layer.name in FIBRE_MAPS)
@@ -98,6 +116,14 @@ class ComputedDirections:
     @property
     def grid(self) -> Grid:
         return self.source.method.grid
+
+    @property
+    def mask_grid(self) -> Grid:
+        return self.source.mask_grid
+
+    @property
+    def stride(self) -> Shape:
+        return self.source.stride
 
     @property
     def flat(self) -> bool:

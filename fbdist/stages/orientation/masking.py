@@ -30,10 +30,18 @@ class BlockMask:
     #: None while every voxel is allowed.
     allowed: NDArray[np.bool_] | None = None
     tally: Tally = field(default_factory=dict)
+    #: Under sparse directions: the scan's voxels that it covers, and those of them that `left` counts.
+    covers: Box | None = None
+    counted: Box | None = None
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.left and (self.counted is None or self.allowed is None or not self.allowed.any())
 
     def require(self, condition: str, holds: NDArray[np.bool_]) -> None:
         self.allowed = holds if self.allowed is None else self.allowed & holds
-        self.count_down_to(int(np.count_nonzero(self.allowed)), condition)
+        part = self.counted.relative_to(self.covers).slices if self.counted and self.covers else ...
+        self.count_down_to(int(np.count_nonzero(self.allowed[part])), condition)
 
     def count_down_to(self, left: int, condition: str) -> None:
         self.tally[_REMOVED + condition], self.left = self.left - left, left
@@ -61,11 +69,11 @@ class MaskRule:
         regions = {key: region.settings for key, region in self.regions.items()}
         return {"regions": regions, "limits": {key: limit.given for key, limit in self.limits.items()}}
 
-    def begin(self, grid: Grid, box: Box) -> BlockMask:
+    def begin(self, grid: Grid, box: Box, counted: Box | None = None) -> BlockMask:
         """Apply the conditions on place, so that a block that they empty need not be read."""
-        mask = BlockMask(box.size)
+        mask = BlockMask(counted.size, covers=box, counted=counted) if counted else BlockMask(box.size)
         for key, region in self.regions.items():
-            if mask.left:
+            if not mask.is_empty:
                 mask.require(key, region.on(grid, box))
         return mask
 

@@ -44,6 +44,15 @@ class MaskedMethod:
     rule: MaskRule
 
     @property
+    def mask_grid(self) -> Grid:
+        """A method whose directions are sparse names the finer grid of its mask."""
+        return getattr(self.method, "mask_grid", self.method.grid)
+
+    @property
+    def stride(self) -> Shape:
+        return self.method.grid.stride_over(self.mask_grid)
+
+    @property
     def reads(self) -> Sequence[Item]:
         return [*self.method.reads, *self.rule.reads]
 

@@ -1,6 +1,12 @@
 """Directions and their maps, by whichever method. Everything after this stage serves all modalities."""
 
 import functools
+import math
+from collections.abc import Callable
+from fbdist.geometry.tiling import Tiling
+from fbdist.stages.orientation.sparse import SparseMaskedMethod, samples_in
+from fbdist.storage import fresh, outbox
+from fbdist.storage.layer import Layer
 
 from fbdist.engine.stage import BlockStage
 from fbdist.geometry.box import Box, Shape, three
@@ -13,6 +19,9 @@ from fbdist.stages.regions.presence import plan_region_checks
 from fbdist.storage.layer import write_together
 from fbdist.storage.tally import Tally
 
+#: Only the scan is held at full size, and reading it is most of the work, so a larger block pays.
+_SPARSE_SIDE = 384
+
 
 class Orient(BlockStage):
     name = "orientation"
@@ -20,17 +29,18 @@ class Orient(BlockStage):
     def __init__(self, draft: Draft, source: MaskedMethod) -> None:
         method, self.source = source.method, source
         self.directions = draft.folder.layer("directions", method.grid, DIRECTIONS)
-        self.maps = [
-            draft.folder.layer(name, method.grid, e) for name, e in (method.maps | {"mask": MASK}).items()
-        ]
+        self.maps = [draft.folder.layer(name, method.grid, e) for name, e in method.maps.items()]
+        self.maps.append(draft.folder.layer("mask", source.mask_grid, MASK))
         for layer in self.maps:
             if layer.encoding.kind not in ("label", "axis"):
-                layer.where(self.maps[-1])
+                layer.where(self._defining)
         self.reads, self.writes, self.settings = source.reads, [self.directions, *self.maps], source.settings
-        self.tiling = draft.tiling(
-            method.grid.shape, self._task_bytes, _block_unit(draft, method), method.flat
-        )
+        self.tiling = _tiling(draft, source, self._task_bytes)
         self.task_bytes = self._task_bytes(self.tiling.block)
+
+    @property
+    def _defining(self) -> Layer:
+        return self.maps[-1]
 
     def _task_bytes(self, block: Shape) -> int:
         return self.source.task_bytes(block, copies=3)  # the field, encoded, and on its way to the store
@@ -43,10 +53,38 @@ class Orient(BlockStage):
         return tally
 
     def findings(self, tally: Tally) -> list[str]:
-        return fibre_findings(tally, self.directions.grid)
+        return fibre_findings(tally, self.source.mask_grid)
 
     def warnings(self, tally: Tally) -> list[str]:
-        return fibre_warnings(tally, self.directions.grid)
+        return fibre_warnings(tally, self.source.mask_grid)
+
+
+class OrientSparsely(Orient):
+    """Its blocks are counted in samples. The mask's are as many, and larger."""
+
+    source: SparseMaskedMethod
+
+    @property
+    def _defining(self) -> Layer:
+        return next(layer for layer in self.maps if layer.name == "fa")
+
+    def tiling_of(self, layer: Layer) -> Tiling:
+        stride = self.directions.grid.stride_over(layer.grid)
+        return Tiling(layer.grid.shape, Box.of(self.tiling.block).scaled(stride).shape)
+
+    def prepare(self) -> None:
+        self.voxels = self.source.mask_grid.box.size
+
+    def process_block(self, box: Box) -> Tally:
+        found, tally = self.source.sparse(self.source.lattice.voxels_of(box))
+        if found is not None:
+            field, (*maps, mask) = samples_in(found, box), self.maps
+            # Fused FODs also need the first samples of the next blocks, which may not be stored yet.
+            fresh.note((self.directions.array_location, found.samples), found.field.directions)
+            with outbox.sending():
+                write_together(box, [(self.directions, field.directions), *((m, field.maps[m.name]) for m in maps)])
+                mask.write(found.voxels, found.mask)
+        return tally
 
 
 def fibre_findings(tally: Tally, grid: Grid) -> list[str]:
@@ -72,17 +110,36 @@ def _block_unit(draft: Draft, method: Method) -> Shape:
     return 1 if method.flat or method.grid.shape[0] == 1 else depth, rows, columns
 
 
+def _tiling(draft: Draft, source: MaskedMethod, task_bytes: Callable[[Shape], int]) -> Tiling:
+    method, grid, stride = source.method, source.mask_grid, source.stride
+    if grid == method.grid:
+        return draft.tiling(grid.shape, task_bytes, _block_unit(draft, method), method.flat)
+
+    def bytes_for(voxels: Shape) -> int:
+        return task_bytes(Box.of(voxels).coarsened(stride).shape)
+
+    # As far as they fit: whole cells and whole voxels of the pyramids, which can then be fused.
+    requested = draft.job.execution.block or _SPARSE_SIDE
+    cell = draft.cell_of(draft.job.fod.cell.um(draft.grid), grid) if draft.job.fod else (1, 1, 1)
+    halved = three(16 * s if n > 1 else 1 for s, n in zip(stride, grid.shape, strict=True))
+    units = (three(map(math.lcm, *pair)) for pair in ((cell, halved), (cell, stride), (halved, stride)))
+    unit = next((u for u in units if max(u) <= requested and draft.fits(bytes_for(u))), stride)
+    block = draft.tiling(grid.shape, bytes_for, unit, usual=_SPARSE_SIDE).block
+    return Tiling(method.grid.shape, Box.of(block).coarsened(stride).shape)
+
+
 def plan_orientation(draft: Draft, source: MaskedMethod) -> Directions:
     method = source.method
     plan_region_checks(draft)
     if any(section and section.only for section in (draft.job.fod, draft.job.tracking)):
         task_bytes = functools.partial(source.task_bytes, copies=2)
-        tiling = draft.tiling(method.grid.shape, task_bytes, _block_unit(draft, method), method.flat)
+        tiling = _tiling(draft, source, task_bytes)
         directions: Directions = ComputedDirections(source, tiling.block)
     else:
-        stage = draft.add(Orient(draft, source))
+        stage = draft.add((OrientSparsely if isinstance(source, SparseMaskedMethod) else Orient)(draft, source))
         tiling = stage.tiling
         directions = StoredDirections(stage.directions, tiling.block, stage.maps, method.flat)
-    draft.facts |= {"block_vox": tiling.block, "blocks": len(tiling), "halo_vox": method.halo}
+    block, halo = (Box.of(sides).scaled(source.stride).shape for sides in (tiling.block, method.halo))
+    draft.facts |= {"block_vox": block, "blocks": len(tiling), "halo_vox": halo}
     draft.facts["halo_overhead"] = tiling.voxels_read(method.halo) / method.grid.box.size - 1
     return directions
