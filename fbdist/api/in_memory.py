@@ -11,16 +11,16 @@ from numpy.typing import ArrayLike, NDArray
 
 from fbdist.errors import InputError
 from fbdist.geometry.box import Box, Shape, Triple, three
-from fbdist.job.units import parse_length
-from fbdist.methods.sparse_field import Lattice, interpolated
-from fbdist.methods.tensor.sampling import sparse_stride
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.samples import sample_boxes
 from fbdist.job.tensor import KJER_SCALES, MOST_SCALES, ShapeMap
+from fbdist.job.units import parse_length
+from fbdist.methods.sparse_field import Lattice, interpolated
 from fbdist.methods.tensor.filters import Scale
 from fbdist.methods.tensor.normalisation import normalisation_of
 from fbdist.methods.tensor.recipe import Recipe, dominant
 from fbdist.methods.tensor.sampled import Patch
+from fbdist.methods.tensor.sampling import sparse_stride
 from fbdist.methods.tensor.volume import FA, STORED_UNITS
 
 
@@ -102,14 +102,24 @@ def orientation(
     whole = Box.of(stack.shape)
     grid = Grid(whole.shape, _sides(voxel_size, voxels.ndim))
     known = None if voxel_size is None else grid
-    chosen = [Scale(_scale("sigma", s, known), _scale("rho", r, known), grid.voxel_um, truncate) for s, r in pairs]
+    chosen = [
+        Scale(_scale("sigma", s, known), _scale("rho", r, known), grid.voxel_um, truncate) for s, r in pairs
+    ]
     if isinstance(ignore, str) and ignore == "auto":
         from fbdist.methods.obstacles.finding import obstacle_voxels
 
         finest = min(scale.sigma for scale in chosen)
         ignore = obstacle_voxels(stack, grid, finest).reshape(voxels.shape)
     patch = Patch(stack, whole, whole.shape, _ignored(ignore, voxels.shape))
-    recipe = Recipe(whole.shape, chosen, gamma, _stride(stride, chosen, grid), stride == "auto", ignore is not None, _maps(maps, len(stack)))
+    recipe = Recipe(
+        whole.shape,
+        chosen,
+        gamma,
+        _stride(stride, chosen, grid),
+        stride == "auto",
+        ignore is not None,
+        _maps(maps, len(stack)),
+    )
     normalisation = normalisation_of(stack[box.slices] for box in sample_boxes(stack.shape))
     if scales is None:
         solved, winners = recipe.at_scale(chosen[0], patch, normalisation, whole, stored=False), None
@@ -132,7 +142,7 @@ def orientation(
     return OrientationField(
         **{name: values if voxels.ndim == 3 else values[0] for name, values in found.items()},
         stride=recipe.stride,
-        voxel_size_um=known and known.strided(recipe.stride).voxel_um,
+        voxel_size_um=known.strided(recipe.stride).voxel_um if known else None,
         volume_shape=whole.shape,
     )
 

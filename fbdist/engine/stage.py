@@ -206,7 +206,9 @@ class BlockStage(Stage):
         if not (isinstance(layer, Layer) and any(item is layer for item in self.layers_written)):
             return False
         ours = self.tiling_of(layer)
-        same_cut = all(a == b or min(a, b) >= n for a, b, n in zip(block, ours.block, ours.shape, strict=True))
+        same_cut = all(
+            a == b or min(a, b) >= n for a, b, n in zip(block, ours.block, ours.shape, strict=True)
+        )
         return same_cut and group == self.group and layer.grid.shape == ours.shape
 
     def process(self, payload: int) -> Tally | None:

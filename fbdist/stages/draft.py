@@ -115,7 +115,12 @@ class Draft:
         return worker_bytes(task_bytes) <= self.job.execution.memory_per_worker
 
     def tiling(
-        self, shape: Shape, task_bytes: Callable[[Shape], int], unit: Shape = (1, 1, 1), flat: bool = False, usual: int = _USUAL_SIDE
+        self,
+        shape: Shape,
+        task_bytes: Callable[[Shape], int],
+        unit: Shape = (1, 1, 1),
+        flat: bool = False,
+        usual: int = _USUAL_SIDE,
     ) -> Tiling:
         """Blocks of whole `unit`s, as near to the requested block as the memory budget allows.
 

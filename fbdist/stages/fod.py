@@ -32,7 +32,10 @@ class Fods(BlockStage):
         block = draft.tiling(directions.grid.shape, self._task_bytes, cell, directions.flat).block
         written = directions.block
         if isinstance(directions, SpreadDirections) and draft.fits(self._task_bytes(written)):
-            block = three(max(n, most) if n % unit == 0 else most for n, most, unit in zip(written, block, cell, strict=True))
+            block = three(
+                max(n, most) if n % unit == 0 else most
+                for n, most, unit in zip(written, block, cell, strict=True)
+            )
         if all(side % n == 0 and side <= most for side, n, most in zip(written, cell, block, strict=True)):
             block = written
         self.tiling = Tiling(grid.shape, Box.of(block).coarsened(cell).shape)
@@ -44,7 +47,9 @@ class Fods(BlockStage):
         cells = Box.of(block).coarsened(self.cell).size
         fods = 3 * cells * self.fod.encoding.voxel_bytes
         if isinstance(self.directions, SpreadDirections):
-            slots = Box.of(map(min, self.cell, read)).coarsened(self.directions.sampled.stride).grown((1, 1, 1))
+            slots = (
+                Box.of(map(min, self.cell, read)).coarsened(self.directions.sampled.stride).grown((1, 1, 1))
+            )
             return self.directions.sparse_bytes(read) + 16 * cells * slots.size + fods
         return self.directions.task_bytes(read) + fods
 
@@ -59,7 +64,10 @@ class Fods(BlockStage):
         if isinstance(self.directions, SpreadDirections):
             found, tally = self.directions.sparse(voxels)
             if found is not None:
-                write_together(box, list(zip((self.fod, self.density), found.cell_fods(self.cell, self.lmax), strict=True)))
+                write_together(
+                    box,
+                    list(zip((self.fod, self.density), found.cell_fods(self.cell, self.lmax), strict=True)),
+                )
             return tally
         field, tally = self.directions.field(voxels, FIBRE_MAPS)
         if field is not None:

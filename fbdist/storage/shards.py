@@ -105,7 +105,9 @@ def _has_idle_bits(probe: NDArray[Any], out: Bytes) -> bool:
 def _blosc(data: Any, level: int, out: Bytes, by_bits: bool = False) -> int:
     """A Blosc frame says how it was shuffled, so any reader undoes it."""
     room: Any = out[: _HEADER_BYTES + data.nbytes]
-    return len(imagecodecs.blosc_encode(data, level, compressor="lz4", shuffle=2 * by_bits, numthreads=1, out=room))
+    return len(
+        imagecodecs.blosc_encode(data, level, compressor="lz4", shuffle=2 * by_bits, numthreads=1, out=room)
+    )
 
 
 def _add_checksum(out: Bytes, size: int) -> int:

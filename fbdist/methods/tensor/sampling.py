@@ -16,7 +16,7 @@ from fbdist.methods.tensor.filters import Scale, smoothing_taps
 _GRADIENT_SPACING = 1.46
 #: Linear interpolation errs in proportion to (stride² − 1) / (ρ² + σ²/6). This much is 0.5° in real scans.
 _TENSOR_SPACING = 0.22
-#: From this ρ on, the stride is at least 2: cubic interpolation still keeps to 0.5°, on an eighth of the bytes.
+#: From this ρ on, the stride is at least 2: cubic interpolation still keeps to 0.5°.
 _LEAST_HALVED_RHO = 3
 #: Up to this, the shares of voxels in a sample add up exactly in float32.
 _MOST_STRIDE = 12

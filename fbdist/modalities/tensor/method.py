@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
-from fbdist.methods.sparse_field import round_for_storage
-from fbdist.methods.tensor.sampling import sparse_stride
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,11 +11,13 @@ from fbdist.engine.stage import BlockStage, Item
 from fbdist.geometry.box import Box, Shape, ceil_div, three
 from fbdist.job.tensor import ScalePair, StructureTensor
 from fbdist.methods.field import FRACTION_UNIT, Field
+from fbdist.methods.sparse_field import round_for_storage
 from fbdist.methods.tensor.filters import Scale
 from fbdist.methods.tensor.normalisation import Normalisation
 from fbdist.methods.tensor.plane import in_plane
 from fbdist.methods.tensor.recipe import Recipe, dominant
 from fbdist.methods.tensor.sampled import Patch
+from fbdist.methods.tensor.sampling import sparse_stride
 from fbdist.stages.draft import Draft
 from fbdist.stages.ingest.planner import plan_volume
 from fbdist.stages.orientation.masking import BlockMask, MaskRule, mask_file

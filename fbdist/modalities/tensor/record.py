@@ -28,7 +28,7 @@ def _describe(job: Job, settings: StructureTensor, grid: Grid) -> Iterator[str]:
         )
         yield f"{what} left out of the tensor by normalised convolution, with the gradients around."
     if settings.stride == "auto":
-        yield "Gradients and tensors were sampled as sparsely as these scales allow, and the mask at every voxel."
+        yield "Gradients and tensors were sampled as sparsely as the scales allow, the mask at each voxel."
     elif settings.stride > 1:
         yield f"They were evaluated at a stride of {settings.stride} voxels."
     yield f"Fractional anisotropy (FA) was computed with γ = {settings.gamma:g} (Kjer et al. 2025)."

@@ -37,6 +37,7 @@ class RegionStatistics(BlockStage):
         self.directions, self.bins, self.flat = directions, bins, flat
         self.regions: dict[str, Region | None] = {WHOLE: None, **named}
         self.has_fa, self.note = "fa" in directions.maps, draft.folder.note(FA_NOTE)
+        self.fractions = [name for name in ("fa", "confidence") if self.has_fa and name in directions.maps]
         files = [
             "tables/regions.csv",
             "tables/orientation_histograms.csv",
@@ -54,7 +55,7 @@ class RegionStatistics(BlockStage):
         return self.directions.task_bytes(block) + 16 * Box.of(block).size
 
     def process_block(self, box: Box) -> Tally:
-        field, tally = self.directions.field(box, ["fa", "fibres"])[0], dict[str, Any]()
+        field, tally = self.directions.field(box, [*self.fractions, "fibres"])[0], dict[str, Any]()
         fibre = None if field is None else field.has_fibre()
         for n, region in enumerate(self.regions.values()):
             inside = None if region is None else region.on(self.directions.grid, box)
@@ -68,18 +69,19 @@ class RegionStatistics(BlockStage):
                 tally[f"{n} further"] = tally.get(f"{n} further", 0) + int(histogram.sum())
                 tally[f"{n} histogram"], scatter = tally[f"{n} histogram"] + histogram, scatter + squares
             tally[f"{n} scatter"] = np.array(np.divmod(scatter, _CARRY))
-            if self.has_fa:
+            for name in self.fractions:
                 planes = (
-                    np.bincount(fa[used], minlength=FRACTION_UNIT + 1)
-                    for fa, used in zip(field.maps["fa"], inside, strict=True)
+                    np.bincount(values[used], minlength=FRACTION_UNIT + 1)
+                    for values, used in zip(field.maps[name], inside, strict=True)
                 )
-                tally[f"{n} fa"] = sum(planes)
+                tally[f"{n} {name}"] = sum(planes)
         return tally
 
     def _by_region(self, tally: Tally) -> dict[str, Tally]:
         nothing = {
             "histogram": np.zeros(self.bins.directions.shape[:2], np.int64),
             "fa": np.zeros(0, np.int64),
+            "confidence": np.zeros(0, np.int64),
         }
         return {name: nothing | under(tally, f"{n} ") for n, name in enumerate(self.regions)}
 
@@ -94,7 +96,7 @@ class RegionStatistics(BlockStage):
         self.note.write(counts if self.has_fa else {})
         fa, (table, histograms, picture, *fa_files) = fa_samples(counts), self.files
         header = ["region", "voxels", "fibre_voxels", "fibre_density", *_FIT]
-        header += [f"fa_{name}" for name in SUMMARY] * self.has_fa
+        header += [f"{fraction}_{name}" for fraction in self.fractions for name in SUMMARY]
         write_table(table, header, (self._row(name, sums[name], fa[name])[: len(header)] for name in sums))
         densities = {name: self.bins.density(found["histogram"]) for name, found in sums.items()}
         header = ["region", "elevation_deg", "azimuth_deg", "density_per_sr"]
@@ -110,7 +112,10 @@ class RegionStatistics(BlockStage):
     def _row(self, name: str, sums: Tally, fa: Sample) -> list[Any]:
         fibre = int(sums["histogram"].sum()) - sums.get("further", 0)
         fit = self._fit(sums) if fibre else [None] * len(_FIT)
-        return [name, sums["voxels"], fibre, *rounded([fibre / sums["voxels"], *fit, *fa.summary()])]
+        is_whole = sums["confidence"].sum() == sums["fa"].sum()  # not if an older version did some blocks
+        confidence = fa_samples({name: sums["confidence"] if is_whole else []})[name]
+        numbers = [fibre / sums["voxels"], *fit, *fa.summary(), *confidence.summary()]
+        return [name, sums["voxels"], fibre, *rounded(numbers)]
 
     def _fit(self, sums: Tally) -> list[Any]:
         fit = fit_scatter(sums["scatter"][0] * float(_CARRY) + sums["scatter"][1])

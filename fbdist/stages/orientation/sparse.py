@@ -38,7 +38,7 @@ class SparseMaskedMethod(MaskedMethod):
     def compute(self, box: Box) -> tuple[Field | None, Tally]:
         """The map `mask` covers the scan's voxels under the box."""
         found, tally = self.sparse(self.lattice.voxels_of(box))
-        return found and samples_in(found, box), tally
+        return samples_in(found, box) if found else None, tally
 
     def sparse(self, voxels: Box) -> tuple[SparseField | None, Tally]:
         lattice, samples = self.lattice, self.lattice.around(voxels)
@@ -89,7 +89,7 @@ def samples_in(found: SparseField, box: Box) -> Field:
 
 @dataclass(frozen=True)
 class SpreadDirections:
-    """Sparse directions as if each voxel of the mask had its own, so that all counts are of the scan's voxels."""
+    """Sparse directions as if each voxel of the mask had its own, so that counts are of the scan's voxels."""
 
     sampled: Directions
     stride: Shape = (1, 1, 1)
@@ -134,12 +134,12 @@ class SpreadDirections:
             field = Field(found.field.directions, {name: found.field.maps[name] for name in names})
             return replace(found, field=field), tally
         lattice, mask = Lattice(self.grid.shape, self.sampled.stride), self.layers["mask"].read(box)
-        field = self.sampled.field(lattice.around(box), names)[0] if mask.any() else None
-        return field and SparseField(lattice, box, mask, field), {}
+        stored = self.sampled.field(lattice.around(box), names)[0] if mask.any() else None
+        return SparseField(lattice, box, mask, stored) if stored else None, {}
 
     def field(self, box: Box, maps: Sequence[str] = ()) -> tuple[Field | None, Tally]:
         found, tally = self.sparse(box, maps)
-        return found and found.at_each_voxel(), tally
+        return found.at_each_voxel() if found else None, tally
 
     def read(self, box: Box) -> NDArray[np.int16]:
         field = self.field(box)[0]

@@ -3,20 +3,19 @@
 import functools
 import math
 from collections.abc import Callable
-from fbdist.geometry.tiling import Tiling
-from fbdist.stages.orientation.sparse import SparseMaskedMethod, samples_in
-from fbdist.storage import fresh, outbox
-from fbdist.storage.layer import Layer
 
 from fbdist.engine.stage import BlockStage
 from fbdist.geometry.box import Box, Shape, three
 from fbdist.geometry.grid import Grid
+from fbdist.geometry.tiling import Tiling
 from fbdist.stages.draft import Draft
 from fbdist.stages.orientation.directions import ComputedDirections, Directions, StoredDirections
 from fbdist.stages.orientation.masking import removals
 from fbdist.stages.orientation.method import DIRECTIONS, MASK, MaskedMethod, Method
+from fbdist.stages.orientation.sparse import SparseMaskedMethod, samples_in
 from fbdist.stages.regions.presence import plan_region_checks
-from fbdist.storage.layer import write_together
+from fbdist.storage import fresh, outbox
+from fbdist.storage.layer import Layer, write_together
 from fbdist.storage.tally import Tally
 
 #: Only the scan is held at full size, and reading it is most of the work, so a larger block pays.
@@ -82,7 +81,9 @@ class OrientSparsely(Orient):
             # Fused FODs also need the first samples of the next blocks, which may not be stored yet.
             fresh.note((self.directions.array_location, found.samples), found.field.directions)
             with outbox.sending():
-                write_together(box, [(self.directions, field.directions), *((m, field.maps[m.name]) for m in maps)])
+                write_together(
+                    box, [(self.directions, field.directions), *((m, field.maps[m.name]) for m in maps)]
+                )
                 mask.write(found.voxels, found.mask)
         return tally
 
@@ -136,7 +137,9 @@ def plan_orientation(draft: Draft, source: MaskedMethod) -> Directions:
         tiling = _tiling(draft, source, task_bytes)
         directions: Directions = ComputedDirections(source, tiling.block)
     else:
-        stage = draft.add((OrientSparsely if isinstance(source, SparseMaskedMethod) else Orient)(draft, source))
+        stage = draft.add(
+            (OrientSparsely if isinstance(source, SparseMaskedMethod) else Orient)(draft, source)
+        )
         tiling = stage.tiling
         directions = StoredDirections(stage.directions, tiling.block, stage.maps, method.flat)
     block, halo = (Box.of(sides).scaled(source.stride).shape for sides in (tiling.block, method.halo))

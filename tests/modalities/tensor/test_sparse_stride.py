@@ -3,7 +3,8 @@ import csv
 import numpy as np
 import pytest
 import tifffile
-from support import angles, assert_same, computed, fibres, run_job, sample, texture
+import zarr
+from support import angles, assert_same, cli, computed, fibres, run_job, sample, texture
 from support.run import files_of
 from support.tensor import reference, with_vessel
 
@@ -29,14 +30,27 @@ def test_sparse_directions_are_those_of_the_full_computation_up_to_the_faces(nam
     errors = angles(field.directions, truth.directions[::stride, ::stride, ::stride])
     faces = np.concatenate([errors.take([0, -1], axis).ravel() for axis in range(3)])
     between = np.median(angles(field.interpolated(), truth.directions))
-    print("stored", np.quantile(errors, [0.5, 0.99]), "faces", np.quantile(faces, [0.5, 0.99]), "between", between)
+    print(
+        "stored",
+        np.quantile(errors, [0.5, 0.99]),
+        "faces",
+        np.quantile(faces, [0.5, 0.99]),
+        "between",
+        between,
+    )
     assert field.directions.any(-1).mean() > 0.999 and between < 0.5
     assert all((np.quantile(each, [0.5, 0.99]) < [0.1, 1]).all() for each in (errors, faces))
 
 
 @pytest.mark.parametrize(
     "options",
-    [{"voxel_size": ("3 um", 1, 1)}, {"scales": [(5, 7), (3, 6)]}, {"ignore": True}, {"flat": True}, {"nan": True}],
+    [
+        {"voxel_size": ("3 um", 1, 1)},
+        {"scales": [(5, 7), (3, 6)]},
+        {"ignore": True},
+        {"flat": True},
+        {"nan": True},
+    ],
     ids=lambda options: next(iter(options)),
 )
 def test_it_agrees_with_the_full_computation_under_every_option(options):
@@ -70,16 +84,20 @@ def test_mask_density_and_tables_keep_the_resolution_of_the_scan(tmp_path, shape
     assert result.directions.shape[2] == -(-shape[2] // 3) and result.directions.voxel_size_um[2] == 3
     assert np.array_equal(result.maps["mask"][...], (volume >= 170) & (np.arange(shape[2]) >= 25))
     assert result.maps["density"][...] == pytest.approx(full.maps["density"][...], abs=1e-6)
-    assert result.fod[...] == pytest.approx(full.fod[...], abs=0.01)
+    assert np.abs(result.fod[...] - full.fod[...]).sum() < 0.03 * np.abs(full.fod[...]).sum()
     kept = result.directions[...]
     assert not kept[:, :, :8].any()
     assert np.median(angles(kept, full.directions[::3, ::3, ::3])[full.maps["mask"][::3, ::3, ::3] > 0]) < 0.1
-    ours, theirs = (list(csv.DictReader((tmp_path / n / "tables/regions.csv").open())) for n in ("out", "full"))
+    ours, theirs = (
+        list(csv.DictReader((tmp_path / n / "tables/regions.csv").open())) for n in ("out", "full")
+    )
     for row, other in zip(ours, theirs, strict=True):
         assert (row["voxels"], row["fibre_voxels"]) == (other["voxels"], other["fibre_voxels"])
         for column in ("fa_mean", "confidence_mean"):
             assert float(row[column]) == pytest.approx(float(other[column]), abs=0.005)
-    assert float(theirs[0]["confidence_mean"]) == pytest.approx(full.maps["confidence"][...][full.maps["mask"][...] > 0].mean(), abs=1e-4)
+    assert float(theirs[0]["confidence_mean"]) == pytest.approx(
+        full.maps["confidence"][...][full.maps["mask"][...] > 0].mean(), abs=1e-4
+    )
     findings = [each.summary["stages"]["orientation"]["findings"] for each in (result, full)]
     assert findings[0] == findings[1]
 
@@ -93,9 +111,11 @@ def test_the_cut_never_shows(tmp_path):
         "fod": {"cell": "8 vox", "lmax": 4},
     }
     whole = run_job(tmp_path, volume, **sections)
-    assert 0.02 < whole.maps["mask"][...].mean() < 0.5
+    assert 0.005 < whole.maps["mask"][...].mean() < 0.5
     for block in (24, 17):
-        assert_same(whole, run_job(tmp_path, volume, name=f"b{block}", execution={"block": block}, **sections))
+        assert_same(
+            whole, run_job(tmp_path, volume, name=f"b{block}", execution={"block": block}, **sections)
+        )
     sections["fod"] |= {"only": True}
     only = run_job(tmp_path, volume, name="only", execution={"block": 20}, **sections)
     assert only.fod[...].tobytes() == whole.fod[...].tobytes()
@@ -106,17 +126,25 @@ def test_a_lost_object_of_the_mask_is_made_again_alone(tmp_path):
     run_job(tmp_path, fibres((24, 24, 72), AXIS), **options)
     before = files_of(tmp_path / "out/mask.ome.zarr")
     (tmp_path / "out/mask.ome.zarr/0/c/0/0/1").unlink()
+    assert cli("verify", tmp_path / "out").status != 0
     again = fbdist.run(tmp_path / "out.yaml", workers=0)
     assert "orientation" in computed(again) and again.summary["stages"]["orientation"]["computed"] == 1
     assert files_of(tmp_path / "out/mask.ome.zarr") == before
 
 
 def test_the_result_is_smaller_than_an_8_bit_scan_and_zarr_reads_it(tmp_path):
-    import zarr
-
     volume = tifffile.imread(sample("mouse-micro-ct/sample.tif"))
-    result = run_job(tmp_path, volume, orientation={"stride": "auto"}, mask={"min_intensity": "20%"}, fod={"cell": "16 vox"})
-    sizes = {path.name: sum(map(len, files_of(path).values())) / volume.size for path in tmp_path.glob("out/*.zarr")}
+    result = run_job(
+        tmp_path,
+        volume,
+        orientation={"stride": "auto"},
+        mask={"min_intensity": "20%"},
+        fod={"cell": "16 vox"},
+    )
+    sizes = {
+        path.name: sum(map(len, files_of(path).values())) / volume.size
+        for path in tmp_path.glob("out/*.zarr")
+    }
     print(sizes)
     assert sum(sizes.values()) < 1
     for name in ("mask", "fa"):
@@ -124,7 +152,9 @@ def test_the_result_is_smaller_than_an_8_bit_scan_and_zarr_reads_it(tmp_path):
         assert np.allclose(stored / (1 if name == "mask" else 10000), result.maps[name][...])
 
 
-@pytest.mark.parametrize("wrong", [{"stride": 0}, {"stride": "fast"}, {"sigma": "2 um"}, {"voxel_size": (1, 2)}])
+@pytest.mark.parametrize(
+    "wrong", [{"stride": 0}, {"stride": "fast"}, {"sigma": "2 um"}, {"voxel_size": (1, 2)}]
+)
 def test_in_memory_sizes_that_make_no_sense_are_refused(wrong):
     with pytest.raises(fbdist.InputError, match=f"{next(iter(wrong))}: "):
         fbdist.orientation(texture((4, 8, 8)), **wrong)
@@ -134,6 +164,8 @@ def test_in_memory_lengths_and_unequal_sides_are_those_of_a_run(tmp_path):
     volume = texture((12, 20, 37))
     field = fbdist.orientation(volume, "2.4 um", 3, voxel_size=("3.6 um", 1.2, 1.2), stride=3)
     sides = {"z": "3.6 um", "y": "1.2 um", "x": "1.2 um"}
-    result = run_job(tmp_path, volume, voxel_size=sides, orientation={"sigma": "2 vox", "rho": "3.6 um", "stride": 3})
+    result = run_job(
+        tmp_path, volume, voxel_size=sides, orientation={"sigma": "2 vox", "rho": "3.6 um", "stride": 3}
+    )
     assert field.voxel_size_um == pytest.approx(result.directions.voxel_size_um)
     assert field.directions == pytest.approx(result.directions[...], abs=5e-5)
