@@ -11,6 +11,7 @@ from fbdist.modalities.table import modality_named
 from fbdist.stages.analysis.planner import plan_analysis
 from fbdist.stages.draft import Draft
 from fbdist.stages.export.files import plan_exports
+from fbdist.stages.focus import set_focus
 from fbdist.stages.fod import Fods, plan_fod
 from fbdist.stages.modality import Modality
 from fbdist.stages.orientation.directions import Directions
@@ -48,14 +49,16 @@ class JobPlan(Plan):
         return self.modality.in_plane(self.job, self.grid)
 
 
-def begin(loaded: LoadedJob) -> Draft:
+def begin(loaded: LoadedJob, folder: ResultFolder | None = None) -> Draft:
     job = loaded.job
-    return Draft(job, loaded.document, ResultFolder(job.output), modality_named(job.orientation.method))
+    return Draft(
+        job, loaded.document, folder or ResultFolder(job.output), modality_named(job.orientation.method)
+    )
 
 
-def make_plan(loaded: LoadedJob) -> JobPlan:
+def make_plan(loaded: LoadedJob, folder: ResultFolder | None = None) -> JobPlan:
     """Open the inputs and budget the memory. Reads no voxels and writes nothing."""
-    job, draft, tracking = loaded.job, begin(loaded), None
+    job, draft, tracking = loaded.job, begin(loaded, folder), None
     if job.input.psf and not job.orientation.takes_psf:
         raise draft.error(
             "input.psf", f"is for the structure tensor, not {job.orientation.method}. Remove it."
@@ -77,6 +80,7 @@ def make_plan(loaded: LoadedJob) -> JobPlan:
         tractograms |= plan_dmri(draft, job.dmri, per_voxel, fods, streamlines)
     plan_pyramids(draft)
     plan_exports(draft, tractograms)
+    set_focus(draft, source)
     return JobPlan(
         job=job,
         document=draft.document,
@@ -84,7 +88,8 @@ def make_plan(loaded: LoadedJob) -> JobPlan:
         stages=draft.stages,
         facts=MappingProxyType(draft.facts),
         warnings=tuple(draft.warnings),
-        replan=lambda: make_plan(loaded),
+        replan=lambda folder: make_plan(loaded, folder),
+        unstored=MappingProxyType(draft.unstored),
         modality=draft.modality,
         grid=draft.grid,
         whole_grid=draft.whole_grid or draft.grid,

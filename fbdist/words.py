@@ -16,6 +16,13 @@ def format_bytes(count: float, digits: int = 3) -> str:
     return f"{value:.15g} {('B', 'KiB', 'MiB', 'GiB', 'TiB', 'PiB')[power]}"
 
 
+def format_seconds(seconds: float) -> str:
+    if seconds < 60:
+        return f"{seconds:.1f} s"
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes} min {rest} s" if minutes < 60 else f"{minutes // 60} h {minutes % 60} min"
+
+
 def format_sides(sides_um: Sequence[float]) -> str:
     return " × ".join(map(format_length, sides_um[:1] if len(set(sides_um)) == 1 else sides_um))
 

@@ -3,12 +3,14 @@
 import logging
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import closing
 from typing import Any
 
 from fbdist.api.result import Result, open_result
+from fbdist.engine.outlook import Outlook
 from fbdist.engine.runner import run_plan
+from fbdist.files import identity
 from fbdist.job.load import LoadedJob, load_job
 from fbdist.pipeline import make_plan
 from fbdist.report.page import write_report
@@ -39,7 +41,12 @@ def run(
 
 
 def run_loaded(
-    loaded: LoadedJob, workers: int | None, progress: Progress, address: str | None = None
+    loaded: LoadedJob,
+    workers: int | None,
+    progress: Progress,
+    address: str | None = None,
+    consent: Callable[[Outlook], None] = lambda _: None,
 ) -> dict[str, Any]:
-    with closing(LazyPool(workers, loaded.job.execution.memory_per_worker, address)) as pool:
-        return run_plan(make_plan(loaded), pool, progress, write_report)
+    pool = LazyPool(workers, loaded.job.execution.memory_per_worker, address)
+    with closing(pool), identity.remembered(progress.say):
+        return run_plan(make_plan(loaded), pool, progress, write_report, consent)

@@ -1,13 +1,14 @@
 """`fbdist plan`."""
 
 import json
+import sys
 from typing import Annotated, Any
 
 import typer
 
 from fbdist.cli import options
 
-_NOT_FACTS = ("stages", "warnings", "forecast")
+_NOT_FACTS = ("stages", "warnings", "forecast", "reuse")
 
 
 def plan(
@@ -20,24 +21,28 @@ def plan(
     output: options.Output = None,
     settings: options.Settings = None,
 ) -> None:
-    """Show what a job would do, and the memory and storage that it needs."""
+    """Show what a run would reuse, redo and delete, and the memory and storage that it needs."""
     loaded = options.load(job, settings, output)
 
+    from fbdist.engine.outlook import foresee
+    from fbdist.files import identity
     from fbdist.pipeline import make_plan
     from fbdist.tuning.describe import describe
 
-    planned = make_plan(loaded)
-    description = describe(planned)
+    with identity.remembered(lambda text: print(text, file=sys.stderr, flush=True)):
+        planned = make_plan(loaded)
+        outlook = foresee(planned)
+    description = describe(planned) | {"reuse": outlook.to_json()}
     if measure:
         from fbdist.runtime.resources import default_workers
         from fbdist.tuning.forecast import forecast
 
         memory = loaded.job.execution.memory_per_worker
         description["forecast"] = forecast(planned, default_workers(memory) if workers is None else workers)
-    print(json.dumps(description, indent=1) if as_json else "\n".join(_lines(description)))
+    print(json.dumps(description, indent=1) if as_json else "\n".join(_lines(description, outlook.lines())))
 
 
-def _lines(description: dict[str, Any]) -> list[str]:
+def _lines(description: dict[str, Any], reuse: list[str]) -> list[str]:
     from fbdist.words import format_bytes
 
     facts = [_fact(key, value) for key, value in description.items() if key not in _NOT_FACTS]
@@ -50,14 +55,14 @@ def _lines(description: dict[str, Any]) -> list[str]:
         stored = format_bytes(stage["output_bytes"]) if stage["output_bytes"] else ""
         memory = format_bytes(stage["memory_bytes"])
         lines.append(f"{stage['name']:<{width}}  {blocks:>12}  {memory:>10}  {stored:>10}".rstrip())
+    lines += ["", *reuse] * bool(reuse)
     if "forecast" in description:
         lines += _forecast_lines(description["forecast"], width)
     return lines + [f"Warning: {warning}" for warning in description["warnings"]]
 
 
 def _forecast_lines(forecast: dict[str, Any], width: int) -> list[str]:
-    from fbdist.runtime.progress import format_seconds
-    from fbdist.words import format_bytes
+    from fbdist.words import format_bytes, format_seconds
 
     lines = [
         "",

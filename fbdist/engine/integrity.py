@@ -62,6 +62,8 @@ def note_contents(
     """List what a stage has just stored, and delete what its killed workers left half written."""
     others = [path for other in records for path in other.outputs]
     found = contents.listed(folder.location, record.outputs, others, tidy=True)
+    ours = (folder.contents(record.name) or found).keys() - set(record.foreign)  # a repair adds nothing
+    found = {path: stored for path, stored in found.items() if path in ours}
     plain = {p: s for p, s in found.items() if not contents.shard_of(p) and not contents.is_metadata(p)}
     if checksum is not None:
         found |= {path: Stored(stored.size, checksum) for path, stored in plain.items()}
@@ -105,7 +107,7 @@ def find_damage(
 
 
 def mark_damaged(folder: ResultFolder, record: Record, paths: Iterable[str]) -> None:
-    record.damaged, record.complete = sorted({*record.damaged, *paths}), False
+    record.mark_damaged(paths)
     folder.save(record)
 
 
@@ -129,7 +131,7 @@ def schedule_repair(stage: Stage, record: Record, folder: ResultFolder) -> bool:
 
 def _writer(stage: Stage, folder: ResultFolder, path: str) -> int | None:
     array, position = contents.shard_of(path) or ("", ())
-    for item in stage.writes:
+    for item in (*stage.writes, *stage.keeps):
         if not location_of(item).holds(folder / array):
             continue
         if isinstance(item, Layer) and isinstance(stage, BlockStage):

@@ -1,13 +1,13 @@
 """A plan: the stages of a job, as a value that can be printed and checked before anything runs."""
 
-import hashlib
-import json
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+from fbdist.engine.fingerprints import blank_records
 from fbdist.engine.stage import Item, Stage, location_of
 from fbdist.errors import InputError
+from fbdist.files.identity import By
 from fbdist.files.location import Location
 from fbdist.job.document import Document
 from fbdist.job.model import Job
@@ -25,15 +25,27 @@ class Plan:
     #: What `fbdist plan` shows beside the stages, as JSON. A key ends in its unit. Nothing is decided by it.
     facts: Mapping[str, Any]
     warnings: tuple[str, ...]
-    #: Plans the job again, after a stage has found out what the later ones depend on.
-    replan: Callable[[], Any]
+    #: Plans the job again, after a stage has found out what the later ones depend on, or for
+    #: another folder.
+    replan: Callable[[ResultFolder], Any]
+    #: By name, the settings of stages whose work the job does without storing it.
+    unstored: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+    #: How inputs are known again.
+    inputs_by: By = field(default=By.CONTENT, kw_only=True)
 
     def error(self, key: str, message: str) -> InputError:
         """An error about a dotted key of the job, with the line where it was written."""
         return self.document.error(key, message)
 
     def records(self) -> dict[str, Record]:
-        return blank_records(self.stages, self.folder, self.document)
+        return blank_records(self.stages, self.folder, self.inputs_by)
+
+    @property
+    def inputs(self) -> list[Location]:
+        """What stages read, and none writes."""
+        written = {location_of(item) for stage in self.stages for item in stage.writes}
+        read = dict.fromkeys(location_of(item) for stage in self.stages for item in stage.reads)
+        return [location for location in read if location not in written]
 
     def making(self, items: Iterable[Item]) -> Self:
         """With only the stages that these things need."""
@@ -43,31 +55,6 @@ class Plan:
                 kept.insert(0, stage)
                 wanted.update(map(location_of, stage.reads))
         return replace(self, stages=tuple(kept))
-
-
-def blank_records(stages: Iterable[Stage], folder: ResultFolder, document: Document) -> dict[str, Record]:
-    """A record for each stage, with its fingerprint. Lists the input files, and reads none."""
-    records: dict[str, Record] = {}
-    writers: dict[Location, Record] = {}
-    identities: dict[int, str] = {}
-
-    def identity(item: Any) -> str:
-        if folder.location.holds(location_of(item)):
-            raise document.error("output", f"holds the input {location_of(item)}. Give a folder of its own.")
-        if id(item) not in identities:
-            identities[id(item)] = item.identity()
-        return identities[id(item)]
-
-    for stage in stages:
-        sources = [(item, writers.get(location_of(item))) for item in stage.reads]
-        read = [writer.fingerprint if writer else identity(item) for item, writer in sources]
-        needs = {writer.name: writer.fingerprint for _, writer in sources if writer}
-        outputs = [folder.relative(location_of(item)) for item in stage.writes]
-        layers = [(layer.grid.to_json(), vars(layer.encoding)) for layer in stage.layers_written]
-        text = json.dumps([stage.name, stage.version, stage.settings, read, outputs, layers], sort_keys=True)
-        records[stage.name] = Record(stage.name, hashlib.sha256(text.encode()).hexdigest(), needs, outputs)
-        writers |= {location_of(item): records[stage.name] for item in stage.writes}
-    return records
 
 
 def worker_bytes(task_bytes: int) -> int:

@@ -12,8 +12,10 @@ from fbdist.geometry.box import Box, Shape
 from fbdist.geometry.tiling import Tiling
 from fbdist.runtime.protocol import Schedule, Task
 from fbdist.storage import outbox
+from fbdist.storage.folder import ResultFolder
 from fbdist.storage.layer import Layer
-from fbdist.storage.record import Outcome, Record
+from fbdist.storage.note import Note
+from fbdist.storage.record import Outcome, Record, digest
 from fbdist.storage.tally import Tally, merge
 
 #: The most blocks in one task. Of the usual size they take about a minute, and make objects of 6 GB.
@@ -58,6 +60,16 @@ class Stage(Reopens, ABC):
     most_tasks: int | None = None
     #: Whether it finds out what later stages depend on, so that the job is planned again after it.
     replans = False
+    #: Whether it may find the job or an input to be wrong. It then runs before any stored work is touched.
+    may_refuse = False
+    #: Layers that it stores for the sake of later runs. They are in no fingerprint.
+    keeps: Sequence[Layer] = ()
+    #: Its settings and reads as the first release's fingerprints have them, where those left something out.
+    as_released: tuple[Any, Sequence[Item]] | None = None
+    #: For a stage that can build on its earlier work: the settings and reads that must not have changed.
+    foundation: tuple[Any, Sequence[Item]] | None = None
+    #: The notes among those reads that count by their values alone, whatever they were made from.
+    decisive_notes: Sequence[Note] = ()
 
     @property
     def layers_written(self) -> list[Layer]:
@@ -65,6 +77,21 @@ class Stage(Reopens, ABC):
 
     def prepare(self) -> None:
         """Called when the stages before it are complete, and before the methods below."""
+
+    def terms(self) -> Any:
+        """With a `foundation`: what a later run must know of this one to build on it, as JSON."""
+        return {"notes": digest([note.value for note in self.decisive_notes])}
+
+    def may_build_on(self, earlier: Record) -> bool:
+        """Asked of work on the same basis, before the run."""
+        return False
+
+    def builds_on(self, earlier: Record) -> bool:
+        return earlier.terms["notes"] == self.terms()["notes"]
+
+    def build_on(self, folder: ResultFolder, earlier: Record) -> None:
+        """The folder holds that work until this stage is complete. The values must not depend on it."""
+        raise NotImplementedError
 
     @property
     def tasks(self) -> int:
@@ -192,7 +219,10 @@ class BlockStage(Stage):
         self.voxels = self.voxels or Box.of(self.tiling.shape).size
 
     def create(self) -> None:
-        side_by_side(lambda layer: layer.create(self.tiling_of(layer).block, self.group), self.layers_written)
+        side_by_side(
+            lambda layer: layer.create(self.tiling_of(layer).block, self.group),
+            [*self.layers_written, *self.keeps],
+        )
 
     def tiling_of(self, layer: Layer) -> Tiling:
         """How its blocks cut a layer that it writes. One on a finer grid has as many, and larger."""

@@ -18,6 +18,7 @@ class Together(Stage):
         self.writes = [item for part in parts for item in part.writes]
         self.settings = [[part.version, part.settings] for part in parts]
         self.task_bytes = max(part.task_bytes for part in parts)
+        self.may_refuse = all(part.may_refuse for part in parts)
         self._starts = [0, *itertools.accumulate(part.tasks for part in parts)]
 
     @property

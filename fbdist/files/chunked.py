@@ -1,6 +1,7 @@
 """Chunked arrays through tensorstore. Every chunk that fbdist reads passes through here."""
 
 import functools
+import itertools
 import json
 import os
 import re
@@ -9,17 +10,23 @@ from typing import Any
 
 import numpy as np
 import tensorstore as ts
-from numpy.typing import DTypeLike
+from numpy.typing import DTypeLike, NDArray
 
 from fbdist.files import failures
+from fbdist.files.local import STORE_METADATA
 from fbdist.files.location import Location
 from fbdist.files.overlap import waiting
 
+#: What an array that is made here consists of: its folder, its metadata and its objects.
+ARRAY_PARTS = r"|zarr\.json|c(/\d+)*"
 _BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
 _CHECKSUM = {"name": "crc32c"}
 # LZ4 passes over noisy data at memory speed, and still collapses the zeros of masked voxels.
 _LZ4 = {"name": "blosc", "configuration": {"cname": "lz4", "clevel": 1, "shuffle": "noshuffle"}}
-_STORE_FAULT = "(?s)UNAVAILABLE|ABORTED|DEADLINE_EXCEEDED|UNAUTHENTICATED|.*(CURL error|http_response_code)"
+_STORE_FAULT = (
+    "(?s)UNAVAILABLE|ABORTED|DEADLINE_EXCEEDED|UNAUTHENTICATED"
+    "|.*(CURL error|http_response_code|(?i:aws.credentials))"
+)
 
 
 @functools.cache
@@ -57,6 +64,50 @@ def wait(future: Any) -> Any:
             if re.match(_STORE_FAULT, cause) or re.search("Input/output error|Stale file handle", cause):
                 raise failures.StoreError(f"the store failed: {cause:.500}") from None
             raise
+
+
+def read_foreign(view: Any, location: Location) -> NDArray[Any]:
+    """Part of somebody else's array. A server that will not list it answers 403 for an absent chunk."""
+    try:
+        return wait(view.read())
+    except (ValueError, failures.StoreError) as error:
+        if not _is_forbidden(error) or location.is_listable:
+            raise
+    layout, domain = view.chunk_layout, view.domain
+    axes = zip(
+        domain.inclusive_min, domain.exclusive_max, layout.grid_origin, layout.write_chunk.shape, strict=True
+    )
+    spans = [
+        [slice(max(a, low), min(a + side, high)) for a in range(low - (low - origin) % side, high, side)]
+        for low, high, origin, side in axes
+    ]
+    out = np.zeros(view.shape, view.dtype.numpy_dtype)
+    out[...] = 0 if view.fill_value is None else view.fill_value
+    for part, reading in [(part, view[part].read()) for part in itertools.product(*spans)]:
+        try:
+            inner = (
+                slice(s.start - low, s.stop - low) for s, low in zip(part, domain.inclusive_min, strict=True)
+            )
+            out[tuple(inner)] = wait(reading)
+        except (ValueError, failures.StoreError) as error:
+            if not _is_forbidden(error):
+                raise
+    if not _still_answers(location):
+        raise failures.StoreError(f"{location}: access to it has been withdrawn. Check the credentials.")
+    return out
+
+
+def _is_forbidden(error: Exception) -> bool:
+    return "PERMISSION_DENIED" in str(error) and not re.search(
+        "Expired|InvalidAccessKey|Signature", str(error)
+    )
+
+
+def _still_answers(location: Location) -> bool:
+    """Asked as the chunks were, so that lapsed credentials do not pass for an empty store."""
+    readings = [open_keys(location).read(name) for name in STORE_METADATA]
+    with waiting():
+        return any(not each.exception() and each.result().state == "value" for each in readings)
 
 
 def open_array(location: Location, driver: str = "zarr3", **options: Any) -> Any:
@@ -104,7 +155,7 @@ def create_array(
     # Drafted in memory: tensorstore writes metadata only if there is none, so on S3 it would take its own
     # write, repeated after a lost answer, for another's.
     draft = wait(ts.open({"driver": "zarr3", "kvstore": "memory://", "metadata": metadata}, create=True))
-    location.delete()
+    location.delete(only=lambda path: bool(re.fullmatch(ARRAY_PARTS, path)))
     (location / "zarr.json").write_bytes(wait(draft.kvstore.read("zarr.json")).value)
 
 

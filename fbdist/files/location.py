@@ -1,13 +1,14 @@
 """A file or folder, wherever it is. All file access outside tensorstore goes through here."""
 
-import hashlib
 import importlib
 import json
 import os
 import posixpath
-from collections.abc import Iterator
+import shutil
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from pathlib import Path
 from types import ModuleType
 from typing import IO, Any
 
@@ -60,6 +61,21 @@ class Location:
         """Whether `other` is this location or lies under it."""
         return (other.url + "/").startswith(self.url + "/")
 
+    def really_holds(self, other: "Location") -> bool:
+        """As `holds`, but also if a link or a second mount leads there."""
+        if self.holds(other) or not (self.is_local and other.is_local):
+            return self.holds(other)
+        real = Path(os.path.realpath(other.url))
+        if not os.path.exists(self.url):
+            return real.is_relative_to(os.path.realpath(self.url))
+        ways = {real, *real.parents, *Path(os.path.realpath(other.parent.url), other.name).parents}
+        return any(way.exists() and way.samefile(self.url) for way in ways)
+
+    @property
+    def is_listable(self) -> bool:
+        """A web server lists no folders, and a public bucket need not."""
+        return self._backend.is_listable(self.url)
+
     @property
     def _backend(self) -> ModuleType:
         if self.is_local:
@@ -89,15 +105,15 @@ class Location:
         """Every file under the folder, named by its relative path. On S3, a request lists a thousand."""
         return self._backend.walk(self.url)
 
+    def files(self) -> Iterator[Entry]:
+        """As `walk`, but in no order, with many requests under way at once."""
+        yield from self._backend.files(self.url)
+
     def identity(self) -> str:
-        """A digest that changes when the file, or any file in the folder, does. Reads no content."""
-        entry, digest = self.stat(), hashlib.sha256()
-        if entry is None:
-            raise InputError(f"{self}: there is no such file or folder. Check the path.")
-        for file in self.walk() if entry.is_dir else [entry]:
-            if not is_stray(file.name.rpartition("/")[2]):
-                digest.update(repr((file.name, file.size, file.version)).encode())
-        return digest.hexdigest()
+        """A digest that changes when the file, or any file in the folder, does."""
+        from fbdist.files import identity
+
+        return identity.of(self)
 
     def open(self) -> IO[bytes]:
         """A seekable binary file. Wrap slow reads from it in `overlap.waiting()`."""
@@ -126,11 +142,24 @@ class Location:
     def write_json(self, value: Any) -> None:
         self.write_bytes(json.dumps(value, indent=1).encode() + b"\n")
 
-    def delete(self) -> None:
-        """Remove the file, or the folder and all in it, if it exists."""
+    def copy_to(self, target: "Location") -> None:
+        """Of a file. On one disk the two share their bytes, and in one store the server copies them."""
+        target.check_writable()
+        with waiting():
+            if (self.is_local and target.is_local) or self.url[:5] == target.url[:5] == "s3://":
+                self._backend.copy(self.url, target.url)
+                return
+            with self.open() as source, target.writing(bulk=True) as file:
+                shutil.copyfileobj(source, file, 2**23)
+
+    def delete(self, only: Callable[[str], bool] | None = None) -> None:
+        """Remove the file, or the folder and all in it, if it exists. No link is followed.
+
+        `only` picks what goes, by its relative path. That of the location itself is empty.
+        """
         self.check_writable()
         with waiting():
-            self._backend.delete(self.url)
+            self._backend.delete(self.url, only)
 
     def kvstore(self) -> dict[str, Any]:
         """The folder as a tensorstore key-value store."""

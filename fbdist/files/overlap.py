@@ -5,6 +5,7 @@ computes and gives it up while it waits for storage. So stages are written as pl
 and state that tasks share can change only at a wait.
 """
 
+import queue
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, wait
@@ -68,3 +69,16 @@ def side_by_side(function: Callable[[S], T], items: Iterable[S], at_once: int = 
             wait(futures)
             results += [future.result() for future in futures]
     return results
+
+
+def explored(start: S, look: Callable[[S], tuple[list[T], list[S]]], at_once: int) -> Iterator[T]:
+    """All that is found, in no order. A look gives its finds, and more places to look."""
+    places, ended, running = [start], queue.SimpleQueue[Future[tuple[list[T], list[S]]]](), 0
+    while places or running:
+        while places and running < at_once:
+            in_background(partial(look, places.pop())).add_done_callback(ended.put)
+            running += 1
+        found, more = ended.get().result()
+        running -= 1
+        places += more
+        yield from found

@@ -1,18 +1,26 @@
 """`s3://` and `gs://`, as a backend of `Location`."""
 
 import contextlib
+import errno
+import functools
 import itertools
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
 from typing import IO, Any, cast
 
-from fbdist.files.bucket import Bucket, Refused, bucket_of
+from fbdist.files.bucket import BadCredentials, Bucket, Refused, Unsupported, bucket_of
 from fbdist.files.failures import StoreError
-from fbdist.files.local import Entry
+from fbdist.files.local import STORE_METADATA, Entry
+from fbdist.files.overlap import explored, side_by_side
 from fbdist.files.streams import RangeReader, sink
 
 #: An upload may have 10,000 parts, so parts grow by their first size after every 500.
 _PART_BYTES, _MOST_PART_BYTES = 8 * 2**20, 32 * 2**20
 _PAGE = 1000
+#: A listing of more pages is cut into ranges of keys, of which so many are listed at once.
+_PAGES_IN_TURN, _LISTERS = 3, 16
+#: S3 copies no larger object in one request.
+_MOST_COPIED_BYTES = 2**32
 
 
 def _file(name: str, size: int, description: dict[str, Any]) -> Entry:
@@ -42,11 +50,36 @@ def stat(url: str) -> Entry | None:
         with contextlib.suppress(FileNotFoundError, Refused):
             head = bucket.call(url, "head_object", Key=key)
             return _file(name, head["ContentLength"], head)
-    _, page = next(_pages(url, 1))
+    try:
+        _, page = next(_pages(url, 1))
+    except BadCredentials:
+        raise
+    except Refused:
+        if bucket.lists:
+            raise
+        return Entry(name, True, 0, "", 0.0) if name not in STORE_METADATA and _metadata(url) else None
     return Entry(name, True, 0, "", 0.0) if page.get("Contents") or not key else None
 
 
+def is_listable(url: str) -> bool:
+    return bucket_of(url)[0].lists or _lists(bucket_of(url)[0], url)
+
+
+@functools.lru_cache(maxsize=256)
+def _lists(bucket: Bucket, url: str) -> bool:
+    """A policy may allow it under some prefixes only."""
+    with contextlib.suppress(Refused):
+        return bool(next(_pages(url, 1)))
+    return False
+
+
+def _metadata(url: str) -> list[Entry]:
+    return list(filter(None, side_by_side(stat, [f"{url}/{name}" for name in STORE_METADATA])))
+
+
 def entries(url: str) -> list[Entry]:
+    if not is_listable(url) and (metadata := _metadata(url)):
+        return metadata
     found = []
     for prefix, page in _pages(url, Delimiter="/"):
         folders = [item["Prefix"].removeprefix(prefix)[:-1] for item in page.get("CommonPrefixes", [])]
@@ -55,13 +88,44 @@ def entries(url: str) -> list[Entry]:
 
 
 def walk(url: str) -> Iterator[Entry]:
+    if not is_listable(url):
+        yield from entries(url)
+        return
     for prefix, page in _pages(url):
         yield from _files_of(prefix, page)
 
 
+def files(url: str) -> Iterator[Entry]:
+    def look(span: tuple[str, str | None, int]) -> tuple[list[Entry], list[tuple[str, str | None, int]]]:
+        """The next page of the names after the first, up to the second."""
+        after, last, pages = span
+        start: dict[str, Any] = {"StartAfter": f"{key}/{after}".lstrip("/")} if after else {}
+        prefix, page = next(_pages(url, **start))
+        found = [file for file in _files_of(prefix, page) if last is None or file.name <= last]
+        reached = page["Contents"][-1]["Key"].removeprefix(prefix) if page.get("Contents") else after
+        if not page.get("IsTruncated") or (last is not None and reached >= last):
+            return found, []
+        cuts = _cuts(reached) if pages + 1 == _PAGES_IN_TURN else []
+        return found, [(a, b, pages + 1) for a, b in zip([reached, *cuts], [*cuts, last], strict=True)]
+
+    key = bucket_of(url)[1]
+    return explored(("", None, 0), look, _LISTERS) if is_listable(url) else walk(url)
+
+
+def _cuts(name: str) -> list[str]:
+    """Later names that share out a store's chunks, whose names go on with a number, as in c/12/0/7."""
+    start = re.match(r"(.*?[/.])??(?=\d+[/.-])", name)
+    return [cut for n in range(10, 100) if (cut := f"{start[0]}{n}") > name] if start else []
+
+
 def read(url: str, start: int | None = None, stop: int | None = None) -> bytes:
     bucket, key = bucket_of(url)
-    return bucket.ask(url, lambda: bucket.files.cat_file(f"{bucket.name}/{key}", start=start, end=stop))
+    try:
+        return bucket.ask(url, lambda: bucket.files.cat_file(f"{bucket.name}/{key}", start=start, end=stop))
+    except Refused as refusal:
+        if bucket.lists or isinstance(refusal, BadCredentials):
+            raise
+        raise FileNotFoundError(errno.ENOENT, "It is absent, or access is denied", url) from None
 
 
 def open_for_reading(url: str) -> IO[bytes]:
@@ -97,6 +161,13 @@ class _Upload:
         sent = self._call("upload_part", UploadId=self._id, PartNumber=number, Body=bytes(self._held))
         self._parts.append({"PartNumber": number, "ETag": sent["ETag"]})
         self._held.clear()
+
+    def copy_part(self, source: dict[str, str], start: int, stop: int) -> None:
+        self._id = self._id or self._call("create_multipart_upload")["UploadId"]
+        part = {"PartNumber": len(self._parts) + 1}
+        span = {"CopySource": source, "CopySourceRange": f"bytes={start}-{stop - 1}"}
+        sent = self._call("upload_part_copy", UploadId=self._id, **part, **span)
+        self._parts.append(part | {"ETag": sent["CopyPartResult"]["ETag"]})
 
     def commit(self, size: int) -> None:
         if self._id is None:
@@ -134,16 +205,45 @@ def writing(url: str, durable: bool, bulk: bool) -> Iterator[IO[bytes]]:
         raise
 
 
-def delete(url: str) -> None:
+def copy(url: str, target: str) -> None:
+    (bucket, key), (other, name) = bucket_of(url), bucket_of(target)
+    size, source = (
+        bucket.call(url, "head_object", Key=key)["ContentLength"],
+        {"Bucket": bucket.name, "Key": key},
+    )
+    if size <= _MOST_COPIED_BYTES:
+        other.call(target, "copy_object", Key=name, CopySource=source)
+        return
+    upload = _Upload(target, other, name)
+    try:
+        for start in range(0, size, _MOST_COPIED_BYTES):
+            upload.copy_part(source, start, min(start + _MOST_COPIED_BYTES, size))
+        upload.commit(size)
+    except BaseException:
+        upload.abort()
+        raise
+
+
+def delete(url: str, only: Callable[[str], bool] | None = None) -> None:
     bucket, key = bucket_of(url)
-    keys = (item["Key"] for _, page in _pages(url) for item in page.get("Contents", []))
-    while objects := [{"Key": key} for key in itertools.islice(keys, _PAGE)]:
-        answer = bucket.call(url, "delete_objects", Delete={"Objects": objects, "Quiet": True})
-        for failed in answer.get("Errors", []):
-            bucket.call(url, "delete_object", Key=failed["Key"])
-    if key:
-        with contextlib.suppress(FileNotFoundError):
-            bucket.call(url, "delete_object", Key=key)
+    listed = ((prefix, item["Key"]) for prefix, page in _pages(url) for item in page.get("Contents", []))
+    keys = (key for prefix, key in listed if only is None or only(key.removeprefix(prefix).rstrip("/")))
+    while left := list(itertools.islice(keys, _PAGE)):
+        if bucket.deletes_in_bulk:
+            try:
+                objects = [{"Key": key} for key in left]
+                answer = bucket.call(url, "delete_objects", Delete={"Objects": objects, "Quiet": True})
+                left = [failed["Key"] for failed in answer.get("Errors", [])]
+            except (Unsupported, Refused, FileNotFoundError):  # Google has no such request
+                bucket.deletes_in_bulk = False
+        side_by_side(lambda key: _delete_object(bucket, url, key), left, _LISTERS)
+    if key and (only is None or only("")):
+        _delete_object(bucket, url, key)
+
+
+def _delete_object(bucket: Bucket, url: str, key: str) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        bucket.call(url, "delete_object", Key=key)
 
 
 def kvstore(url: str) -> dict[str, Any]:

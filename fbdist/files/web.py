@@ -18,11 +18,10 @@ from urllib.parse import quote, urlsplit
 from fbdist.errors import InputError
 from fbdist.files import failures
 from fbdist.files.failures import Transient, persist
-from fbdist.files.local import Entry
+from fbdist.files.local import STORE_METADATA, Entry
 from fbdist.files.streams import RangeReader
 
 T = TypeVar("T")
-_METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs")
 _answered: set[str] = set()
 
 
@@ -76,11 +75,19 @@ def stat(url: str) -> Entry | None:
     if file := _file(url):
         return file
     name = url.rpartition("/")[2]
-    return Entry(name, True, 0, "", 0.0) if name not in _METADATA and any(walk(url)) else None
+    return Entry(name, True, 0, "", 0.0) if name not in STORE_METADATA and any(walk(url)) else None
+
+
+def is_listable(url: str) -> bool:
+    return False
 
 
 def walk(url: str) -> Iterator[Entry]:
-    return filter(None, (_file(f"{url}/{name}") for name in _METADATA))
+    return filter(None, (_file(f"{url}/{name}") for name in STORE_METADATA[:4]))
+
+
+def files(url: str) -> Iterator[Entry]:
+    return filter(None, (_file(f"{url}/{name}") for name in STORE_METADATA))
 
 
 def entries(url: str) -> list[Entry]:

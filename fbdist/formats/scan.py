@@ -98,6 +98,8 @@ class Scan(Reopens, ABC):
     file_axes: Shape = (0, 1, 2)
     #: How many levels of resolution the file has.
     levels: int = 1
+    #: The only part that the job reads, if it is known to read no other.
+    focus: Box | None = None
     #: What a user should know about how the file was understood.
     warnings: tuple[str, ...] = ()
     #: The files besides `location` that it is made of.

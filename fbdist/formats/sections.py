@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fbdist.errors import InputError
+from fbdist.files import identity
 from fbdist.files.location import Location, is_stray
 from fbdist.formats.readers import open_scan
 from fbdist.formats.scan import Scan, ScanChoice
@@ -95,4 +96,6 @@ class SectionSeries(Scan):
         return out
 
     def _version(self) -> str:
-        return self._digest
+        names = set(self.names)
+        files = [file for file in self.location.entries() if file.name in names]
+        return identity.of_files(self.location, files, self._digest)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fbdist.errors import InputError
+from fbdist.files import identity
 from fbdist.files.location import Location
 from fbdist.formats.scan import Scan, ScanChoice, blaming
 from fbdist.formats.slice_names import ordered_slices
@@ -32,6 +33,7 @@ class SliceFolder(Scan):
         self._each = replace(selection, dataset=None) if is_pattern else selection
         self.names, warnings = ordered_slices(location, files, selection.dataset if is_pattern else None)
         entries = [files[name] for name in self.names]
+        self._files = entries
         self._digest = hashlib.sha256(
             repr([(e.name, e.size, e.version) for e in entries]).encode()
         ).hexdigest()
@@ -77,4 +79,4 @@ class SliceFolder(Scan):
         return out
 
     def _version(self) -> str:
-        return self._digest
+        return identity.of_files(self.location, self._files, self._digest)

@@ -39,7 +39,9 @@ class StoreScan(Scan):
         return array.translate_to[[0] * array.ndim]
 
     def _read(self, box: Box) -> NDArray[Any]:
-        return self.axes.arranged(chunked.wait(self._array[self.axes.index(box)].read()))
+        return self.axes.arranged(
+            chunked.read_foreign(self._array[self.axes.index(box)], self.array_location)
+        )
 
     def _version(self) -> str:
         return self.array_location.identity()

@@ -29,11 +29,33 @@ def load_job(
     """`overrides` act as if written in the file. `output` is relative to the working directory."""
     location = Location.parse(path)
     document = Document.read(location)
+    if _is_of_a_copied_result(location, document.data.get("output")):
+        document.data["output"] = "."
     for key, value in (overrides or {}).items():
         document.set(key, os.fspath(value) if isinstance(value, os.PathLike) else value, "--set")
     if output is not None:
         document.set("output", Location.parse(output).url, "--output")
     return check(document, location.parent)
+
+
+def _is_of_a_copied_result(job: Location, output: Any) -> bool:
+    """The first release stored a result's job with the result's own address, which a copy still names."""
+    if (
+        job.name != "job.yaml"
+        or not isinstance(output, str)
+        or not (os.path.isabs(output) or "://" in output)
+    ):
+        return False
+    there = Location.parse(output)
+    if there == job.parent or not (job.parent / "record").exists() or not (job.parent / "run.json").exists():
+        return False
+    return there.name == job.parent.name or (there / "run.json").exists() or not _was_edited(job)
+
+
+def _was_edited(job: Location) -> bool:
+    """A run writes its job before it last writes its summary."""
+    written, ended = job.stat(), (job.parent / "run.json").stat()
+    return bool(written and ended and written.modified > ended.modified)
 
 
 def check(document: Document, base: Location) -> LoadedJob:

@@ -12,8 +12,8 @@ from fbdist.job.fod import Fod
 from fbdist.job.input import Input
 from fbdist.job.mask import Mask
 from fbdist.job.orientation import Orientation
-from fbdist.job.regions import RegionSpec
-from fbdist.job.section import Path, Section
+from fbdist.job.regions import WHOLE, RegionSpec
+from fbdist.job.section import Path, Section, key_error
 from fbdist.job.tensor import StructureTensor
 from fbdist.job.tracking import Tracking
 
@@ -25,6 +25,9 @@ class Job(Section):
     """The scan."""
     output: Path
     """The folder for the result: new, empty, or holding an earlier fbdist result."""
+    start_from: Path | None = None
+    """Another result of the same input and `orientation`, whose directions are shared and not computed
+    again. This job's mask may be tighter."""
     orientation: Orientation = StructureTensor()
     """How directions are found."""
     mask: Mask = Mask()
@@ -51,11 +54,19 @@ class Job(Section):
     def _empty_means_defaults(cls, data: Any) -> Any:
         return {} if data is None else data
 
+    @field_validator("regions")
+    @classmethod
+    def _no_name_is_taken(cls, regions: dict[str, RegionSpec]) -> dict[str, RegionSpec]:
+        for name in regions:
+            if " ".join(name.lower().split()) == WHOLE:
+                raise key_error(name, "is the name of the row that every table has. Give the region another.")
+        return regions
+
     @field_validator("exports", mode="before")
     @classmethod
     def _one_or_many(cls, data: Any) -> Any:
         return [] if data is None else [data] if isinstance(data, str) else data
 
-    def to_yaml(self) -> str:
+    def to_yaml(self, **changes: Any) -> str:
         """The job with every default filled in and every path absolute."""
-        return yaml.safe_dump(self.model_dump(mode="json"), sort_keys=False, allow_unicode=True)
+        return yaml.safe_dump(self.model_dump(mode="json") | changes, sort_keys=False, allow_unicode=True)

@@ -11,6 +11,9 @@ from fbdist.job.section import Path, Section, key_error
 from fbdist.job.source import FileKeys
 from fbdist.job.units import Size
 
+#: The region that every result has.
+WHOLE = "whole scan"
+
 
 def _parse_threshold(data: Any) -> float | str:
     text = str(data).strip().lower()

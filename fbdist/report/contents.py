@@ -1,4 +1,4 @@
-"""What a result holds, for the report and the viewer. Only the work of finished stages is offered."""
+"""What a result holds, for the report and the viewer. Only the last job's finished work is offered."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -37,7 +37,7 @@ class ResultContents:
         cls, folder: ResultFolder, stand_in: str | None, volume: Volume | None, region: Region | None = None
     ) -> "ResultContents":
         """`volume` is the scan. One outside the result is read at full resolution only in `region`."""
-        paths = sorted(folder.finished())
+        paths = sorted(folder.finished(dropped=False))
         top = [path for path in paths if "/" not in path and not path.startswith(_WORKING_COPIES)]
         layers = side_by_side(Layer.open, [folder / path for path in top if path.endswith(SUFFIX)])
         layers.sort(key=lambda layer: (stand_in, *USUAL_MAPS, layer.name).index(layer.name))

@@ -7,13 +7,12 @@ from urllib.parse import quote
 from fbdist.files.location import Location
 from fbdist.pipeline import JobPlan
 from fbdist.report.markup import document, table, tag
-
-NAME = "report.html"
+from fbdist.storage.folder import REPORT
 
 
 def write_report(plan: JobPlan, summary: dict[str, Any]) -> None:
     """Bring the report up to date. What cannot be drawn adds to the summary's warnings, and stops nothing."""
-    target = plan.folder / NAME
+    target = plan.folder / REPORT
     try:
         from fbdist.report.sections import is_current, report
 
@@ -22,7 +21,7 @@ def write_report(plan: JobPlan, summary: dict[str, Any]) -> None:
     except Exception as error:
         if os.environ.get("FBDIST_DEBUG"):
             raise
-        summary["warnings"].append(f"{NAME} was not written: {error}. The result itself is complete.")
+        summary["warnings"].append(f"{REPORT} was not written: {error}. The result itself is complete.")
 
 
 def write_index(root: Location, scans: list[dict[str, Any]]) -> None:
@@ -32,7 +31,7 @@ def write_index(root: Location, scans: list[dict[str, Any]]) -> None:
         name, status = scan["name"], scan["status"]
         if status == "done" and scan.get("folder"):
             folder = quote(str(scan["folder"]), errors="surrogateescape")
-            name = tag("a", name, href=f"./{folder}/{NAME}")
+            name = tag("a", name, href=f"./{folder}/{REPORT}")
         rows.append([name, tag("span", status, class_=status), scan.get("message") or ""])
     done = sum(scan["status"] == "done" for scan in scans)
     header = tag(

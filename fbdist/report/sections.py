@@ -17,15 +17,12 @@ from fbdist.report.contents import ResultContents
 from fbdist.report.markup import Html, bars, document, picture, table, tag
 from fbdist.report.methods import methods_of
 from fbdist.report.pictures import Drawing, Pictures
-from fbdist.runtime.progress import format_seconds
 from fbdist.stages.tracking.stitch import ENDED, REJECTED
-from fbdist.storage.folder import ResultFolder
+from fbdist.storage.folder import REPORT_FIGURES, ResultFolder
 from fbdist.storage.record import Record
 from fbdist.storage.tally import under
-from fbdist.words import format_length, format_sides
+from fbdist.words import format_length, format_seconds, format_sides
 
-#: The report's own figures. The folder is replaced with each report.
-FIGURES = "figures/report"
 _ORDER = ("Streamlines", "Slices", "FODs", "Analysis", "Tables", "More maps", "Run", "Methods")
 _MOST_ROWS, _MOST_COLUMNS, _TABLE_BYTES = 12, 24, 2**16
 _MOST_EMBEDDED_BYTES = 24 * 2**20
@@ -52,7 +49,7 @@ def report(plan: JobPlan, summary: dict[str, Any]) -> bytes:
     folder, records = plan.folder, plan.folder.records()
     parts: Parts = {heading: [] for heading in _ORDER}
     contents = ResultContents.of(folder, plan.modality.stand_in, plan.volume, plan.readable)
-    (folder / "report.html").delete()
+    folder.withdraw_report()
     _draw(plan, contents, parts, summary["warnings"])
     parts["Streamlines"] += _endings(summary)
     parts["Analysis"] += _stage_figures(folder, contents.figures)
@@ -90,13 +87,12 @@ def _draw(plan: JobPlan, contents: ResultContents, parts: Parts, warnings: list[
         pictures = []
         with _warning_on_failure(what, warnings), taking_turns():
             for figure in draw():
-                path = f"{FIGURES}/{figure.name}.png"
+                path = f"{REPORT_FIGURES}/{figure.name}.png"
                 with waiting(), (plan.folder / path).writing(durable=False) as file:
                     file.write(figure.png)
                 pictures.append(picture(figure.png, figure.caption, path))
         return pictures
 
-    (plan.folder / FIGURES).delete()
     with _warning_on_failure("its pictures", warnings):
         drawings = list(Pictures(contents, plan.grid, plan.in_plane).drawings())
         at_once = 1 if plan.folder.location.is_local else _REMOTE_DRAWINGS

@@ -7,14 +7,9 @@ from rich.console import Console
 from rich.progress import BarColumn, TextColumn
 from rich.progress import Progress as Bars
 
+from fbdist.words import format_seconds
+
 _SECONDS_BETWEEN_LINES = 10
-
-
-def format_seconds(seconds: float) -> str:
-    if seconds < 60:
-        return f"{seconds:.1f} s"
-    minutes, rest = divmod(round(seconds), 60)
-    return f"{minutes} min {rest} s" if minutes < 60 else f"{minutes // 60} h {minutes % 60} min"
 
 
 class Progress:
@@ -29,6 +24,9 @@ class Progress:
 
     def stop(self) -> None:
         pass
+
+    def say(self, text: str) -> None:
+        """A line, between stages."""
 
     def status(self) -> str:
         """As in "12/64, 31 Mvox/s, 28.0 s left"."""
@@ -47,6 +45,9 @@ class LogProgress(Progress):
 
     def __init__(self, stream: IO[str]) -> None:
         self._stream = stream
+
+    def say(self, text: str) -> None:
+        print(text, file=self._stream, flush=True)
 
     def _say(self) -> None:
         self._said = time.monotonic()
@@ -67,6 +68,9 @@ class BarProgress(Progress):
 
     def __init__(self, stream: IO[str]) -> None:
         self._console = Console(file=stream)
+
+    def say(self, text: str) -> None:
+        print(text, file=self._console.file, flush=True)
 
     def start(self, name: str, done: int, total: int, voxels_per_task: float | None) -> None:
         super().start(name, done, total, voxels_per_task)

@@ -5,7 +5,9 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from fbdist.engine.plan import blank_records, worker_bytes
+from fbdist.engine.fingerprints import blank_records
+from fbdist.engine.plan import worker_bytes
+from fbdist.engine.reuse import Holdings
 from fbdist.engine.stage import Stage, location_of
 from fbdist.errors import InputError
 from fbdist.files.location import Location
@@ -45,6 +47,8 @@ class Draft:
     warnings: list[str] = field(default_factory=list)
     #: The layers so far, for the keys of a job that name a map.
     maps: dict[str, Layer] = field(default_factory=dict)
+    #: See `Plan.unstored`.
+    unstored: dict[str, Any] = field(default_factory=dict)
     _stages: dict[str, Stage] = field(default_factory=dict)
     _written: set[Location] = field(default_factory=set)
     _shared: dict[Hashable, Any] = field(default_factory=dict)
@@ -99,13 +103,10 @@ class Draft:
 
     def is_done(self, stage: Stage) -> bool:
         """Whether the result already holds the work of a stage that has been added."""
-        stored = self.folder.records().get(stage.name)
-        if stored is None or not stored.complete:
+        if stage.name not in self.folder.records():
             return False
-        return (
-            stored.fingerprint
-            == blank_records(self.stages, self.folder, self.document)[stage.name].fingerprint
-        )
+        wanted = blank_records(self.stages, self.folder)
+        return Holdings.for_stages(self.stages, self.folder, wanted, self.folder, {}).is_complete(stage.name)
 
     def error(self, key: str, message: str) -> InputError:
         """An error about a dotted key of the job, with the line where it was written."""

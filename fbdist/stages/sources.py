@@ -1,5 +1,6 @@
 """What stages read, whether it is a user's file or an earlier stage's output."""
 
+import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -8,12 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fbdist.engine.stage import Item
+from fbdist.files import identity
 from fbdist.files.location import Location
+from fbdist.formats.cropped import CroppedScan
 from fbdist.formats.scan import Scan
 from fbdist.geometry.box import Box, Shape
 from fbdist.geometry.grid import Grid
+from fbdist.geometry.tiling import Tiling
 from fbdist.methods.tracking.particles import Rules, Tracker
 from fbdist.storage.layer import Layer
+
+_MOST_LISTED_CHUNKS = 100_000
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,21 @@ class PlacedScan:
         return self.scan.read(box)
 
     def identity(self) -> str:
-        return f"{self.scan.identity()} {self.grid}"
+        """A small part of a store of very many chunks is known by its voxels, which spares a listing."""
+        scan, box = self.scan, self.scan.focus or self.grid.box
+        whole = scan.whole if isinstance(scan, CroppedScan) else scan
+        is_vast = scan.chunked and len(Tiling(whole.shape, whole.grain)) > _MOST_LISTED_CHUNKS
+        if (
+            is_vast
+            and identity.is_by_content()
+            and box.size * self.dtype.itemsize <= identity.MOST_BYTES // 2
+        ):
+            key = (scan.location, str(scan.selection), self.grid, box)
+            return identity.once(key, lambda: self._of_voxels(box))
+        return f"{scan.identity()} {self.grid}"
+
+    def _of_voxels(self, box: Box) -> str:
+        return f"{hashlib.sha256(self.read(box).data).hexdigest()} {self.dtype} {box} {self.grid}"
 
 
 class Region(Protocol):

@@ -16,6 +16,7 @@ from fbdist.files.failures import StoreError
 from fbdist.files.local import PARTIAL
 from fbdist.files.location import Location, is_stray
 from fbdist.files.overlap import side_by_side
+from fbdist.storage.ownership import could_be_ours
 
 METADATA = "zarr.json"
 _PIECE_BYTES = 2**24
@@ -33,7 +34,7 @@ Contents = dict[str, Stored]
 def listed(
     root: Location, outputs: Iterable[str], others: Sequence[str] = (), tidy: bool = False
 ) -> Contents:
-    """What lies under the outputs now, less what `others` have put inside them.
+    """What lies under the outputs now, less what `others`, or plainly a user, have put inside them.
 
     With `tidy`, half-written files are deleted.
     """
@@ -50,6 +51,7 @@ def listed(
             path: Stored(entry.size)
             for path, entry in files.items()
             if not is_stray(path.rpartition("/")[2]) and not f"{path}/".startswith(inner)
+            if could_be_ours(output, path)
         }
 
     return {path: stored for found in side_by_side(under, outputs) for path, stored in found.items()}

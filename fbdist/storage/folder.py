@@ -1,6 +1,8 @@
 """The folder of a result: what lies where, and which of it is current."""
 
+import contextlib
 import json
+import re
 import zlib
 from dataclasses import dataclass
 from typing import Any
@@ -11,13 +13,17 @@ from fbdist.files.location import Location, is_stray
 from fbdist.files.overlap import side_by_side
 from fbdist.geometry.grid import Grid
 from fbdist.storage.claim import Claim, Holder, holders
-from fbdist.storage.contents import Contents, Stored
+from fbdist.storage.contents import Contents, Stored, checksum, listed
 from fbdist.storage.layer import SUFFIX, Encoding, Layer
 from fbdist.storage.note import Note
-from fbdist.storage.record import Record
+from fbdist.storage.ownership import RECORD, owned
+from fbdist.storage.record import Record, still_valid
 from fbdist.storage.version import FORMAT_VERSION, check_version
 
 _FORMAT = "fbdist result"
+REPORT, REPORT_FIGURES = "report.html", "figures/report"
+#: A larger file is taken for the one that was written if its size is the same.
+_CHECKED_BYTES = 2**28
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,22 @@ class ResultFolder:
 
     def note(self, name: str) -> Note:
         return Note(self / f"record/notes/{name}.json")
+
+    @property
+    def pending(self) -> "ResultFolder":
+        """Where a changed job's first stages wait, until it is known that none of them refuses it."""
+        return ResultFolder(self.location / "record/pending")
+
+    @property
+    def earlier(self) -> "ResultFolder":
+        """Where work is set aside while a stage builds on it."""
+        return ResultFolder(self.location / "record/earlier")
+
+    def delete(self) -> None:
+        """One of those two. Records go first, so that none outlasts what it describes."""
+        for name in self.records():
+            self.record_location(name).delete()
+        self.location.delete()
 
     def relative(self, location: Location) -> str:
         return location.url.removeprefix(self.location.url + "/")
@@ -108,10 +130,10 @@ class ResultFolder:
         names = [
             e.name.removesuffix(".json") for e in entries if e.name.endswith(".json") and not is_stray(e.name)
         ]
-        found = zip(names, side_by_side(self._read_record, names), strict=True)
+        found = zip(names, side_by_side(self.record, names), strict=True)
         return {name: record for name, record in found if record}
 
-    def _read_record(self, name: str) -> Record | None:
+    def record(self, name: str) -> Record | None:
         location = self.record_location(name)
         try:
             record = Record.from_json(location.read_json())
@@ -131,16 +153,75 @@ class ResultFolder:
     def discard(self, records: list[Record]) -> None:
         """Delete stages and their outputs. All are disowned first, so a crash leaves none looking current."""
         for record in records:
-            self.save(Record(record.name, "", {}, record.outputs))
-        for record in records:
+            self.save(
+                Record(record.name, "", {}, record.outputs, damaged=record.damaged, foreign=record.foreign)
+            )
+        for record in sorted(records, key=lambda record: -max(map(len, record.outputs), default=0)):
             self.delete_outputs(record)
             self.record_location(record.name).delete()
+            self.forget_contents(record.name)
 
     def delete_outputs(self, record: Record) -> None:
-        paths = [f"record/contents/{record.name}.json", *record.outputs]
-        folders = tuple(f"{path}/" for path in paths)
-        side_by_side(Location.delete, [self / path for path in paths if not path.startswith(folders)])
+        """Only what the stage wrote."""
+        written = self.contents(record.name)
 
-    def finished(self) -> list[str]:
-        """The outputs of the stages that are complete, as relative paths."""
-        return [path for record in self.records().values() if record.complete for path in record.outputs]
+        def delete(output: str) -> None:
+            inside = None if written is None else [p for p in written if f"{p}/".startswith(f"{output}/")]
+            if not self._differs(record, output, written):
+                (self / output).delete(owned(output, inside, record.foreign))
+
+        side_by_side(delete, record.outputs)
+
+    def forget_contents(self, name: str) -> None:
+        (self / f"record/contents/{name}.json").delete()
+
+    def was_replaced(self, record: Record, path: str) -> bool:
+        """Whether somebody has put a file of their own in the place of one that a stage wrote."""
+        return self._differs(record, path, self.contents(record.name))
+
+    def _differs(self, record: Record, path: str, written: Contents | None) -> bool:
+        if written is None or path.startswith(RECORD) or ".zarr" in path or path in record.damaged:
+            return False
+        if (entry := (self / path).stat()) is None or entry.is_dir:
+            return False
+        if path not in written or entry.size != written[path].size:
+            return True
+        return entry.size <= _CHECKED_BYTES and written[path].checksum not in (None, checksum(self / path))
+
+    def foreign_files(self, record: Record, others: list[str]) -> list[str]:
+        """What lies under a stage's outputs before it has written anything."""
+        return list(listed(self.location, [p for p in record.outputs if not p.startswith(RECORD)], others))
+
+    def withdraw_report(self) -> None:
+        """Delete the report, and the figures that it names."""
+        with contextlib.suppress(FileNotFoundError):
+            names = re.findall(rf">({REPORT_FIGURES}/[^<>/]+)<".encode(), (self / REPORT).read_bytes())
+            side_by_side(Location.delete, [self / name.decode() for name in set(names)])
+            (self / REPORT).delete()
+
+    def finished(self, dropped: bool = True) -> list[str]:
+        """The outputs of the stages that are complete and not out of date, as relative paths.
+
+        With `dropped`, also those of stages that the last job did not ask for.
+        """
+        planned = (self.read_summary() or {}).get("planned", {})
+        valid = still_valid(self.records(), planned).values()
+        return [path for r in valid if r.complete and (dropped or r.name in planned) for path in r.outputs]
+
+
+@dataclass(frozen=True, eq=False)
+class PendingFolder(ResultFolder):
+    """A result's pending folder, through which the stages that are `kept` in the result are seen too."""
+
+    result: ResultFolder
+    kept: dict[str, Record]
+
+    def __truediv__(self, name: str) -> Location:
+        is_kept = any(name in record.outputs for record in self.kept.values())
+        return (self.result.location if is_kept else self.location) / name
+
+    def relative(self, location: Location) -> str:
+        return super().relative(location) if self.location.holds(location) else self.result.relative(location)
+
+    def records(self) -> dict[str, Record]:
+        return super().records() | self.kept

@@ -1,9 +1,11 @@
 """The record of finished work: one small file per stage, whatever the number of tasks."""
 
 import base64
+import hashlib
+import json
 import threading
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -20,6 +22,12 @@ from fbdist.storage.tally import Tally
 NOT_DONE, DONE, TO_REDO = 0, 1, 2
 #: What a task returns: counts, or a named tuple.
 Outcome = Tally | tuple[Any, ...]
+#: The fields that the first release did not write.
+_ADDED = ("recipe", "basis", "terms", "spare", "foreign")
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 
 @dataclass
@@ -41,6 +49,15 @@ class Record:
     seconds: float = 0.0
     #: Objects that were found missing or corrupt, and that the next run makes again.
     damaged: list[str] = field(default_factory=list)
+    #: Digests of the parts of the fingerprint, to tell which has changed. None in the first release.
+    recipe: dict[str, Any] | None = None
+    #: For a later run to build on this work: a fingerprint of its dear part, and what else it must know.
+    basis: str | None = None
+    terms: Any = None
+    #: The outputs that serve only such a run.
+    spare: list[str] = field(default_factory=list)
+    #: A user's files that lay under the outputs when the stage began.
+    foreign: list[str] = field(default_factory=list)
 
     @property
     def done(self) -> int:
@@ -56,6 +73,9 @@ class Record:
             tallies.merge(self.tally, outcome)
         self.states[index] = DONE
 
+    def mark_damaged(self, paths: Iterable[str]) -> None:
+        self.damaged, self.complete = sorted({*self.damaged, *paths}), False
+
     def to_json(self) -> dict[str, Any]:
         states = base64.b64encode(zlib.compress(self.states.tobytes(), 1)).decode()
         return vars(self) | {
@@ -68,10 +88,31 @@ class Record:
     def from_json(cls, data: dict[str, Any]) -> "Record":
         if "results" not in data:
             data["results"] = results_from_tally(data["tally"])
-        record = cls(**{item.name: data[item.name] for item in fields(cls)})
+        record = cls(**{f.name: data[f.name] for f in fields(cls) if f.name in data or f.name not in _ADDED})
         record.states = np.frombuffer(zlib.decompress(base64.b64decode(data["states"])), np.uint8).copy()
         record.tally = tallies.from_json(data["tally"])
         return record
+
+
+def still_valid(
+    stored: Mapping[str, Record], planned: Mapping[str, str], claimed: Collection[str] = ()
+) -> dict[str, Record]:
+    """The records that agree with the planned fingerprints.
+
+    A stage that is no longer planned stays as long as what it was made from is unchanged, and no other has
+    `claimed` its outputs.
+    """
+
+    def is_valid(name: str, fingerprint: str) -> bool:
+        if name in planned:
+            return planned[name] == fingerprint
+        record = stored.get(name)
+        if record is None or record.fingerprint != fingerprint or not (record.complete and record.needs):
+            return False
+        is_free = not any(path in claimed for path in record.outputs)
+        return is_free and all(is_valid(*need) for need in record.needs.items())
+
+    return {name: record for name, record in stored.items() if is_valid(name, record.fingerprint)}
 
 
 class Recorder:

@@ -1,10 +1,12 @@
 """A job cut down to a small box of its scan, to run in this process in a temporary folder."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from fbdist.files.identity import By
 from fbdist.files.location import Location
 from fbdist.formats.cropped import CroppedScan
 from fbdist.formats.scan import Scan
@@ -32,7 +34,7 @@ class Trial:
         self.plan, given = plan, plan.job.input
         #: Keys of the job that trials go without, for the user to be told.
         self.left_out: list[str] = []
-        self._data = plan.job.model_dump(mode="json", exclude_unset=True)
+        self._data = plan.job.model_dump(mode="json", exclude_unset=True, exclude={"start_from"})
         draft, opener = begin(LoadedJob(plan.job, plan.document)), plan.modality.open
         if given.path:
             scan = opener(given.path, **given.selection)
@@ -92,4 +94,4 @@ class Trial:
             given["padding"] = "none"
         document = Document(self.plan.document.name, data | {"input": given, "output": output.url})
         document.places = self.plan.document.places
-        return make_plan(check(document, output))
+        return replace(make_plan(check(document, output)), inputs_by=By.PATH)

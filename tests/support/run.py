@@ -5,6 +5,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import fbdist
+from fbdist.engine.runner import run_plan
+from fbdist.job.load import load_job
+from fbdist.pipeline import make_plan
+from fbdist.runtime.inline import InlinePool
+from fbdist.runtime.progress import Progress
 from support import fibres, write_job
 
 #: Two batches of seeds.
@@ -29,6 +35,13 @@ def small_job(folder, scan=None, **changes):
 def orient_job(folder, scan=None, **changes):
     """Only directions, in six blocks."""
     return small_job(folder, scan, **{"fod": None, "tracking": None, "exports": []} | changes)
+
+
+def quick_run(job, output=None, **overrides):
+    """In this process and without a report, which takes longer than a small job. `__` stands for a dot."""
+    loaded = load_job(job, {key.replace("__", "."): value for key, value in overrides.items()}, output)
+    run_plan(make_plan(loaded), InlinePool(), Progress())
+    return fbdist.open_result(loaded.job.output.url)
 
 
 def files_of(folder):

@@ -43,6 +43,7 @@ class Suspicion(NamedTuple):
 
 class CheckConventions(ResultStage[Suspicion]):
     name, result = "psoct_conventions", Suspicion
+    may_refuse = True
 
     def __init__(self, draft: Draft, units: Sequence[StatedUnit]) -> None:
         self.units = units

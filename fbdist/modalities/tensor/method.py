@@ -87,11 +87,17 @@ class TensorMethod:
         ignored = self.ignore.on(grid, with_halo) if self.ignore else None
         return Patch(self.volume.read(with_halo), with_halo, grid.shape, ignored), keep
 
-    def compute(self, box: Box, rule: MaskRule, mask: BlockMask) -> Field | None:
-        (patch, keep), recipe = self.read(box), self.recipe
-        voxels = patch.voxels[(mask.covers or keep).relative_to(patch.box).slices]
+    def admit(self, box: Box, rule: MaskRule, mask: BlockMask) -> None:
+        keep = box.scaled(self.recipe.stride).clipped(self.volume.grid.box)
+        self._limit_intensity(self.volume.read(mask.covers or keep), rule, mask)
+
+    def _limit_intensity(self, voxels: NDArray[Any], rule: MaskRule, mask: BlockMask) -> None:
         steps = tuple(slice(None, None, s) for s in self.mask_grid.stride_over(self.volume.grid))
         rule.limit(mask, "intensity", voxels[steps])
+
+    def compute(self, box: Box, rule: MaskRule, mask: BlockMask) -> Field | None:
+        (patch, keep), recipe = self.read(box), self.recipe
+        self._limit_intensity(patch.voxels[(mask.covers or keep).relative_to(patch.box).slices], rule, mask)
         if mask.is_empty:
             return None
         normalisation, maps = Normalisation(*self.normalisation.value), dict[str, NDArray[Any]]()

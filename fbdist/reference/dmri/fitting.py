@@ -137,6 +137,7 @@ class FindResponse(Stage):
     """From the voxels of highest FA, however low that is: a fixed threshold finds none in fixed tissue."""
 
     name = "dmri_response"
+    may_refuse = True
 
     def __init__(
         self,

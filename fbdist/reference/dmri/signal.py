@@ -90,6 +90,7 @@ class RemoveGibbs(ByVolume):
 
 class MeanB0(WholeStage):
     name = "dmri_b0"
+    may_refuse = True
 
     def __init__(self, draft: Draft, series: Series, gradients: Gradients, given: MriImage | None) -> None:
         self.series, self.gradients, self.given = series, gradients, given

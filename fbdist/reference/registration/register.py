@@ -44,6 +44,7 @@ class Mirroring(NamedTuple):
 
 class Register(ResultStage[Mirroring]):
     result = Mirroring
+    may_refuse = True
 
     def __init__(
         self,

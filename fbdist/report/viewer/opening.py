@@ -5,10 +5,9 @@ from fbdist.job.load import LoadedJob, load_job
 from fbdist.modalities.table import modality_named
 from fbdist.pipeline import make_plan
 from fbdist.report.contents import ResultContents
-from fbdist.report.page import NAME
 from fbdist.report.viewer.scene import Scene
 from fbdist.report.viewer.server import Viewer
-from fbdist.storage.folder import ResultFolder
+from fbdist.storage.folder import REPORT, ResultFolder
 from fbdist.storage.layer import SUFFIX, Layer
 from fbdist.storage.volume import Volume
 
@@ -28,7 +27,7 @@ def open_viewer(folder: ResultFolder, port: int) -> Viewer:
         raise InputError(f"{folder.location}: has no finished image yet. Run its job first.")
     scene = Scene(folder.location.name, contents, grid, modality.in_plane(loaded.job, grid))
     scene.warnings += warnings
-    return Viewer(scene, folder / NAME, port)
+    return Viewer(scene, folder / REPORT, port)
 
 
 def _scan(folder: ResultFolder, loaded: LoadedJob) -> Volume | None:

@@ -30,6 +30,7 @@ class ListLabels(BlockStage):
     """Finds the labels that exist, so that the matrix has a row even for one that nothing reaches."""
 
     name = "labels"
+    may_refuse = True
 
     def __init__(self, draft: Draft, labels: Volume, spec: RegionSpec) -> None:
         self.labels, self.note, self.path, self.wanted = (

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from fbdist.files.location import Location
 from fbdist.files.tables import rounded, write_table
+from fbdist.job.regions import WHOLE
 from fbdist.methods.field import FRACTION_UNIT
 from fbdist.methods.statistics import Sample, Test, compare
 from fbdist.storage.folder import ResultFolder
@@ -17,8 +18,6 @@ from fbdist.storage.note import Note
 from fbdist.storage.streamlines import StreamlineStore
 from fbdist.storage.values import StreamlineValues
 
-#: The region that every result has.
-WHOLE = "whole scan"
 NOT_INDEPENDENT = (
     "Neighbouring voxels and streamlines are not independent samples, so these p values are far too small. "
     "Read the effect sizes, and use fbdist cohort to compare animals."

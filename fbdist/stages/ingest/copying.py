@@ -18,6 +18,8 @@ from fbdist.storage.volume import Volume
 
 #: A task reads about this much, from at most this many slices.
 _BAND_BYTES, _BAND_DEPTH = 32 * 2**20, 32
+#: A file up to this size is read through before the result's last copy goes, as it may prove damaged.
+_VETTED_BYTES = 2**31
 _UNIT, _TILE_COLUMNS = 64, 2048
 #: Held by a task that decodes something too large for a worker to hold twice.
 _decoding = threading.Lock()
@@ -29,6 +31,7 @@ class Ingest(BlockStage):
     def __init__(self, name: str, source: PlacedScan, target: Layer, band_bytes: int = _BAND_BYTES) -> None:
         self.name, self.source, self.target = name, source, target
         self.reads, self.writes = [source], [target]
+        self.may_refuse = target.nbytes <= _VETTED_BYTES
         scan, size = source.scan, source.dtype.itemsize
         self.bands = Tiling(scan.shape, _band(scan, band_bytes // size))
         self.tiling = Tiling(scan.shape, scan.shape) if scan.sequential else self.bands

@@ -106,6 +106,18 @@ def plan_mask(draft: Draft, maps: dict[str, Encoding]) -> MaskRule:
     return MaskRule(region_parts(draft, mask, "mask"), limits)
 
 
+def removers(tally: Tally) -> list[str]:
+    """The conditions that removed a voxel."""
+    return [name for name, count in under(tally, _REMOVED).items() if count]
+
+
+def removed_together(tally: Tally, conditions: Sequence[str], name: str) -> Tally:
+    keys = {_REMOVED + condition for condition in conditions} & tally.keys()
+    return {key: tally[key] for key in tally.keys() - keys} | {
+        _REMOVED + name: sum(tally[key] for key in keys)
+    }
+
+
 def removals(tally: Tally, voxels: int) -> str:
     """As in "mask.min_fa removed 1,200 (12.0%)"."""
     counts = under(tally, _REMOVED).items()

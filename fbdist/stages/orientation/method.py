@@ -16,6 +16,7 @@ from fbdist.storage.tally import Tally
 
 DIRECTIONS = Encoding("int16", DIRECTION_UNIT, channels=3, kind="axis")
 MASK = Encoding("uint8", kind="label")
+NO_DIRECTION = "having no direction"
 
 
 class Method(Protocol):
@@ -75,5 +76,5 @@ class MaskedMethod:
             if mask.allowed is not None and mask.left < box.size:
                 field.keep_only(mask.allowed)
             field.maps["mask"] = field.has_fibre().view(np.uint8)
-            mask.count_down_to(int(np.count_nonzero(field.maps["mask"])), "having no direction")
+            mask.count_down_to(int(np.count_nonzero(field.maps["mask"])), NO_DIRECTION)
         return field, mask.tally | {"fibre voxels": mask.left}

@@ -30,6 +30,7 @@ class FindNormalisation(Stage):
         self.volume, self.note, self.region = volume, note, region
         self.reads, self.writes = [volume, *(region.reads if region else [])], [note]
         self.settings = region and {"region": region.settings}
+        self.as_released = (None, [volume]) if region else None
 
     def process(self, payload: int) -> None:
         volume, region = self.volume, self.region

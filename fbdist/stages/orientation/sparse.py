@@ -15,7 +15,7 @@ from fbdist.methods.morphology import any_within
 from fbdist.methods.sparse_field import Lattice, SparseField
 from fbdist.stages.orientation.directions import ComputedDirections, Directions
 from fbdist.stages.orientation.masking import BlockMask, MaskRule
-from fbdist.stages.orientation.method import DIRECTIONS, MaskedMethod, Method
+from fbdist.stages.orientation.method import DIRECTIONS, NO_DIRECTION, MaskedMethod, Method
 from fbdist.storage.layer import Encoding, Layer
 from fbdist.storage.tally import Tally
 
@@ -73,7 +73,7 @@ class SparseMaskedMethod(MaskedMethod):
             for key in (f"min_{name}", f"max_{name}")
             if key in self.rule.limits
         ]
-        return [*found, ("having no direction", field.has_fibre())]
+        return [*found, (NO_DIRECTION, field.has_fibre())]
 
 
 def masked(method: Method, rule: MaskRule) -> MaskedMethod:

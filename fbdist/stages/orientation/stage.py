@@ -3,19 +3,23 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 from fbdist.engine.stage import BlockStage
 from fbdist.geometry.box import Box, Shape, three
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
 from fbdist.stages.draft import Draft
+from fbdist.stages.orientation import narrowing
 from fbdist.stages.orientation.directions import ComputedDirections, Directions, StoredDirections
 from fbdist.stages.orientation.masking import removals
 from fbdist.stages.orientation.method import DIRECTIONS, MASK, MaskedMethod, Method
 from fbdist.stages.orientation.sparse import SparseMaskedMethod, samples_in
 from fbdist.stages.regions.presence import plan_region_checks
 from fbdist.storage import fresh, outbox
+from fbdist.storage.folder import ResultFolder
 from fbdist.storage.layer import Layer, write_together
+from fbdist.storage.record import Record
 from fbdist.storage.tally import Tally
 
 #: Only the scan is held at full size, and reading it is most of the work, so a larger block pays.
@@ -36,6 +40,18 @@ class Orient(BlockStage):
         self.reads, self.writes, self.settings = source.reads, [self.directions, *self.maps], source.settings
         self.tiling = _tiling(draft, source, self._task_bytes)
         self.task_bytes = self._task_bytes(self.tiling.block)
+        self.foundation, self.decisive_notes = narrowing.foundation_of(source)
+        self.keeps = [draft.folder.layer(narrowing.PLACE, source.mask_grid, MASK)] * bool(source.rule.regions)
+        self.earlier: narrowing.EarlierField | None = None
+
+    def terms(self) -> Any:
+        return super().terms() | narrowing.terms_of(self.source)
+
+    def may_build_on(self, earlier: Record) -> bool:
+        return narrowing.may_narrow(self.source, earlier)
+
+    def build_on(self, folder: ResultFolder, earlier: Record) -> None:
+        self.earlier = narrowing.EarlierField(folder, earlier, self.source)
 
     @property
     def _defining(self) -> Layer:
@@ -45,7 +61,12 @@ class Orient(BlockStage):
         return self.source.task_bytes(block, copies=3)  # the field, encoded, and on its way to the store
 
     def process_block(self, box: Box) -> Tally:
-        field, tally = self.source.compute(box)
+        with outbox.sending():
+            tally = self._store(narrowing.recalling(self.source, self.earlier, self.keeps), box)
+        return self.earlier.honest(tally) if self.earlier else tally
+
+    def _store(self, source: Any, box: Box) -> Tally:
+        field, tally = source.compute(box)
         if field is not None:
             maps = [(layer, field.maps[layer.name]) for layer in self.maps]
             write_together(box, [(self.directions, field.directions), *maps])
@@ -74,17 +95,16 @@ class OrientSparsely(Orient):
     def prepare(self) -> None:
         self.voxels = self.source.mask_grid.box.size
 
-    def process_block(self, box: Box) -> Tally:
-        found, tally = self.source.sparse(self.source.lattice.voxels_of(box))
+    def _store(self, source: SparseMaskedMethod, box: Box) -> Tally:
+        found, tally = source.sparse(source.lattice.voxels_of(box))
         if found is not None:
             field, (*maps, mask) = samples_in(found, box), self.maps
             # Fused FODs also need the first samples of the next blocks, which may not be stored yet.
             fresh.note((self.directions.array_location, found.samples), found.field.directions)
-            with outbox.sending():
-                write_together(
-                    box, [(self.directions, field.directions), *((m, field.maps[m.name]) for m in maps)]
-                )
-                mask.write(found.voxels, found.mask)
+            write_together(
+                box, [(self.directions, field.directions), *((m, field.maps[m.name]) for m in maps)]
+            )
+            mask.write(found.voxels, found.mask)
         return tally
 
 
@@ -136,6 +156,7 @@ def plan_orientation(draft: Draft, source: MaskedMethod) -> Directions:
         task_bytes = functools.partial(source.task_bytes, copies=2)
         tiling = _tiling(draft, source, task_bytes)
         directions: Directions = ComputedDirections(source, tiling.block)
+        draft.unstored[Orient.name] = source.settings
     else:
         stage = draft.add(
             (OrientSparsely if isinstance(source, SparseMaskedMethod) else Orient)(draft, source)

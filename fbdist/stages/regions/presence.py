@@ -21,7 +21,7 @@ _FOUND = "max found"
 class CheckRegions(BlockStage):
     """`wanted` holds regions that must have a voxel, by their key in the job and what to say if not."""
 
-    name = "check_regions"
+    name, may_refuse = "check_regions", True
 
     def __init__(self, draft: Draft, wanted: dict[tuple[str, str], Region]) -> None:
         self.grid, self.regions = draft.grid, list(wanted.values())
