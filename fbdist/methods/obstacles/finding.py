@@ -38,7 +38,7 @@ DARK, BRIGHT = 1, 2
 _SIDES, _STRAYS, _SMOOTH_EXTREME, _FINE_EXTREME = 3, 4, 8, 16
 #: For a section and for a volume: how many bins a round obstacle may reach from its darkest or brightest,
 #: and its least depth in amplitudes of the texture, with smoothing and without.
-_MOST_RADIUS, _SMOOTH_DEPTH, _FINE_DEPTH = (18, 8), (3.5, 1.5), (7.0, 3.5)
+_MOST_RADIUS, _SMOOTH_DEPTH, _FINE_DEPTH = (18, 8), (3.5, 1.5), (7.0, 3.0)
 #: Its length over its width, and how much it fills of the ellipsoid with its second moments.
 _MOST_ELONGATION, _LEAST_FILL = 2.6, 0.75
 

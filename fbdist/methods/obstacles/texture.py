@@ -183,7 +183,10 @@ def _describe_windows(patches: Floats, first: Shape, step: Shape, size: Shape, o
 def _describe(patches: Floats, deep: bool, out: Floats) -> None:
     amplitude, smooth = patches[:, _AMPLITUDE], patches[:, _SMOOTH]
     fibre = np.flatnonzero(amplitude >= 0.5 * _rank(amplitude.copy(), 0.96))
-    level, spread = _densest_half(smooth[fibre])
+    # A patch that a wall crosses spans much more than its amplitude accounts for.
+    uneven = (patches[:, _MOST] - patches[:, _LEAST])[fibre] / np.maximum(amplitude[fibre], np.float32(1e-20))
+    even = fibre[uneven <= _rank(uneven.copy(), max(0.45, min(1.0, 16 / len(fibre))))]
+    level, spread = _densest_half(smooth[even])
     # A picture without noise has no spread to go by.
     floor = 0.01 * (patches[:, _MOST].max() - patches[:, _LEAST].min())
     out[AMPLITUDE], out[LEVEL] = max(_rank(amplitude[fibre], 0.5), 1e-6), level
@@ -191,10 +194,10 @@ def _describe(patches: Floats, deep: bool, out: Floats) -> None:
     # Lone fibres on a plain ground: few patches have texture, it is uneven, and its level is the ground's.
     is_sparse = (
         len(fibre) < 0.25 * len(patches)
-        and _rank((patches[:, _MOST] - patches[:, _LEAST])[fibre], 0.25) > 9 * out[AMPLITUDE]
+        and _rank(uneven, 0.25) > 9
         and abs(level - _rank(smooth.copy(), 0.5)) < 0.7 * wide
     )
-    fibre = fibre[np.abs(smooth[fibre] - level) <= wide]
+    fibre = even[np.abs(smooth[even] - level) <= wide]
     plain = np.ones(len(fibre), np.bool_)
     for side, sign, far in ((0, -1, _LEAST), (1, 1, _MOST)):
         # Texture need not be symmetric: bright axons stray far above their level, and little below it.
