@@ -2,9 +2,9 @@
 
 import math
 import re
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import PlainValidator, WithJsonSchema, field_validator, model_validator
+from pydantic import Field, PlainValidator, WithJsonSchema, field_validator, model_validator
 
 from fbdist.job.places import BoxSpec, Point
 from fbdist.job.section import Path, Section, key_error
@@ -17,15 +17,17 @@ WHOLE = "whole scan"
 
 def _parse_threshold(data: Any) -> float | str:
     text = str(data).strip().lower()
-    if text == "otsu":
+    if text in ("otsu", "tissue"):
         return text
     number = re.fullmatch(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(%?)", text)
     if not number or not math.isfinite(value := float(number[1])) or (number[2] and not 0 <= value <= 100):
-        raise ValueError(f'{data!r} is not a threshold. Write a number, a percentile like "95%", or otsu.')
+        raise ValueError(
+            f'{data!r} is not a threshold. Write a number, a percentile like "95%", otsu or tissue.'
+        )
     return f"{value:.15g}%" if number[2] else value
 
 
-#: A number, a percentile such as "95%", or "otsu".
+#: A number, a percentile such as "95%", "otsu" or "tissue".
 Threshold = Annotated[
     float | str, PlainValidator(_parse_threshold), WithJsonSchema({"type": "string", "format": "threshold"})
 ]
@@ -38,8 +40,18 @@ class Sphere(Section):
     """Its radius."""
 
 
+class Local(Section):
+    keep: Literal["bright", "dark"]
+    """Keep what is brighter, or what is darker, than the mean around it."""
+    radius: Size
+    """How far that mean reaches. It should span the widest bundle."""
+    margin: float = Field(default=0, gt=-1, lt=100)
+    """By how much a voxel must pass the mean, as a fraction of it."""
+
+
 class Conditions(FileKeys):
-    """A point must meet every condition given. Then `minus`, `close` and `open` apply, in that order."""
+    """A point must meet every condition given. Then `minus`, `local`, `close`, `open`, `shrink` and `grow`
+    apply, in that order."""
 
     path: Path | None = None
     """A volume at any resolution, whose nonzero voxels are the region. A bare path means the same."""
@@ -52,9 +64,14 @@ class Conditions(FileKeys):
     sphere: Sphere | None = None
     """A sphere."""
     min_intensity: Threshold | None = None
-    """Keep voxels at least this bright: a value of the scan, a percentile of it such as `95%`, or `otsu`."""
+    """Keep voxels at least this bright: a value of the scan, a percentile of it such as `95%`, `otsu`, or
+    `tissue` for what stands above a dark background."""
     max_intensity: Threshold | None = None
-    """Keep voxels at most this bright."""
+    """Keep voxels at most this bright. Here `tissue` is what lies below a bright background."""
+    smooth: Size | None = None
+    """Compare the intensity after averaging it over about this width, which hides noise and single axons."""
+    local: Local | None = None
+    """A threshold that follows the brightness: the mean of those voxels nearby that meet the other keys."""
     union: "list[RegionSpec] | None" = None
     """Keep what lies in any of these regions."""
     minus: "RegionSpec | None" = None
@@ -63,6 +80,15 @@ class Conditions(FileKeys):
     """Fill the gaps that a ball of this radius does not fit in."""
     open: Size | None = None
     """Remove the parts that a ball of this radius does not fit in."""
+    shrink: Size | None = None
+    """Move the region's surface inward by this much."""
+    grow: Size | None = None
+    """Move it outward by this much."""
+
+    @property
+    def is_reshaped(self) -> bool:
+        """Whether a voxel's place in the region depends on its neighbours."""
+        return any((self.smooth, self.local, self.close, self.open, self.shrink, self.grow))
 
     @model_validator(mode="before")
     @classmethod
@@ -84,6 +110,14 @@ class Conditions(FileKeys):
         low, high = self.min_intensity, self.max_intensity
         if isinstance(low, float) and isinstance(high, float) and low > high:
             raise key_error("max_intensity", f"{high:g} is below min_intensity, {low:g}. Swap them.")
+        if low == high == "tissue":
+            raise key_error(
+                "max_intensity", "cannot be tissue as well. Keep the one on the background's side."
+            )
+        if self.smooth and low is None and high is None and self.local is None:
+            raise key_error(
+                "smooth", "has no threshold to act on. Add min_intensity, max_intensity or local."
+            )
         for key in ("label", *FileKeys.model_fields) if self.path is None else ():
             if getattr(self, key) != type(self).model_fields[key].default:
                 raise key_error(key, "describes a file. Add its path.")
@@ -96,7 +130,7 @@ class Conditions(FileKeys):
 class RegionSpec(Conditions):
     @model_validator(mode="after")
     def _not_empty(self) -> Self:
-        keys = ("path", "name", "box", "sphere", "min_intensity", "max_intensity", "union", "minus")
+        keys = ("path", "name", "box", "sphere", "min_intensity", "max_intensity", "local", "union", "minus")
         if all(getattr(self, key) is None for key in keys):
             raise ValueError(f"does not say where it is. Give one of: {', '.join(keys)}.")
         return self

@@ -45,3 +45,21 @@ def spread_over(values: NDArray[Any], cell: Shape, box: Box) -> NDArray[Any]:
         places = np.arange(box.start[axis], box.stop[axis]) // cell[axis]
         values = values.take(places - places[:1], axis)
     return values
+
+
+def interpolated(values: NDArray[np.float32], cells: Box, cell: Shape, box: Box) -> NDArray[np.float32]:
+    """For each voxel of a box, linearly between the middles of `cells`, and level beyond the last."""
+    for axis in (2, 1, 0):
+        if cell[axis] == 1:
+            values = values.take(np.arange(box.start[axis], box.stop[axis]) - cells.start[axis], axis)
+            continue
+        below, rest = np.divmod(
+            2 * np.arange(box.start[axis], box.stop[axis]) + 1 - cell[axis], 2 * cell[axis]
+        )
+        low, high = (values.take(below + n - cells.start[axis], axis, mode="clip") for n in (0, 1))
+        high -= low
+        high *= np.expand_dims(
+            (rest / (2 * cell[axis])).astype(np.float32), [a for a in range(3) if a != axis]
+        )
+        values = np.add(low, high, out=low)
+    return values

@@ -28,3 +28,40 @@ def otsu_threshold(values: NDArray[Any]) -> float:
     counts, edges = np.histogram(values, 256)
     middles = (edges[:-1] + edges[1:]) / 2
     return float(middles[otsu_bin(middles, counts)])
+
+
+def tissue_threshold(values: NDArray[Any], counts: NDArray[Any]) -> float | None:
+    """The least value of tissue on a darker background, or None if the histogram shows no background.
+
+    A background is a narrow peak at the dark end, with a valley after it. The threshold lies early in that
+    valley. Otsu's lies much higher where the tissue is uneven, and would cut away its darker parts.
+    """
+
+    def quantile(share: float, chosen: NDArray[np.bool_]) -> float:
+        total = np.cumsum(counts[chosen])
+        return float(values[chosen][np.searchsorted(total, share * total[-1])])
+
+    values = values.clip(quantile(0.001, counts > 0), quantile(0.995, counts > 0))
+    if values[0] == values[-1]:
+        return None
+    last = values[otsu_bin(values, counts)]
+    if last == values[-1]:
+        return None
+    middle = (last + values[values > last][0]) / 2
+    # The narrowest range that holds a third of the darker class is the background's peak.
+    dark, total = values[values < middle], np.cumsum(counts[values < middle])
+    ends = np.searchsorted(total, total - counts[: len(dark)] + total[-1] / 3)
+    widths = dark[ends[ends < len(dark)]] - dark[ends < len(dark)]
+    level = dark[widths.argmin()] + widths.min() / 2
+    spread = max(1.2 * widths.min(), (level - quantile(0.16, values <= level)) / 1.4)
+    tissue = quantile(0.5, values > middle)
+    first = level + max(3 * spread, 0.12 * (tissue - level))
+    if first >= middle:
+        return None
+    places = np.linspace(first, max(first, level + 4 * spread, (level + middle) / 2), 8).clip(None, middle)
+    near = max(spread, 0.06 * (tissue - level))
+    peak, *density = (counts[np.abs(values - place) <= near].sum() for place in (level, *places))
+    valley = min(*density, counts[np.abs(values - middle) <= near].sum())
+    if valley > 0.3 * peak:
+        return None
+    return float(places[np.argmax(np.array(density) <= 1.2 * min(density))])

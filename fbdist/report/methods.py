@@ -85,15 +85,29 @@ def _mask(plan: JobPlan) -> Iterator[str]:
             key in ("path", "name", "box", "sphere", "union", "minus") and "a given region" not in conditions
         ):
             conditions.append("a given region")
+    mask = plan.job.mask
+    if mask.local:
+        margin = f" by {mask.local.margin:.0%}" * bool(mask.local.margin)
+        conditions.append(
+            f"being {mask.local.keep}er{margin} than the mean within {_length(plan, mask.local.radius)}"
+        )
+    if mask.smooth:
+        yield f"For the mask, the intensity was averaged over {_length(plan, mask.smooth)}."
     if conditions:
         yield f"Voxels were kept by {listed(conditions)}."
-    for radius, verb in ((plan.job.mask.close, "closed"), (plan.job.mask.open, "opened")):
+    for radius, verb in (
+        (mask.close, "closed"),
+        (mask.open, "opened"),
+        (mask.shrink, "shrunk"),
+        (mask.grow, "grown"),
+    ):
         if radius:
             yield f"The mask was {verb} with a radius of {_length(plan, radius)}."
 
 
 def _threshold(given: str) -> str:
-    return "Otsu's threshold" if given == "otsu" else f"its percentile {given.removesuffix('%')}"
+    named = {"otsu": "Otsu's threshold", "tissue": "the end of the background's peak in the histogram"}
+    return named.get(given) or f"its percentile {given.removesuffix('%')}"
 
 
 def _fods(plan: JobPlan) -> Iterator[str]:

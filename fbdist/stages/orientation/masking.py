@@ -99,7 +99,7 @@ def plan_mask(draft: Draft, maps: dict[str, Encoding]) -> MaskRule:
                 method = draft.job.orientation.method
                 raise draft.error(f"mask.{key}", f"{method} gives no {key[4:]}. Remove the key.")
             limits[key] = Limit(given, key[:4] == "min_")
-    if mask.open or mask.close:
+    if mask.is_reshaped:
         return MaskRule({"the mask's region": plan_region(draft, mask, "mask")}, limits)
     if bounds := intensity_bounds(mask):
         limits |= dict(zip(bounds, plan_intensity(draft, bounds, "mask").limits, strict=True))

@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from fbdist.engine.stage import BlockStage, Item
 from fbdist.geometry.box import Box, Shape
 from fbdist.geometry.grid import Grid
-from fbdist.methods.thresholds import otsu_bin, percentile_bin
+from fbdist.methods.thresholds import otsu_bin, percentile_bin, tissue_threshold
 from fbdist.stages.draft import Draft
 from fbdist.stages.regions.sampling import sample
+from fbdist.storage.layer import SUFFIX
 from fbdist.storage.note import Note
 from fbdist.storage.tally import Tally
 from fbdist.storage.volume import Volume
@@ -47,8 +48,8 @@ class FindRange(_VolumePass):
 class CountIntensities(_VolumePass):
     """Integers that span at most `BINS` values get a bin each. Others share that many equal bins."""
 
-    def __init__(self, draft: Draft, volume: Volume, extremes: Note | None) -> None:
-        super().__init__(draft, "histogram", volume)
+    def __init__(self, draft: Draft, name: str, volume: Volume, extremes: Note | None) -> None:
+        super().__init__(draft, name, volume)
         self.extremes = extremes
         self.reads = [volume, extremes] if extremes else [volume]
 
@@ -83,15 +84,25 @@ class CountIntensities(_VolumePass):
     def findings(self, tally: Tally) -> list[str]:
         histogram = self._histogram(tally)
         median, otsu = (_threshold(histogram, given, False) for given in ("50%", "otsu"))
-        return [f"the median intensity is {median:.6g}, and Otsu's darker class ends at {otsu:.6g}"]
+        level = tissue_threshold(np.array(histogram["values"], float), np.array(histogram["counts"]))
+        ground = "no dark background shows" if level is None else f"a dark background ends at {level:.6g}"
+        return [f"the median intensity is {median:.6g}, and Otsu's darker class ends at {otsu:.6g}; {ground}"]
 
 
-def _threshold(histogram: dict[str, Any], given: str, is_lower_limit: bool) -> float:
+def _threshold(histogram: dict[str, Any], given: str, is_lower_limit: bool, in_tissue: bool = False) -> float:
+    """`in_tissue` says that the other limit is `tissue`, so that the background does not count."""
     values, counts, half = (
         np.array(histogram["values"], float),
         np.array(histogram["counts"]),
         histogram["half"],
     )
+    if given == "tissue" or in_tissue:
+        sign = 1 if is_lower_limit == (given == "tissue") else -1
+        level = tissue_threshold(sign * values[::sign], counts[::sign])
+        if given == "tissue":
+            return sign * (float(np.min(sign * values)) - half if level is None else level)
+        if level is not None:
+            values, counts = values[sign * values >= level], counts[sign * values >= level]
     if given == "otsu":  # The two limits share no voxel and leave none out.
         at = min(otsu_bin(values, counts) + is_lower_limit, len(values) - 1)
     else:
@@ -106,6 +117,8 @@ class Limit:
     given: float | str
     is_lower: bool
     histogram: Note | None = None
+    #: Whether the other bound is `tissue`.
+    in_tissue: bool = False
 
     @property
     def reads(self) -> Sequence[Item]:
@@ -115,7 +128,7 @@ class Limit:
         """`values` are the quantity times `unit`."""
         bound: Any = self.given
         if self.histogram:
-            bound = _threshold(self.histogram.value, bound, self.is_lower)
+            bound = _threshold(self.histogram.value, bound, self.is_lower, self.in_tissue)
         compare, whole = (np.greater_equal, np.ceil) if self.is_lower else (np.less_equal, np.floor)
         # Comparing integers with an integer saves converting every voxel to a float.
         return compare(
@@ -144,24 +157,30 @@ class IntensityRegion:
         return np.logical_and.reduce([limit.holds(voxels) for limit in self.limits])
 
 
-def plan_intensity(draft: Draft, bounds: dict[str, float | str], key: str) -> IntensityRegion:
+def intensity_of(draft: Draft, key: str) -> Volume:
+    """The scan, for a key of the job that needs it."""
+    if draft.intensity is None:
+        raise draft.error(key, f"{draft.job.orientation.method} gives no intensity. Remove the key.")
+    return draft.intensity
+
+
+def plan_intensity(
+    draft: Draft, bounds: dict[str, float | str], key: str, smoothed: Volume | None = None
+) -> IntensityRegion:
     """`bounds` are by the job's keys, `min_intensity` and `max_intensity`, under the section `key`."""
-    volume = draft.intensity
-    if volume is None:
-        method = draft.job.orientation.method
-        raise draft.error(f"{key}.{next(iter(bounds))}", f"{method} gives no intensity. Remove the key.")
+    volume, histogram = smoothed or intensity_of(draft, f"{key}.{next(iter(bounds))}"), None
+    if any(isinstance(given, str) for given in bounds.values()):
+        suffix = "_" + smoothed.location.name.removesuffix(SUFFIX) if smoothed else ""
+        histogram = draft.once("histogram" + suffix, lambda: _histogram(draft, volume, suffix))
+    in_tissue = "tissue" in bounds.values()
     limits = [
-        Limit(
-            given,
-            name.startswith("min"),
-            draft.once("histogram", lambda: _histogram(draft, volume)) if isinstance(given, str) else None,
-        )
+        Limit(given, name.startswith("min"), histogram if isinstance(given, str) else None, in_tissue)
         for name, given in bounds.items()
     ]
     return IntensityRegion(volume, limits)
 
 
-def _histogram(draft: Draft, volume: Volume) -> Note:
+def _histogram(draft: Draft, volume: Volume, suffix: str) -> Note:
     is_narrow = volume.dtype.kind in "iu" and volume.dtype.itemsize <= 2
-    extremes = None if is_narrow else draft.add(FindRange(draft, "intensity_range", volume)).note
-    return draft.add(CountIntensities(draft, volume, extremes)).note
+    extremes = None if is_narrow else draft.add(FindRange(draft, "intensity_range" + suffix, volume)).note
+    return draft.add(CountIntensities(draft, "histogram" + suffix, volume, extremes)).note

@@ -8,6 +8,7 @@ from fbdist.job.places import BoxSpec
 from fbdist.job.regions import Conditions
 from fbdist.job.section import suggestion
 from fbdist.stages.draft import Draft
+from fbdist.stages.regions.averages import plan_local, plan_smoothed
 from fbdist.stages.regions.files import FileRegion, Labels, plan_labels, stage_name
 from fbdist.stages.regions.intensity import plan_intensity
 from fbdist.stages.regions.shapes import BoxRegion, Combined, SphereRegion
@@ -27,9 +28,12 @@ def plan_region(draft: Draft, spec: Conditions, key: str, within: tuple[str, ...
 
     def plan() -> Region:
         parts = list(region_parts(draft, spec, key, (*within, key)).values())
+        volume = plan_smoothed(draft, spec.smooth, f"{key}.smooth") if spec.smooth else None
         if bounds := intensity_bounds(spec):
-            parts.append(plan_intensity(draft, bounds, key))
-        return _smoothed(draft, parts[0] if len(parts) == 1 else Combined(parts), spec, key)
+            parts.append(plan_intensity(draft, bounds, key, volume))
+        if spec.local:
+            parts.append(plan_local(draft, spec.local, f"{key}.local", volume, list(parts)))
+        return _reshaped(draft, parts[0] if len(parts) == 1 else Combined(parts), spec, key)
 
     return draft.once(("region", key), plan)
 
@@ -90,9 +94,10 @@ def _box(spec: BoxSpec, grid: Grid) -> BoxRegion:
     )
 
 
-def _smoothed(draft: Draft, region: Region, spec: Conditions, key: str) -> Region:
+def _reshaped(draft: Draft, region: Region, spec: Conditions, key: str) -> Region:
     radii = {
-        name: size.um(draft.grid) if (size := getattr(spec, name)) else 0.0 for name in ("close", "open")
+        name: size.um(draft.grid) if (size := getattr(spec, name)) else 0.0
+        for name in ("close", "open", "shrink", "grow")
     }
     for name, radius in radii.items():
         if radius > _MOST_RADIUS_VOX * draft.grid.vox_um:
@@ -101,5 +106,5 @@ def _smoothed(draft: Draft, region: Region, spec: Conditions, key: str) -> Regio
             )
     if not any(radii.values()):
         return region
-    stage = draft.add(Smooth(draft, f"smooth_{stage_name(key)}", region, radii["close"], radii["open"]))
+    stage = draft.add(Smooth(draft, f"smooth_{stage_name(key)}", region, radii))
     return FileRegion(Labels(stage.layer, True))

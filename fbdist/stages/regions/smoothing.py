@@ -1,4 +1,4 @@
-"""Closing and opening a region. The result is stored, as its users ask for the same voxels many times."""
+"""Closing, opening, shrinking and growing a region. The result is stored, as it is asked for many times."""
 
 import numpy as np
 
@@ -10,15 +10,18 @@ from fbdist.stages.modality import Stacking
 from fbdist.stages.sources import Region
 from fbdist.storage.layer import Encoding
 
+_CHANGES = {"close": (dilated, eroded), "open": (eroded, dilated), "shrink": (eroded,), "grow": (dilated,)}
+
 
 class Smooth(BlockStage):
-    def __init__(self, draft: Draft, name: str, region: Region, close_um: float, open_um: float) -> None:
+    def __init__(self, draft: Draft, name: str, region: Region, radii_um: dict[str, float]) -> None:
+        """`radii_um` are by the job's keys, in the order in which they apply."""
         self.name, self.region, self.grid = name, region, draft.grid
         self.layer = draft.folder.layer(f"work/{name}", draft.grid, Encoding("uint8", kind="label"))
         self.reads, self.writes = region.reads, [self.layer]
-        self.settings = {"region": region.settings, "close_um": close_um, "open_um": open_um}
-        steps = [(dilated, close_um), (eroded, close_um), (eroded, open_um), (dilated, open_um)]
-        self.steps = [(change, radius) for change, radius in steps if radius]
+        named = {f"{key}_um": um for key, um in radii_um.items() if um or key in ("close", "open")}
+        self.settings = {"region": region.settings} | named
+        self.steps = [(change, um) for key, um in radii_um.items() if um for change in _CHANGES[key]]
         is_flat = draft.stacking is not Stacking.VOLUME
         self.voxel = (np.inf if is_flat else draft.grid.voxel_um[0], *draft.grid.voxel_um[1:])
         self.halo = three(
