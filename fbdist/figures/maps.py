@@ -24,6 +24,7 @@ _MEANINGS = {
     "eigenvectors": ("First of the tensor's eigenvectors", ""),
     "mask": ("Mask: voxels that have a direction", ""),
     "ignored": ("Left out of the tensor: cells, vessels and edges, dark or bright", ""),
+    "vesselness": ("Vesselness: how much a voxel looks like the core of a line", ""),
     "density": ("Fibre density: the fraction of a cell that is fibre", ""),
     "in_plane": ("In-plane angle, from +x toward +y", "°"),
     "through_plane": ("Through-plane angle: the elevation out of the section", "°"),
@@ -45,7 +46,7 @@ _MEANINGS = {
     "odi": ("Orientation dispersion index (ODI)", ""),
     "da": ("Dispersion anisotropy (DA)", ""),
 }
-_FRACTIONS = ("fa", "confidence", "coherence", "linearity", "planarity")
+_FRACTIONS = ("fa", "vesselness", "confidence", "coherence", "linearity", "planarity")
 _SPELLINGS = {
     "fa": "FA",
     "fod": "FOD",

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
 
 MODALITIES = {
     "structure_tensor": "fbdist.modalities.tensor.record",
+    "ridge": "fbdist.modalities.ridge.record",
     "nissl": "fbdist.modalities.nissl.record",
     "psoct": "fbdist.modalities.psoct.record",
     "field": "fbdist.modalities.field.record",

@@ -18,6 +18,8 @@ PAPERS = {
     "architecture in human and primate brains. Science.",
     "Liu et al. 2024": "Liu CJ et al. (2024). Three-dimensional fiber orientation mapping of the human brain "
     "at micrometer resolution. Research Square preprint. doi:10.21203/rs.3.rs-4725871/v1",
+    "Frangi et al. 1998": "Frangi AF, Niessen WJ, Vincken KL, Viergever MA (1998). Multiscale vessel "
+    "enhancement filtering. MICCAI, Lecture Notes in Computer Science 1496:130–137.",
     "Tournier et al. 2019": "Tournier JD et al. (2019). MRtrix3: a fast, flexible and open software "
     "framework for medical image processing and visualisation. NeuroImage 202:116137.",
     "Tariq et al. 2016": "Tariq M et al. (2016). Bingham–NODDI: mapping anisotropic orientation dispersion "

@@ -34,14 +34,14 @@ class FindNormalisation(Stage):
 
     def process(self, payload: int) -> None:
         volume, region = self.volume, self.region
-        if region and (boxes := _boxes_in(region, volume.grid)):
+        if region and (boxes := boxes_in(region, volume.grid)):
             samples = side_by_side(lambda box: _voxels_in(region, volume, box), boxes, _AT_ONCE)
         else:
             samples = side_by_side(volume.read, sample_boxes(volume.grid.shape), _AT_ONCE)
         self.note.write(normalisation_of(samples))
 
 
-def _boxes_in(region: Region, grid: Grid) -> list[Box]:
+def boxes_in(region: Region, grid: Grid) -> list[Box]:
     for points in _LATTICES:
         stride = three(ceil_div(n, points) for n in grid.shape)
         lattice = grid.strided(stride)

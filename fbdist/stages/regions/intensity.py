@@ -13,7 +13,6 @@ from fbdist.geometry.grid import Grid
 from fbdist.methods.thresholds import otsu_bin, percentile_bin, tissue_threshold
 from fbdist.stages.draft import Draft
 from fbdist.stages.regions.sampling import sample
-from fbdist.storage.layer import SUFFIX
 from fbdist.storage.note import Note
 from fbdist.storage.tally import Tally
 from fbdist.storage.volume import Volume
@@ -165,12 +164,15 @@ def intensity_of(draft: Draft, key: str) -> Volume:
 
 
 def plan_intensity(
-    draft: Draft, bounds: dict[str, float | str], key: str, smoothed: Volume | None = None
+    draft: Draft, bounds: dict[str, float | str], key: str, other: tuple[str, Volume] | None = None
 ) -> IntensityRegion:
-    """`bounds` are by the job's keys, `min_intensity` and `max_intensity`, under the section `key`."""
-    volume, histogram = smoothed or intensity_of(draft, f"{key}.{next(iter(bounds))}"), None
+    """`bounds` are by the job's keys, `min_intensity` and `max_intensity`, under the section `key`.
+
+    They apply to the scan, or to the `other` volume, which comes with a name for its stages.
+    """
+    volume, histogram = other[1] if other else intensity_of(draft, f"{key}.{next(iter(bounds))}"), None
     if any(isinstance(given, str) for given in bounds.values()):
-        suffix = "_" + smoothed.location.name.removesuffix(SUFFIX) if smoothed else ""
+        suffix = f"_{other[0]}" if other else ""
         histogram = draft.once("histogram" + suffix, lambda: _histogram(draft, volume, suffix))
     in_tissue = "tissue" in bounds.values()
     limits = [

@@ -30,7 +30,7 @@ def plan_region(draft: Draft, spec: Conditions, key: str, within: tuple[str, ...
         parts = list(region_parts(draft, spec, key, (*within, key)).values())
         volume = plan_smoothed(draft, spec.smooth, f"{key}.smooth") if spec.smooth else None
         if bounds := intensity_bounds(spec):
-            parts.append(plan_intensity(draft, bounds, key, volume))
+            parts.append(plan_intensity(draft, bounds, key, (volume.sums.name, volume) if volume else None))
         if spec.local:
             parts.append(plan_local(draft, spec.local, f"{key}.local", volume, list(parts)))
         return _reshaped(draft, parts[0] if len(parts) == 1 else Combined(parts), spec, key)

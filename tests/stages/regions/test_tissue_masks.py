@@ -59,7 +59,10 @@ def test_a_local_threshold_follows_the_drift_and_shows_no_cut(tmp_path, keep):
     local = {"keep": keep, "radius": "20 vox", "margin": 0.1 if keep == "dark" else -0.1}
     job = {"mask": {"min_intensity": 140, "local": local, "smooth": "2 vox"}} | PLAIN
     whole = run_job(tmp_path, brain(), name="whole", **job)
-    assert np.mean(mask_of(tmp_path, brain(), **job["mask"]) == (TRACT if keep == "dark" else TISSUE & ~TRACT)) > 0.97
+    assert (
+        np.mean(mask_of(tmp_path, brain(), **job["mask"]) == (TRACT if keep == "dark" else TISSUE & ~TRACT))
+        > 0.97
+    )
     assert_same(whole, run_job(tmp_path, brain(), name="cut", execution={"block": 23}, **job))
 
 

@@ -1,0 +1,1 @@
+"""Ridges: lone labelled axons, found by the curvature of the intensity."""
