@@ -46,11 +46,11 @@ class Holdings:
         if any(name in wanted and r.fingerprint and r.recipe is None for name, r in stored.items()):
             unsaved = _adopt(stages, stored, wanted, blank_records(stages, planned, By.TIMES))
         claimed = {path for record in wanted.values() for path in record.outputs}
-        planned = {name: record.fingerprint for name, record in wanted.items()}
+        prints = {name: record.fingerprint for name, record in wanted.items()}
         for name in unstored.keys() & stored.keys():  # it would pass for this job's
             if (recipe := stored[name].recipe) and recipe["settings"] != digest(unstored[name]):
-                planned[name] = "other settings"
-        valid = still_valid(stored, planned, claimed)
+                prints[name] = "other settings"
+        valid = still_valid(stored, prints, claimed)
 
         def is_there(record: Record) -> bool:
             outputs = [folder / path for path in record.outputs if path not in record.spare]

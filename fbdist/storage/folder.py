@@ -156,7 +156,9 @@ class ResultFolder:
             self.save(
                 Record(record.name, "", {}, record.outputs, damaged=record.damaged, foreign=record.foreign)
             )
-        for record in sorted(records, key=lambda record: -max(map(len, record.outputs), default=0)):
+        for record in sorted(
+            records, key=lambda record: ".zarr/" not in " ".join(record.outputs)
+        ):  # inner first
             self.delete_outputs(record)
             self.record_location(record.name).delete()
             self.forget_contents(record.name)
