@@ -10,7 +10,7 @@ from fbdist.compiled import kernel, step
 from fbdist.geometry.box import Box, Shape
 from fbdist.methods import simd
 from fbdist.methods.harmonics import coefficient_count
-from fbdist.methods.simd import LANES, WIDE, Floats, Vec, fma, load, load_wide, store
+from fbdist.methods.simd import LANES, WIDE, Floats, Offsets, Vec, fma, load, load_wide, store
 
 #: Directions that are summed in float32 before the sums go on in float64.
 _RUN = 2048
@@ -39,6 +39,20 @@ def cell_fods(
     else:
         _fill_weighted(directions, np.ascontiguousarray(weights), cell, table, run, lanes, fod, density)
     return fod, density
+
+
+def slot_fods(
+    directions: NDArray[np.int16], weights: Floats, spans: tuple[Offsets, Offsets, Offsets], lmax: int
+) -> Floats:
+    """Each cell's FOD, integrating to one, where cells share samples and weigh them differently.
+
+    Along each axis, `spans` has for each cell its first sample, their count, and the place of its first
+    weight. The last axis of `weights` must end in LANES spare values.
+    """
+    fod = np.zeros((coefficient_count(lmax), *map(len, spans)), np.float32)
+    run, lanes = simd.aligned_zeros(4 * _PITCH), simd.aligned_zeros(len(fod) * WIDE)
+    _fill_slots(np.ascontiguousarray(directions), weights, *spans, _recurrence(lmax), run, lanes, fod)
+    return fod
 
 
 @functools.cache
@@ -175,5 +189,38 @@ def _fill_weighted(
         _sum_run(run, held, table, lanes, sums)
         density[k, j, i] = filled / voxels
         scale = filled / (voxels * math.sqrt(4 * math.pi) * sums[0]) if sums[0] > 0 else 0.0
+        for coefficient in range(len(sums)):
+            fod[coefficient, k, j, i], sums[coefficient] = sums[coefficient] * scale, 0
+
+
+@kernel
+def _fill_slots(
+    directions: NDArray[np.int16],
+    weights: Floats,
+    along_z: Offsets,
+    along_y: Offsets,
+    along_x: Offsets,
+    table: Floats,
+    run: Floats,
+    lanes: Floats,
+    fod: Floats,
+) -> None:
+    flat, sums = directions.reshape(-1), np.zeros(len(fod))
+    _, _, rows, columns = directions.shape
+    for k, j, i in np.ndindex(fod.shape[1:]):
+        width, held = along_x[i, 1], 0
+        for z in range(along_z[k, 1]):
+            for y in range(along_y[j, 1]):
+                at = ((along_z[k, 0] + z) * rows + along_y[j, 0] + y) * columns + along_x[i, 0]
+                slot = ((along_z[k, 2] + z) * weights.shape[1] + along_y[j, 2] + y) * weights.shape[2]
+                for x in range(0, width, LANES):
+                    _append(flat, at + x, at + x + rows * columns, min(LANES, width - x), run, held)
+                    store(run, 3 * _PITCH + held, load(weights, slot + along_x[i, 2] + x))
+                    held += min(LANES, width - x)
+                    if held >= _RUN:
+                        _sum_run(run, held, table, lanes, sums)
+                        held = 0
+        _sum_run(run, held, table, lanes, sums)
+        scale = 1 / (sums[0] * math.sqrt(4 * math.pi)) if sums[0] > 0 else 0.0
         for coefficient in range(len(sums)):
             fod[coefficient, k, j, i], sums[coefficient] = sums[coefficient] * scale, 0

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from fbdist.compiled import kernel
 from fbdist.geometry.box import Box, Shape, ceil_div, three
 from fbdist.methods.field import Field
-from fbdist.methods.fod import cell_fods
-from fbdist.methods.simd import Floats
+from fbdist.methods.fod import slot_fods
+from fbdist.methods.simd import LANES, Floats, Offsets
 
 #: A sparse field's directions and fractions are stored as multiples of these: 0.04° and 0.003. The bits
 #: that this clears are what lets the store halve it.
@@ -85,45 +85,43 @@ class SparseField:
         between two cells serves both, so each cell gets slots of its own for its samples.
         """
         axes = z, y, x = three(self._slots(axis, cell[axis]) for axis in range(3))
-        directions = self.field.directions
-        for axis in (2, 1, 0):
-            directions = directions.take(axes[axis].samples, axis + 1, mode="clip")
+        totals, spans = [axis.totals() for axis in axes], three(axis.spans for axis in axes)
+        totals[2] = np.pad(totals[2], (0, LANES))
         if self.mask.all():
-            weights = _outer(*(axis.totals() for axis in axes))
-        else:
-            weights = np.empty(directions.shape[1:], np.float32)
-            mask = np.ascontiguousarray(self.mask)
-            _share_out(mask, z.first, z.shares, y.first, y.shares, x.first, x.shares, weights)
-        fod, filled = cell_fods(directions[None], (z.per_cell, y.per_cell, x.per_cell), lmax, weights[None])
-        for axis, slots in enumerate(axes):
-            split = (*weights.shape[:axis], -1, slots.per_cell, *weights.shape[axis + 1 :])
-            weights = weights.reshape(split).sum(axis + 1, np.float64)
-        whole = _outer(*(axis.totals().reshape(-1, axis.per_cell).sum(1, np.float64) for axis in axes))
+            fod = slot_fods(self.field.directions, _outer(*totals), spans, lmax)
+            return fod, np.ones(fod.shape[1:], np.float32)
+        weights, mask = np.empty(three(map(len, totals)), np.float32), np.ascontiguousarray(self.mask)
+        _share_out(mask, z.first, z.shares, y.first, y.shares, x.first, x.shares, weights)
+        fod = slot_fods(self.field.directions, weights, spans, lmax)
+        for axis, span in enumerate(spans):
+            parts = np.split(weights, span[1:, 2], axis)
+            weights = np.stack([part.sum(axis, np.float64) for part in parts], axis)
+        whole = _outer(*(np.add.reduceat(t, s[:, 2], dtype=np.float64) for t, s in zip(totals, spans, strict=True)))
         density = (weights / whole).astype(np.float32)
-        fod *= np.divide(density, filled, out=filled, where=filled > 0)
+        fod *= density
         return fod, density
 
     def _slots(self, axis: int, side: int) -> "_Slots":
-        stride, first, stop = self.lattice.stride[axis], self.voxels.start[axis], self.voxels.stop[axis]
-        latest = stride - math.gcd(side, stride)  # that a cell starts after a sample
-        count = ceil_div(latest + min(side, self.lattice.scan[axis]) - 1, stride) + 1
-        places, corners = np.arange(first, stop), np.arange(first, stop, side) // stride
-        cells = (places - first) // side
+        stride, places = self.lattice.stride[axis], np.arange(self.voxels.start[axis], self.voxels.stop[axis])
+        places = np.minimum(places, (self.lattice.box.stop[axis] - 1) * stride)
+        firsts = places[::side] // stride
+        counts = -(-np.maximum.reduceat(places, np.arange(0, len(places), side)) // stride) + 1 - firsts
+        slots, cells = np.cumsum(counts) - counts, np.arange(len(places)) // side
         shares = np.stack([stride - places % stride, places % stride], 1).astype(np.float32)
-        samples = (corners[:, None] + np.arange(count)).ravel() - self.samples.start[axis]
-        return _Slots(cells * count + places // stride - corners[cells], shares, samples, count)
+        spans = np.stack([firsts - self.samples.start[axis], counts, slots], 1)
+        return _Slots(slots[cells] + places // stride - firsts[cells], shares, spans)
 
 
 class _Slots(NamedTuple):
     #: Along one axis: each voxel's first slot, and its shares in that and the next.
-    first: NDArray[np.int64]
+    first: Offsets
     shares: Floats
-    #: Of each slot.
-    samples: NDArray[np.int64]
-    per_cell: int
+    #: Of each cell: its first sample, their count, and its first slot.
+    spans: Offsets
 
     def totals(self) -> Floats:
-        low, high = (np.bincount(self.first + n, self.shares[:, n], len(self.samples) + 1) for n in (0, 1))
+        slots = self.spans[:, 1].sum()
+        low, high = (np.bincount(self.first + n, self.shares[:, n], slots + 1) for n in (0, 1))
         return (low + high)[:-1].astype(np.float32)
 
 
@@ -134,11 +132,11 @@ def _outer(z: NDArray[Any], y: NDArray[Any], x: NDArray[Any]) -> NDArray[Any]:
 @kernel
 def _share_out(
     mask: NDArray[np.uint8],
-    z_slots: NDArray[np.int64],
+    z_slots: Offsets,
     z_shares: Floats,
-    y_slots: NDArray[np.int64],
+    y_slots: Offsets,
     y_shares: Floats,
-    x_slots: NDArray[np.int64],
+    x_slots: Offsets,
     x_shares: Floats,
     weights: Floats,
 ) -> None:
@@ -169,15 +167,15 @@ def _share_out(
                 weights[slot, j, i] = line[i]
 
 
+@kernel
 def round_for_storage(field: NDArray[np.int16]) -> None:
-    """Round a stored tensor field (5, z, y, x) to its steps. FA stays above zero where it was."""
-    for plane in field[:3].reshape(-1, field[0, 0].size):
-        np.minimum(plane, 2**15 - DIRECTION_STEP, out=plane)
-        plane += DIRECTION_STEP // 2
-        plane &= -DIRECTION_STEP
-    for plane in field[3:].reshape(-1, field[0, 0].size):
-        np.maximum(np.minimum(plane, 1) * FRACTION_STEP, plane + (FRACTION_STEP // 2 - 1), out=plane)
-        plane &= -FRACTION_STEP
+    """Round a stored tensor field (5, z, y, x) to its steps. A fraction stays above zero if it was."""
+    directions, fractions = field[:3].reshape(-1), field[3:].reshape(-1)
+    for i in range(len(directions)):
+        directions[i] = min(directions[i], 2**15 - DIRECTION_STEP) + DIRECTION_STEP // 2 & -DIRECTION_STEP
+    for i in range(len(fractions)):
+        least = FRACTION_STEP if fractions[i] else 0
+        fractions[i] = max(least, fractions[i] + FRACTION_STEP // 2 & -FRACTION_STEP)
 
 
 def interpolated(directions: Floats, lattice: Lattice) -> Floats:

@@ -50,7 +50,7 @@ class Fods(BlockStage):
             slots = (
                 Box.of(map(min, self.cell, read)).coarsened(self.directions.sampled.stride).grown((1, 1, 1))
             )
-            return self.directions.sparse_bytes(read) + 16 * cells * slots.size + fods
+            return self.directions.sparse_bytes(read) + 6 * cells * slots.size + fods
         return self.directions.task_bytes(read) + fods
 
     def fuses_with(self, host: BlockStage) -> bool:

@@ -383,11 +383,16 @@ def finish(
     """
     apart, pitch = len(b.lines) // (COMPONENTS + 12), b.line_pitch
     spare, spare_floats = np.empty(LANES, out.dtype), np.empty(LANES, np.float32)
+    # The ring outgrows the cache, so each group asks for its share of the next row's.
+    share = (b.ring_column // (LINE * ((stop - first + GROUP - 1) // GROUP)) + 1) * LINE
     for j in range(y.outputs):
         for n, component in enumerate(components):
             for column in range((x.outputs + BAND - 1) // BAND):
                 base = ((n * len(y.starts) * GROUP + j) * b.columns + column) * b.ring_column
                 for k in range(first, stop, GROUP):
+                    ahead = base + b.columns * b.ring_column + (k - first) // GROUP * share
+                    for line in range(ahead, ahead + share, LINE):
+                        simd.prefetch_far(b.ring, line)
                     at = component * apart + (k - first) * pitch + column * BAND
                     _window(b.ring, base, z, k // GROUP, b.lines, at, pitch)
         for k in range(first, stop):

@@ -24,8 +24,8 @@ from fbdist.methods.tensor.sampling import Quadrature
 from fbdist.methods.tensor.volume import STORED_UNITS
 
 #: A tile's greatest count of outputs in y and x, and the planes solved together. They change only speed.
-TILE, FLAT_TILE = (96, 160), (1024, 512)
-BATCH = 12
+TILE, FLAT_TILE = (128, 256), (1024, 512)
+BATCH = 24
 #: A normalised value beyond this counts as missing, as its products would overflow.
 _LARGEST = 1e15
 _TYPES = (np.uint8, np.uint16, np.int16, np.float32)
@@ -153,7 +153,7 @@ def _tile_shape(shape: Shape, stride: Shape, is_flat: bool) -> Shape:
     """Tiles of about equal size, in whole vectors along x."""
     most = FLAT_TILE if is_flat else TILE
     rows, columns = (
-        min(n, round_up(ceil_div(n, ceil_div(n, max(unit, min(side, 4 * side // s)))), unit))
+        min(n, round_up(ceil_div(n, ceil_div(n, max(unit, min(side, 2 * side // s)))), unit))
         for n, s, side, unit in zip(shape[1:], stride[1:], most, (GROUP, BAND), strict=True)
     )
     return shape[0], rows, columns
