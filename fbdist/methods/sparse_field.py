@@ -1,7 +1,6 @@
 """A field that is sampled at every few voxels, with a mask at every voxel."""
 
 import itertools
-import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -96,7 +95,9 @@ class SparseField:
         for axis, span in enumerate(spans):
             parts = np.split(weights, span[1:, 2], axis)
             weights = np.stack([part.sum(axis, np.float64) for part in parts], axis)
-        whole = _outer(*(np.add.reduceat(t, s[:, 2], dtype=np.float64) for t, s in zip(totals, spans, strict=True)))
+        whole = _outer(
+            *(np.add.reduceat(t, s[:, 2], dtype=np.float64) for t, s in zip(totals, spans, strict=True))
+        )
         density = (weights / whole).astype(np.float32)
         fod *= density
         return fod, density
