@@ -120,6 +120,14 @@ def start_copy(array: Any, target: Any) -> Any:
     return ts.array(target, context=context(), copy=False, write=True).write(array).commit
 
 
+def open_in_memory(files: dict[str, bytes | None], driver: str, **options: Any) -> Any:
+    """An array whose files are at hand. None stands for one that is absent."""
+    store = ts.KvStore.open("memory://").result()
+    for key, data in files.items():
+        store.write(key, data).result()
+    return ts.open({"driver": driver, **options}, kvstore=store, open=True).result()
+
+
 def open_keys(location: Location) -> Any:
     """A folder as a key-value store, for many byte ranges at once."""
     return _keys_of(json.dumps(location.kvstore()))

@@ -35,11 +35,11 @@ class Axes:
         if "p" in lengths:
             places = {str(n): "a stage position" for n in range(lengths["p"])}
             self.picks["p"] = choose_image(location, places, selection.dataset)
-        self.picks["t"] = _pick(location, "time", lengths.get("t", 1), selection.time)
+        self.picks["t"] = pick(location, "time", lengths.get("t", 1), selection.time)
         if "s" in lengths:
             self.picks["s"] = slice(0, 3) if lengths["s"] >= 3 else 0
         if colour == "c" or selection.channel is not None:
-            self.picks[colour] = _pick(location, "channel", lengths.get(colour, 1), selection.channel)
+            self.picks[colour] = pick(location, "channel", lengths.get(colour, 1), selection.channel)
 
     @property
     def is_colour(self) -> bool:
@@ -123,7 +123,7 @@ def _assumed(location: Location, shape: tuple[int, ...]) -> str:
     return "_" * (len(shape) - len(sizes)) + "zyx"[-len(sizes) :] + "_" * (len(sizes) - 3)
 
 
-def _pick(location: Location, key: str, count: int, wanted: int | None) -> int:
+def pick(location: Location, key: str, count: int, wanted: int | None) -> int:
     if (wanted is None and count > 1) or (wanted or 0) >= count:
         things = ("time point" if key == "time" else key) + "s" * (count > 1)
         remedy = f"Set `{key}` to one of 0 to {count - 1}" if count > 1 else f"Remove `{key}`"

@@ -2,11 +2,13 @@
 
 import struct
 import zlib
+from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.io import loadmat, whosmat
+from scipy.io.matlab import matfile_version
 
 from fbdist.files.location import Location
 from fbdist.formats.axes import Axes
@@ -43,16 +45,20 @@ class Matlab5Scan(Scan):
     def __init__(self, location: Location, selection: ScanChoice) -> None:
         self.location, self.selection = location, selection
         with location.open() as file:
-            flags = self._complex_flags(file)
+            flags = self._complex_flags(file) if matfile_version(file)[0] else None
             file.seek(0)
-            variables = {
-                name: (shape, kind, flag)
-                for (name, shape, kind), flag in zip(whosmat(file), flags, strict=True)
-            }
-        shapes = {name: shape for name, (shape, kind, _) in variables.items() if kind in _TYPES}
-        self.name = choose_dataset(location, shapes, selection.dataset)
-        shape, kind, is_complex = variables[self.name]
-        stored = np.result_type(_TYPES[kind], np.complex64) if is_complex else _TYPES[kind]
+            listed = whosmat(file)
+        arrays = {
+            name: (shape, np.result_type(_TYPES[kind], np.complex64) if flag else _TYPES[kind])
+            for (name, shape, kind), flag in zip(listed, flags or [False] * len(listed), strict=True)
+            if kind in _TYPES
+        }
+        wanted = selection.dataset and selection.dataset.replace(".", "/")
+        for name, _, kind in listed:  # Only loading tells what a struct holds, or which type version 4 has.
+            if (kind in ("struct", "cell") and wanted not in arrays) or flags is None:
+                arrays |= {path: (array.shape, array.dtype) for path, array in self._loaded(name).items()}
+        self.name = choose_dataset(location, {name: shape for name, (shape, _) in arrays.items()}, wanted)
+        shape, stored = arrays[self.name]
         self.dtype = voxel_type(location, stored, selection.allow_complex)
         self.axes = Axes(location, shape, None, selection)
         self.shape = self.grain = self.axes.shape
@@ -75,7 +81,22 @@ class Matlab5Scan(Scan):
             raise truncated(self.location, size, at)
         return flags
 
-    def _read(self, box: Box) -> NDArray[Any]:
+    def _loaded(self, name: str) -> dict[str, NDArray[Any]]:
         with self.location.open() as file:
-            array = loadmat(file, variable_names=[self.name])[self.name]
-        return self.axes.arranged(array[self.axes.index(box)])
+            return dict(_arrays(name, loadmat(file, variable_names=[name])[name]))
+
+    def _read(self, box: Box) -> NDArray[Any]:
+        return self.axes.arranged(self._loaded(self.name.partition("/")[0])[self.name][self.axes.index(box)])
+
+
+def _arrays(path: str, value: Any) -> Iterator[tuple[str, NDArray[Any]]]:
+    """The arrays of numbers in a variable. Cells and the members of a struct array count from 1."""
+    if not isinstance(value, np.ndarray):
+        return
+    if value.dtype.kind in "biufc":
+        yield path, value
+    elif value.dtype.kind in "OV":
+        for number, member in enumerate(value.ravel("F"), 1):
+            inside = path if value.dtype.names and value.size == 1 else f"{path}/{number}"
+            for field in value.dtype.names or [""]:
+                yield from _arrays(f"{inside}/{field}", member[field]) if field else _arrays(inside, member)

@@ -25,7 +25,7 @@ class _Format(NamedTuple):
     signature: bytes
 
 
-_HDF5 = _Format("HDF5", "hdf5.Hdf5Scan", "h5 hdf5 hdf he5 nxs nx nx5 ims mnc", rb"\x89HDF")
+_HDF5 = _Format("HDF5", "hdf5_kinds.open_hdf5", "h5 hdf5 hdf he5 nxs nx nx5 ims mnc", rb"\x89HDF")
 _MATLAB = _Format("MATLAB", "matlab.Matlab73Scan", "mat", rb"MATLAB 7\.3")
 _NIFTI = _Format(
     "NIfTI",
@@ -36,7 +36,8 @@ _NIFTI = _Format(
 _MRC = _Format("MRC", "mrc.MrcScan", "mrc mrcs mrc.gz", rb".{208}MAP[ \0]")
 _RAW = _Format("a raw volume", "raw.RawScan", "vol raw bin dat", b"")
 _FORMATS = (
-    _Format("TIFF", "tiff.TiffScan", "tif tiff btf tf8 svs ndpi lsm qptiff", rb"II[*+]\0|MM\0[*+]"),
+    _Format("DICOM", "dicom.DicomScan", "dcm", rb".{128}DICM"),  # first, as its preamble may be a TIFF's
+    _Format("TIFF", "ome.open_tiff", "tif tiff btf tf8 svs ndpi lsm qptiff", rb"II[*+]\0|MM\0[*+]"),
     _Format("PNG", "picture.PngScan", "png", rb"\x89PNG"),
     _Format("JPEG", "picture.JpegScan", "jpg jpeg", rb"\xff\xd8\xff"),
     _Format("JPEG 2000", "picture.Jpeg2000Scan", "jp2 j2k jpx", rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51"),
@@ -48,6 +49,15 @@ _FORMATS = (
     _Format("MetaImage", "metaimage.MetaImageScan", "mha mhd", rb"([^\0\n]*\n){0,20}\s*NDims\s*="),
     _MRC,
     _Format("NumPy", "npy.NpyScan", "npy", rb"\x93NUMPY"),
+    _Format("BMP", "picture.BmpScan", "bmp", rb"BM.{12}[\x0c-\x7c]\0{3}"),
+    _Format("EDF", "edf.EdfScan", "edf", rb"\s*\{\s*\n[^}\0]*?(Dim_1|HeaderID|EDF_DataBlockID)\s*="),
+    _Format("CZI", "czi.CziScan", "czi", rb"ZISRAWFILE"),
+    _Format("ND2", "nd2.Nd2Scan", "nd2", rb"\xda\xce\xbe\x0a"),
+    _Format("LIF", "lif.LifScan", "lif", rb"\x70\0\0\0.{4}\x2a"),
+    _Format("Zeiss TXM", "txm.TxmScan", "txm txrm xrm", rb"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"),
+    _Format("zipped Zarr", "zarr.open_zip", "zip ozx", rb"PK\x03\x04"),
+    _Format("OME-TIFF", "ome.open_companion", "ome", rb"[^\0]*<(\w+:)?OME[\s>]"),
+    _Format("BigDataViewer XML", "bdv.BdvScan", "", rb"[^\0]*<SpimData"),
     _Format("VGI", "raw.VgiScan", "vgi", rb"(\xef\xbb\xbf)?\s*\{volume\d"),
 )
 #: What is known and not read, and what converts it.
@@ -97,15 +107,19 @@ def _open_folder(location: Location, selection: ScanChoice, is_listed: bool) -> 
         if not (matching.pattern and selection.dataset is None and location.parent.exists()):
             raise InputError(f"{location}: there is no such file or folder. Check the path.")
         location, selection = location.parent, matching
-    from fbdist.formats.slices import SliceFolder
+    from fbdist.formats.folders import open_folder
 
-    return SliceFolder(location, selection, _open_file)
+    return open_folder(location, selection, _open_slice)
 
 
-def _open_file(location: Location, selection: ScanChoice) -> Scan:
+def _open_slice(location: Location, selection: ScanChoice) -> Scan:
+    return _open_file(location, selection, alone=True)
+
+
+def _open_file(location: Location, selection: ScanChoice, alone: bool = False) -> Scan:
     with blaming(location, "an image"):
         location, format = (location, _RAW) if selection.raw else _recognise(location)
-    module, _, name = format.reader.partition(".")
+    module, _, name = ("tiff.TiffScan" if alone and format.name == "TIFF" else format.reader).partition(".")
     reader = getattr(importlib.import_module(f"fbdist.formats.{module}"), name)
     with blaming(location, format.name):
         scan: Scan = reader(location, selection)
@@ -139,6 +153,10 @@ def _recognise(location: Location) -> tuple[Location, _Format]:
     found = found or [_HDF5] * _has_user_block(location, size)
     if found == [_HDF5] and claimed is _MATLAB:
         return location, _MATLAB
+    if claimed and claimed.name == "ND2" and start.startswith(b"\0\0\0\x0cjP  "):  # as its first version is
+        return location, claimed
+    if claimed and claimed.name == "DICOM" and start[:2] in (b"\x02\0", b"\x08\0"):  # without the preamble
+        return location, claimed
     if found:
         return location, next(
             (format for format in found if claimed and format.name == claimed.name), found[0]

@@ -165,6 +165,15 @@ class Scan(Reopens, ABC):
         self.stated = Grid(self.shape, (z or min(y, x), y, x), origin, self.rotation)
         self.anchored = origin_um is not None
 
+    def _state_level(
+        self, sides_um: Sequence[float | None], origin_um: Sequence[float] | None, factors: Sequence[float]
+    ) -> None:
+        """`_state`, from the finest level's grid. A coarse voxel is centred on the fine ones under it."""
+        if any(factor != 1 for factor in factors):
+            axes = zip(origin_um or (0, 0, 0), sides_um, factors, strict=True)
+            origin_um = [o + float(f"{(d or 0) * f:.12g}") * (1 - 1 / f) / 2 for o, d, f in axes]
+        self._state([side and side * f for side, f in zip(sides_um, factors, strict=True)], origin_um)
+
     def _mirror(self, signs: Sequence[float]) -> None:
         self.rotation = three(three(row) for row in np.diag(np.sign(signs[::-1]) + 0.0).tolist())
 
@@ -187,7 +196,7 @@ class Scan(Reopens, ABC):
         if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
             self.unplaced = "has a spacing or unit that is no length, so it states no voxel size"
             return
-        grid = Grid.from_affine_mm(self.shape, affine)
+        grid = Grid.from_affine_mm(self.shape, affine + 0.0)  # which leaves no negative zeros
         if grid.is_sheared:
             raise InputError(f"{self.location}: its axes are sheared. Resample it to a right-angled grid.")
         self._state((grid.voxel_um[0] if z else None, *grid.voxel_um[1:]))

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 
 from fbdist.errors import InputError
 from fbdist.files import identity
+from fbdist.files.local import Entry
 from fbdist.files.location import Location
 from fbdist.formats.scan import Scan, ScanChoice, blaming
-from fbdist.formats.slice_names import ordered_slices
+from fbdist.formats.slice_names import of_one_channel, ordered_slices
 from fbdist.formats.tiff import TiffScan
 from fbdist.geometry.box import Box
 
@@ -25,13 +26,20 @@ class SliceFolder(Scan):
     format = "a folder of slices"
 
     def __init__(
-        self, location: Location, selection: ScanChoice, open_file: Callable[[Location, ScanChoice], Scan]
+        self,
+        location: Location,
+        selection: ScanChoice,
+        files: dict[str, Entry],
+        names: list[str],
+        open_file: Callable[[Location, ScanChoice], Scan],
     ) -> None:
         self.location, self.selection, self._open_file = location, selection, open_file
-        files = {entry.name: entry for entry in location.entries() if not entry.is_dir}
-        is_pattern = any(sign in (selection.dataset or "") for sign in "*?")
-        self._each = replace(selection, dataset=None) if is_pattern else selection
-        self.names, warnings = ordered_slices(location, files, selection.dataset if is_pattern else None)
+        self._each = replace(selection, dataset=None) if selection.pattern else selection
+        if selection.axes == "zyx":
+            self._each = replace(self._each, axes=None)
+        elif channel := of_one_channel(location, names, selection.channel):
+            names, self._each = channel, replace(self._each, channel=None)
+        self.names, warnings = ordered_slices(location, names)
         entries = [files[name] for name in self.names]
         self._files = entries
         self._digest = hashlib.sha256(
@@ -50,17 +58,22 @@ class SliceFolder(Scan):
             )
         self.shape, self.dtype = (len(entries), *model.shape[1:]), model.dtype
         self.grain, self.inflation, self.levels = model.grain, model.inflation, model.levels
+        self.flat, self.corrected = model.flat, model.corrected
         self.warnings, self._is_tiff = (*warnings, *model.warnings), False
         for entry in by_rarity[:_CHECKED_EARLY]:
             self._slice(entry.name)
         self._is_tiff = isinstance(model, TiffScan)
         if model.stated:
-            self._state((None, *model.stated.voxel_um[1:]))
+            self._state((model.sides_um[0] and abs(model.sides_um[0]), *model.stated.voxel_um[1:]))
 
     def _slice(self, name: str) -> Scan:
         file = self.location / name
         with blaming(file, "TIFF"):
-            image = TiffScan(file, self._each, True) if self._is_tiff else self._open_file(file, self._each)
+            image = (
+                TiffScan(file, self._each, one_page=True)
+                if self._is_tiff
+                else self._open_file(file, self._each)
+            )
         if (image.shape, image.dtype) != ((1, *self.shape[1:]), self.dtype):
             found = " × ".join(map(str, image.shape[image.shape[0] == 1 :]))
             raise InputError(

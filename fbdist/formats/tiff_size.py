@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 from xml.etree import ElementTree
 
+from fbdist.formats.numbers import decimal
 from fbdist.geometry.units import micrometres_per
 
 Sides = Sequence[float | None]
@@ -13,31 +14,32 @@ _COARSEST_TAGGED_UM = 21.0
 _UM_PER_TAG_UNIT = {2: 25400.0, 3: 1e4, 4: 1e3, 5: 1.0}
 
 
-def stated_size(tiff: Any, series: int) -> tuple[Sides, list[float] | None]:
+def stated_size(tiff: Any, series: int, page: Any) -> tuple[Sides, list[float] | None]:
     """The voxel's sides, each None if not stated, and the origin if stated; (z, y, x) in micrometres."""
-    page = tiff.series[series].keyframe
     if tiff.is_ome:
-        return _ome(tiff.ome_metadata, series)
-    if found := re.search(r"\bMPP\s*=\s*([\d.]+)", tiff.pages.first.description):
-        return (None, float(found[1]), float(found[1])), None
+        images = ElementTree.fromstring(tiff.ome_metadata).findall("{*}Image/{*}Pixels")
+        return ome_size(images[series]) if series < len(images) else ((None,) * 3, None)
+    if tiff.is_lsm:
+        return [tiff.lsm_metadata[f"VoxelSize{axis}"] * 1e6 for axis in "ZYX"], None
+    if found := re.search(r"\bMPP\s*=\s*(\d*[.,]?\d+)", tiff.pages.first.description):
+        return (None, decimal(found[1]), decimal(found[1])), None
     x, y = (1 / value if value else 0.0 for value in page.resolution)
     if tiff.is_imagej and (sides := _imagej(tiff.imagej_metadata, y, x)):
-        return sides, None
+        corner = [decimal(tiff.imagej_metadata.get(f"{axis}origin", 0)) for axis in "zyx"]  # in pixels
+        return sides, [0 - n * (side or 0) for n, side in zip(corner, sides, strict=True)] if any(
+            corner
+        ) else None
     unit = _UM_PER_TAG_UNIT.get(int(page.resolutionunit), 0)
     return ((None, y * unit, x * unit) if max(y, x) * unit < _COARSEST_TAGGED_UM else (None,) * 3), None
 
 
-def _ome(xml: str, series: int) -> tuple[Sides, list[float] | None]:
-    images = ElementTree.fromstring(xml).findall("{*}Image/{*}Pixels")
-    if series >= len(images):
-        return (None,) * 3, None
-
+def ome_size(pixels: Any) -> tuple[Sides, list[float] | None]:
     def micrometres(element: Any, name: str, default_unit: str) -> float | None:
         unit = micrometres_per(element.get(f"{name}Unit", default_unit))
-        return float(element.get(name)) * unit if unit and element.get(name) else None
+        return decimal(element.get(name)) * unit if unit and element.get(name) else None
 
-    sides = [micrometres(images[series], f"PhysicalSize{axis}", "um") for axis in "ZYX"]
-    plane = images[series].find("{*}Plane")
+    sides = [micrometres(pixels, f"PhysicalSize{axis}", "um") for axis in "ZYX"]
+    plane = pixels.find("{*}Plane")
     origin = [None if plane is None else micrometres(plane, f"Position{axis}", "") for axis in "ZYX"]
     return sides, None if None in origin[1:] else [value or 0.0 for value in origin]
 
@@ -55,4 +57,4 @@ def _imagej(metadata: dict[str, Any], y: float, x: float) -> Sides | None:
         return None
     # It leaves out a spacing of one. That is believed only where it makes the voxel a cube.
     z = metadata.get("spacing", 1.0 if x == y == 1 else 0.0)
-    return abs(float(z)) * z_unit, y * y_unit, x * x_unit
+    return abs(decimal(z)) * z_unit, y * y_unit, x * x_unit

@@ -1,0 +1,62 @@
+"""Zarr arrays through zarr-python, where tensorstore lacks a codec or a store, or is stricter."""
+
+import warnings
+from collections.abc import AsyncIterator, Iterable
+from typing import Any
+
+import zarr
+from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store
+
+from fbdist.files.location import Location
+
+
+def open_array(location: Location, version: Any) -> Any:
+    with warnings.catch_warnings(action="ignore"):
+        return zarr.open_array(_Folder(location), mode="r", zarr_format=version)
+
+
+class _Folder(Store):
+    """A `Location` as a store that can only be read."""
+
+    supports_writes = supports_deletes = supports_listing = False
+
+    def __init__(self, location: Location) -> None:
+        super().__init__(read_only=True)
+        self.location = location
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Folder) and other.location == self.location
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        try:
+            if byte_range is None:
+                return prototype.buffer.from_bytes((self.location / key).read_bytes())
+            with (self.location / key).open() as file:
+                if isinstance(byte_range, RangeByteRequest | OffsetByteRequest):
+                    start = file.seek(
+                        byte_range.start if isinstance(byte_range, RangeByteRequest) else byte_range.offset
+                    )
+                    return prototype.buffer.from_bytes(
+                        file.read(getattr(byte_range, "end", start - 1) - start)
+                    )
+                file.seek(-byte_range.suffix, 2)
+                return prototype.buffer.from_bytes(file.read())
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    async def get_partial_values(self, prototype: Any, key_ranges: Iterable[tuple[str, Any]]) -> list[Any]:
+        return [await self.get(key, prototype, span) for key, span in key_ranges]
+
+    async def exists(self, key: str) -> bool:
+        return (self.location / key).exists()
+
+    async def set(self, key: str, value: Any) -> None:
+        raise NotImplementedError
+
+    async def delete(self, key: str) -> None:
+        raise NotImplementedError
+
+    def list_prefix(self, prefix: str = "") -> AsyncIterator[str]:
+        raise NotImplementedError
+
+    list_dir = list = list_prefix
