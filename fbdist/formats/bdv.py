@@ -121,9 +121,7 @@ class BdvScan(Scan):
             for group in loader.iterfind(".//zgroup"):
                 if (group.get("setup"), group.get("tp", group.get("timepoint"))) == (str(setup), str(time)):
                     # BigStitcher spells the attribute so.
-                    channel, moment = (
-                        list(map(int, re.findall(r"\d+", group.get("indicies", "")))) + [0, 0]
-                    )[:2]
+                    channel, moment, *_ = *map(int, re.findall(r"\d+", group.get("indicies", ""))), 0, 0
                     path = group.get("path") or group.findtext("path")
                     return ZarrScan(data, replace(each, dataset=path, channel=channel, time=moment))
             return ZarrScan(
@@ -143,7 +141,7 @@ class BdvScan(Scan):
         if not np.allclose(turn.T @ turn / per_um**2, np.eye(3), atol=1e-4):
             if not np.allclose(matrix, np.eye(4)):
                 self._warn("its registration scales or shears the view, and is not applied.")
-            self._state_level(sides[::-1], None, factors)
+            self._state_level(sides[::-1].tolist(), None, factors)
             return
         along = np.array(factors[::-1])
         steps = matrix[:3, :3] / per_um

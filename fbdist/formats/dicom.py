@@ -4,7 +4,7 @@ import itertools
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -217,7 +217,7 @@ def _pixels(frame: _Frame) -> NDArray[Any]:
             spare = data.BitsAllocated - data.BitsStored
             pixels = pixels << spare >> spare  # which spreads the sign
         else:
-            pixels = pixel_array(file, index=frame.number)
+            pixels = pixel_array(cast(BinaryIO, file), index=frame.number)
     return (
         apply_color_lut(pixels, data) if data.get("PhotometricInterpretation") == "PALETTE COLOR" else pixels
     )

@@ -68,7 +68,7 @@ def sources(node: Node, hops: int = 0) -> tuple[list[Location], set[int]]:
         virtual = (
             sorted({(s.file_name, s.dset_name) for s in data.virtual_sources()}) if data.is_virtual else []
         )
-    files = []
+    files: list[Location] = []
     for name, path in virtual if hops < _MOST_HOPS else []:
         file = node.file if name == "." else _present(node.file, name)
         if (source := find(file, path)) is None:

@@ -1,22 +1,24 @@
 """Reading a NIfTI image of several volumes, one volume at a time."""
 
-import gzip
 import math
-from typing import Any
 
-import nibabel
 import numpy as np
+from nibabel.arrayproxy import ArrayProxy
 from numpy.typing import NDArray
 
 from fbdist.errors import InputError
-from fbdist.files.handles import Reopens, handle
 from fbdist.files.location import Location
+from fbdist.formats.nifti import NiftiFile
+from fbdist.formats.packed import Packed
 from fbdist.formats.scan import blaming, voxel_type
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.units import micrometres_per
 
+#: NIfTI's codes for the scanner's own space, and for a field of displacements.
+_SCANNER, _DISPLACEMENTS = 1, 1006
 
-class MriImage(Reopens):
+
+class MriImage:
     """Opening reads the header only. A header without a unit is in millimetres, as every MRI tool has it."""
 
     def __init__(self, location: Location) -> None:
@@ -27,48 +29,66 @@ class MriImage(Reopens):
         if entry.is_dir or not is_nifti(location):
             raise InputError(f"{location}: is not a NIfTI file. Convert it to .nii or .nii.gz.")
         with blaming(location, "NIfTI"):
-            image = self._open()
-            self._idle.append(image)
-            voxel_type(location, image.get_data_dtype())
-            x, y, z, *self._rest = (*image.shape, 1, 1)[: max(3, len(image.shape))]
-            affine = image.affine.copy()
-            affine[:3] *= (micrometres_per(image.header.get_xyzt_units()[0]) or 1000) / 1000
+            self._file = NiftiFile.read(location)
+            header = self._file.header
+            voxel_type(location, header.get_data_dtype())
+            shape = header.get_data_shape()
+            x, y, z, *self._rest = (*shape, 1, 1)[: max(3, len(shape))]
+            header["pixdim"][1:4] = [side or 1 for side in header["pixdim"][1:4]]
+            self._mm = (micrometres_per(header.get_xyzt_units()[0]) or 1000) / 1000
+            affine = header.get_best_affine()
+            affine[:3] *= self._mm
             self.grid = Grid.from_affine_mm((z, y, x), affine)
         #: Whether the header says where the voxels lie. If not, the affine is nibabel's stand-in.
-        self.is_placed = bool(image.header["sform_code"] or image.header["qform_code"])
+        self.is_placed = bool(header["sform_code"] or header["qform_code"])
         #: The number of volumes. The axes after the third count as one, the last fastest.
         self.count = math.prod(self._rest)
         rotation = np.array(self.grid.rotation)
         if not np.allclose(rotation.T @ rotation, np.eye(3), atol=5e-3):
             raise InputError(f"{location}: its affine is sheared. Resample it to a right-angled grid.")
 
-    @handle
-    def _idle(self) -> list[Any]:
-        """Open images that no task is reading. They are kept, as a gzip stream seeks forward cheaply."""
-        return []
+    @property
+    def to_itk(self) -> NDArray[np.float64]:
+        """From its world to the one in which ITK sees it, both as RAS.
 
-    def _open(self) -> Any:
-        file: Any = self.location.open()
-        is_gzip = file.read(2) == b"\x1f\x8b"
-        file.seek(0)
-        file = gzip.GzipFile(fileobj=file) if is_gzip else file
-        start = file.read(4)
-        is_version_2 = 540 in (int.from_bytes(start, "little"), int.from_bytes(start, "big"))
-        file.seek(0)
-        kind = nibabel.Nifti2Image if is_version_2 else nibabel.Nifti1Image
-        return kind.from_file_map(kind.make_file_map({"image": file, "header": file}), mmap=False)
+        Other tools prefer the sform. ITK does only if that is the scanner's, or there is no qform. It takes
+        the voxel size from pixdim, and a file that has neither as lying along LPS.
+        """
+        header = self._file.header
+        sform, qform = header["sform_code"], header["qform_code"]
+        affine = np.diag([-1.0, -1.0, 1.0, 1.0])
+        if sform or qform:
+            affine = header.get_sform() if sform == _SCANNER or not qform else header.get_qform()
+        affine[:3, :3] *= header["pixdim"][1:4] / np.linalg.norm(affine[:3, :3], axis=0)
+        affine[:3] *= self._mm
+        moved = affine @ np.linalg.inv(self.grid.affine_mm)
+        is_same = (
+            np.abs(affine - self.grid.affine_mm).max() < 1e-6 * self.grid.vox_um
+        )  # a thousandth of a voxel
+        return np.eye(4) if is_same else moved
+
+    @property
+    def holds_ras_vectors(self) -> bool:
+        """Whether ITK takes it, as a warp, to be in RAS and not in LPS. It has since version 5.4."""
+        return bool(self._file.header["intent_code"] == _DISPLACEMENTS)
 
     def volume(self, number: int = 0, missing: float = 0.0) -> NDArray[np.float32]:
         """One volume (z, y, x), with `missing` for values that are not finite."""
-        with blaming(self.location, "NIfTI"):
-            image = self._idle.pop() if self._idle else self._open()
-            index = map(int, np.unravel_index(number, self._rest)) if self._rest else ()
-            values = np.asarray(image.dataobj[(..., *index)], np.float32).T.reshape(self.grid.shape)
-            self._idle.append(image)
+        header, data, _ = self._file
+        index = tuple(map(int, np.unravel_index(number, self._rest))) if self._rest else ()
+        before = int(np.ravel_multi_index(index, self._rest, order="F")) if index else 0
+        start = header.get_data_offset() + before * self.grid.box.size * header.get_data_dtype().itemsize
+        slope, intercept = header.get_slope_inter()
+        layout = self.grid.shape[::-1], header.get_data_dtype(), start, slope or 1.0, intercept or 0.0
+        with (
+            blaming(self.location, "NIfTI"),
+            data.reading(start) if isinstance(data, Packed) else data.open() as file,
+        ):
+            values = np.asarray(ArrayProxy(file, layout, mmap=False), np.float32).T
         return np.nan_to_num(values, nan=missing, posinf=missing, neginf=missing)
 
     def identity(self) -> str:
-        return self.location.identity()
+        return self.location.identity() + " corrected" * self._file.lacked_offset
 
 
 def is_nifti(location: Location) -> bool:

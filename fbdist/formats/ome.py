@@ -152,7 +152,8 @@ class OmeScan(Scan):
 
 def _planes(found: OmeSet, pixels: Any, letters: str, sizes: dict[str, int]) -> dict[int, tuple[str, int]]:
     """The file and page of each plane, by its number in the order of `letters`."""
-    planes, counts = {}, [sizes[letter] for letter in letters]
+    planes: dict[int, tuple[str, int]] = {}
+    counts = [sizes[letter] for letter in letters]
     for data in pixels.iterfind("{*}TiffData"):
         first = 0
         for letter, count in zip(letters, counts, strict=True):

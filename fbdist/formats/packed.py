@@ -8,7 +8,7 @@ import threading
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, cast
 
 import numpy as np
 
@@ -35,15 +35,14 @@ class Packed(NamedTuple):
             return stream.read(count)
 
     def open(self) -> IO[bytes]:
-        return io.BufferedReader(_Unpacked(self))
-
-    def verify(self) -> None:
-        """A checksum stands at the end, so the stream is read through, once in each process."""
-        _verify(self, self.location.stat())
+        return cast(IO[bytes], _Unpacked(self))
 
     @contextmanager
     def reading(self, offset: int) -> Iterator[Any]:
-        """A verified stream that has not passed `offset` yet."""
+        """A stream that has not passed `offset` yet.
+
+        Its checksum stands at its end, so it is first read through, once in each process.
+        """
         key = self, self.location.stat()
         _verify(*key)
         with _lock:
@@ -97,9 +96,11 @@ class _Unpacked(io.RawIOBase):
         return self.position
 
     def readinto(self, buffer: Any) -> int:
-        taken = self._take(len(buffer))
-        buffer[: len(taken)] = taken
-        return len(taken)
+        target, count = memoryview(buffer).cast("B"), 0
+        while count < len(target) and (taken := self._take(len(target) - count)):
+            target[count : count + len(taken)] = taken
+            count += len(taken)
+        return count
 
 
 def _pieces(packed: Packed) -> Iterator[bytes | bytearray]:

@@ -95,7 +95,10 @@ class TiffScan(Scan):
             return
         series, pages = self._series(tiff)
         level = series.levels[self._choose_level(len(series.levels))]
-        shape, letters = level.get_shape(True), level.get_axes(True)
+        kept = [
+            (n, letter) for n, letter in zip(level.shape, level.axes, strict=True) if n > 1 or letter in "YX"
+        ]
+        shape, letters = tuple(n for n, _ in kept), "".join(letter for _, letter in kept)
         if pages:
             self._lay_out(pages, (len(pages), *shape), "Z" + letters, None)
         else:
@@ -107,7 +110,9 @@ class TiffScan(Scan):
             )
         depths = (dict(zip(each.axes, each.shape, strict=True)).get("Z", 1) for each in (series, level))
         self._note_factors(series.keyframe, level.keyframe, reduction(*depths))
-        sides, origin = stated_size(tiff, self._image_number(tiff.series.index(series)), series.keyframe)
+        sides, origin = stated_size(
+            tiff, self._image_number(list(map(id, tiff.series)).index(id(series))), series.keyframe
+        )
         if self.selection.axes and sorted(self.selection.axes) == sorted("zyx") and len(shape) == 3:
             sides, origin, self.factors = (
                 self.axes.spatial(sides, None),
@@ -132,7 +137,7 @@ class TiffScan(Scan):
 
     def _series(self, tiff: Any) -> tuple[Any, list[Any]]:
         """The series to read; and its pages, if each slice was saved as a series of its own."""
-        found, wanted = tiff.series, self.selection.dataset
+        found, wanted = list(tiff.series), self.selection.dataset
         if wanted is not None:
             for number, series in enumerate(found):
                 if wanted in (str(number), series.name) or (len(found) == 1 and _has_places(series.axes)):
@@ -153,7 +158,7 @@ class TiffScan(Scan):
             alike = all((page.shape, page.dtype) == (first.shape, first.dtype) for page in tiff.pages)
             if alike and not is_ome:
                 return first, list(tiff.pages)
-        listed = ", ".join(f"{n}: {s.shape} {s.dtype}" for n, s in enumerate(tiff.series[:10]))
+        listed = ", ".join(f"{n}: {s.shape} {s.dtype}" for n, s in enumerate(list(tiff.series)[:10]))
         problem = (
             f'has no series "{wanted}"' if wanted else "holds images of different sizes, types or places"
         )

@@ -37,10 +37,10 @@ def meaning_of(page: Any, of_labels: bool) -> Meaning:
         return Meaning()
     if kind == _COLOUR_FILTER:
         return Meaning(warning="is a camera's raw colour mosaic, whose pattern will look like texture.")
+    if tiff.is_imagej and "cf" in tiff.imagej_metadata:
+        return _calibrated(page, tiff.imagej_metadata, of_labels)
     if of_labels:
         return Meaning()
-    if tiff.is_imagej and "cf" in tiff.imagej_metadata:
-        return _calibrated(page, tiff.imagej_metadata)
     # These store measured values, and use both tags only to say how they are shown.
     is_measured = tiff.is_imagej or tiff.is_ome or tiff.is_lsm
     if kind == _PALETTE and page.colormap is not None:
@@ -67,20 +67,21 @@ def _palette(page: Any, is_measured: bool) -> Meaning:
     return Meaning(table, warning="has a palette, and is read as the grey of its colours.")
 
 
-def _calibrated(page: Any, metadata: dict[str, Any]) -> Meaning:
+def _calibrated(page: Any, metadata: dict[str, Any], of_labels: bool) -> Meaning:
     """ImageJ's functions 0 to 3 are polynomials.
 
     It keeps signed 16-bit values as unsigned ones plus 32768.
     """
     terms = [decimal(metadata[f"c{n}"]) for n in range(5) if f"c{n}" in metadata]
-    if terms == [0, 1] or page.dtype.kind != "u" or page.bitspersample > 16:
+    is_signed = terms == [-32768, 1]
+    if terms == [0, 1] or (of_labels and not is_signed) or page.dtype.kind != "u" or page.bitspersample > 16:
         return Meaning()
     if metadata["cf"] not in range(4) or not terms:
         return Meaning(
             warning="has an ImageJ calibration that is no polynomial. Its values are read as stored."
         )
     table = np.polynomial.polynomial.polyval(np.arange(2.0**page.bitspersample), terms)
-    return Meaning(table.astype(np.int16 if terms == [-32768, 1] else np.float32))
+    return Meaning(table.astype(np.int16 if is_signed else np.float32))
 
 
 def colours_of_inks(inks: NDArray[Any], axis: int) -> NDArray[Any]:

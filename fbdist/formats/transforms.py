@@ -21,18 +21,26 @@ _LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _ITK_MATRICES = ("AffineTransform", "MatrixOffsetTransformBase", "Rigid3DTransform")
 
 
-def read_transform(files: Sequence[Location], format: str, fixed: Grid, moving: Grid) -> Transform:
-    """The files applied to a point in turn, from the stored frame of `fixed` to that of `moving`."""
-    into, out_of = stored_to_world(fixed), np.linalg.inv(stored_to_world(moving))
+def read_transform(
+    files: Sequence[Location], format: str, fixed: Grid, moving: Grid, to_tool: Sequence[Matrix] = ()
+) -> Transform:
+    """The files applied to a point in turn, from the stored frame of `fixed` to that of `moving`.
+
+    `to_tool` takes the worlds of the two to those in which the tool saw them, if these are others.
+    """
+    of_fixed, of_moving = to_tool or (np.eye(4), np.eye(4))
+    into, out_of = of_fixed @ stored_to_world(fixed), np.linalg.inv(of_moving @ stored_to_world(moving))
     warps = [MriImage(file) for file in files if is_nifti(file)]
     if not warps:
         matrices = [_matrix(file, format, fixed, moving) for file in files]
         return Transform(np.linalg.multi_dot([out_of, *matrices[::-1], into]))
-    if not np.allclose(warps[0].grid.rotation, fixed.rotation, atol=1e-3):
+    lattice = _grid(warps[0], format)
+    if not np.array_equal(of_fixed, np.eye(4)):
+        lattice = Grid.from_affine_mm(lattice.shape, np.linalg.inv(of_fixed) @ lattice.affine_mm)
+    if not np.allclose(lattice.rotation, fixed.rotation, atol=1e-3):
         raise InputError(
             f"{warps[0].location}: does not lie along the fixed image's axes. Check which image was moving."
         )
-    lattice = warps[0].grid
     points = applied(into, centres(lattice))
     for file in files:
         if is_nifti(file):
@@ -40,6 +48,18 @@ def read_transform(files: Sequence[Location], format: str, fixed: Grid, moving: 
         else:
             points = applied(_matrix(file, format, fixed, moving), points)
     return Transform.through(lattice, applied(out_of, points))
+
+
+def itk_corrections(files: Sequence[Location]) -> list[str]:
+    """The warps that ITK reads otherwise than release 0.1.0 did."""
+    warps = (MriImage(file) for file in files if is_nifti(file))
+    return [w.location.name for w in warps if w.holds_ras_vectors or _grid(w, "itk") is not w.grid]
+
+
+def _grid(warp: MriImage, format: str) -> Grid:
+    if format != "itk" or np.array_equal(warp.to_itk, np.eye(4)):
+        return warp.grid
+    return Grid.from_affine_mm(warp.grid.shape, warp.to_itk @ warp.grid.affine_mm)
 
 
 def _matrix(file: Location, format: str, fixed: Grid, moving: Grid) -> Matrix:
@@ -100,9 +120,10 @@ def _warp(image: MriImage, format: str, moving: Grid) -> Callable[[Points], Poin
         raise InputError(f"{image.location}: has voxels without a value. Give a warp that fills its grid.")
 
     def move(points: Points) -> Points:
-        values = sampled(field, image.grid, applied(np.linalg.inv(stored_to_world(image.grid)), points))
+        grid = _grid(image, format)
+        values = sampled(field, grid, applied(np.linalg.inv(stored_to_world(grid)), points))
         if format == "itk":
-            return points + values * np.diag(_LPS)[:3]
+            return points + values * (1 if image.holds_ras_vectors else np.diag(_LPS)[:3])
         if format == "fsl":
             return applied(
                 np.linalg.inv(_world_to_fsl(moving)), applied(_world_to_fsl(image.grid), points) + values

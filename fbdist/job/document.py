@@ -21,6 +21,8 @@ class Document:
     name: str
     data: dict[str, Any]
     places: dict[Key, str] = field(default_factory=dict)
+    #: Numbers such as 10.000, whose point may part thousands.
+    grouped: dict[Key, str] = field(default_factory=dict)
 
     @classmethod
     def read(cls, location: Location) -> "Document":
@@ -54,6 +56,17 @@ class Document:
             children = [(index, item, item) for index, item in enumerate(node.value)]
         for name, start, value in children:
             child, place = (*key, name), f"{self.name}:{start.start_mark.line + 1}"
+            if (
+                isinstance(node, yaml.MappingNode)
+                and node.flow_style
+                and str(name)[:1].isdecimal()
+                and not value.value
+            ):
+                raise InputError(
+                    f'{place}: {dotted(key)}: a comma splits a number before "{name}". Use a decimal point.'
+                )
+            if isinstance(value, yaml.ScalarNode) and re.fullmatch(r"[1-9]\d{0,2}\.000", value.value):
+                self.grouped[child] = value.value
             if child in self.places:
                 raise InputError(f"{place}: {dotted(child)}: is also at {self.places[child]}. Keep one.")
             self.places[child] = place
@@ -77,6 +90,7 @@ class Document:
             parent[key[-1]] = child.copy() if isinstance(child, dict | list) else {}
             parent = parent[key[-1]]
         self.places = {k: v for k, v in self.places.items() if list(k[: len(key)]) != key}
+        self.grouped = {k: v for k, v in self.grouped.items() if k in self.places}
         self.places[tuple(key)] = place
 
     def place_of(self, key: Sequence[str | int]) -> str:

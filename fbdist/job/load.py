@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from fbdist.errors import InputError
 from fbdist.files.location import Location
-from fbdist.job.document import Document
+from fbdist.job.document import Document, Key, dotted
 from fbdist.job.messages import explain
 from fbdist.job.model import Job
 
@@ -61,6 +61,20 @@ def _was_edited(job: Location) -> bool:
 def check(document: Document, base: Location) -> LoadedJob:
     """Validate a document whose relative paths start at `base`."""
     try:
-        return LoadedJob(Job.model_validate(document.data, context={"base": base}), document)
+        job = Job.model_validate(document.data, context={"base": base})
     except ValidationError as error:
         raise InputError(explain(error, document)) from None
+    for key, text in document.grouped.items():
+        if isinstance(_value(job, key), int):
+            whole = text.partition(".")[0]
+            raise document.error(dotted(key), f"{text} may be {whole} or {whole}000. Write one of them.")
+    return LoadedJob(job, document)
+
+
+def _value(section: Any, key: Key) -> Any:
+    for part in key:
+        is_indexed = isinstance(section, dict) or (
+            isinstance(section, list | tuple) and isinstance(part, int)
+        )
+        section = section[part] if is_indexed else getattr(section, str(part), section)
+    return section

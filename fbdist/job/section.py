@@ -1,6 +1,7 @@
 """What every part of a job shares. A field's docstring is its entry in the job reference."""
 
 import difflib
+import re
 from typing import Annotated, Any, ClassVar
 
 from pydantic import (
@@ -58,12 +59,29 @@ class OrientationSection(Section):
         return {}
 
 
+#: A part of a path that is no name of a file unless there is such a file: one with a backslash or a variable.
+_SHELL = re.compile(r"[^/]*(\\|\$\{\w+\})[^/]*|(?<![^/])(\$[A-Za-z_]|%\w+%)[^/]*")
+
+
 def _parse_path(text: Any, info: ValidationInfo) -> Location:
     if isinstance(text, Location):
         return text
     if not isinstance(text, str) or not text.strip() or "\0" in text:
         raise ValueError(f"{text!r} is not a path. Write a path or URL, in quotes if it looks like a number.")
-    return Location.parse(text, (info.context or {}).get("base"))
+    base = (info.context or {}).get("base")
+    if (
+        "://" in text
+        or not (found := _SHELL.search(text))
+        or Location.parse(text[: found.end()], base).exists()
+    ):
+        return Location.parse(text, base)
+    if re.match(r"[A-Za-z]:\\|\\\\", text):
+        raise ValueError(f"{text} is a path on Windows. Write the path that the file has on this machine.")
+    if "\\" in text:
+        return _parse_path(text.replace("\\", "/"), info)
+    raise ValueError(
+        f"{found[0]} holds a shell's variable, which a job does not expand. Write its value, or use --set."
+    )
 
 
 #: A path relative to the job file, or a URL.

@@ -1,5 +1,6 @@
 """The keys that say which volume of a file is meant. A scan and a region's file share them."""
 
+import re
 from typing import Any, Literal
 
 from pydantic import Field, field_validator, model_validator
@@ -21,7 +22,7 @@ class VoxelSize(Section):
     @model_validator(mode="before")
     @classmethod
     def _one_for_all(cls, data: Any) -> Any:
-        if isinstance(data, list):
+        if isinstance(data, list) or (isinstance(data, str) and len(re.split("[,;×]| x ", data)) > 2):
             raise ValueError("a list does not say which axis is which. Write {z: 3 um, y: 1 um, x: 1 um}.")
         if isinstance(data, dict):
             return data
@@ -46,7 +47,7 @@ class Counts(ByAxis):
 
 class Raw(Section):
     shape: Counts | None = None
-    """The number of voxels along each axis; x changes fastest. Default: from the `.info` file."""
+    """The number of voxels along each axis; x changes fastest. Default: from the `.info` or `.vgi` file."""
     type: Literal["uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64"] | None = None
     """The type of a voxel. Default: float32 for a `.vol` with its `.info`."""
     byte_order: Literal["little", "big"] | None = None
@@ -59,8 +60,8 @@ class FileKeys(Section):
     voxel_size: VoxelSize | None = None
     """One length, or one per axis. It overrides what the file states."""
     dataset: str | None = Field(default=None, coerce_numbers_to_str=True)
-    """Which array of several: an HDF5, Zarr or N5 path, a MATLAB variable, a TIFF series, or a pattern
-    such as `rec_*.tif` for the slices of a folder."""
+    """Which array of several: an HDF5, Zarr or N5 path, a MATLAB variable, the number of a series, scene,
+    view or stage position, or a pattern such as `rec_*.tif` for numbered slices."""
     channel: int | None = Field(default=None, ge=0)
     """Which channel, from 0. Without it, RGB is read as grey."""
     time: int | None = Field(default=None, ge=0)

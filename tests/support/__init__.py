@@ -61,7 +61,8 @@ def cli(*arguments):
 
 
 def save_zarr(path, volume, chunks=32):
-    zarr.create_array(str(path), data=volume, chunks=[min(chunks, n) for n in volume.shape], overwrite=True)
+    chunks, config = [min(chunks, n) for n in volume.shape], {"write_empty_chunks": not np.any(volume)}
+    zarr.create_array(str(path), data=volume, chunks=chunks, overwrite=True, config=config)
     return path
 
 

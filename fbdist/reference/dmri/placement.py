@@ -6,7 +6,7 @@ from fbdist.job.dmri import Dmri
 from fbdist.methods.alignment.plane import LEAST_VOXELS, is_slab
 from fbdist.reference.registration.placement import Placement, check_registrable, lack_of_overlap
 from fbdist.reference.registration.space import Space
-from fbdist.reference.registration.worlds import Matrix, into_file, into_scan_file
+from fbdist.reference.registration.worlds import Matrix, into_file, into_itk, into_itk_scan, into_scan_file
 from fbdist.stages.draft import Draft
 
 
@@ -16,6 +16,8 @@ def plan_placement(draft: Draft, job: Dmri, space: Space, image: MriImage) -> Pl
     files: tuple[Matrix | None, Matrix | None] = None, None
     if given and given.format == "mrtrix":
         files = None if given.image else into_scan_file(draft), into_file(image.location, mri)
+    if given and given.format == "itk":
+        files = into_itk_scan(draft), into_itk(image)
     placement = Placement(mri, scan, given, job.plane, seen, image.is_placed, files)
     if not image.is_placed and not given:
         draft.warnings.append(f"{image.location} states no orientation; its axes are taken as x, y and z.")

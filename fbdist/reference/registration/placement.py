@@ -7,7 +7,7 @@ import numpy as np
 
 from fbdist.files.location import Location
 from fbdist.formats.mri import is_nifti
-from fbdist.formats.transforms import read_transform
+from fbdist.formats.transforms import itk_corrections, read_transform
 from fbdist.geometry.box import three
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.transform import Transform, applied, centres, corners, stored_to_world
@@ -43,6 +43,8 @@ class Placement:
         given = self.given and [self.given.format, self.given.moving, self.seen.to_json()]
         if given and any(matrix is not None for matrix in self.into_files):
             given += [or_identity(matrix).round(9).tolist() for matrix in self.into_files]
+        if given and self.given and self.given.format == "itk":
+            given += itk_corrections(self.reads)
         return [given, self.plane and self.plane.model_dump(), self.scan.to_json(), self.is_placed]
 
     @property
@@ -65,13 +67,16 @@ class Placement:
         if self.given is None:
             return Transform(from_world @ stored_to_world(self.reference))
         scan_file, reference_file = map(or_identity, self.into_files)
+        to_itk: tuple[Matrix, ...] = ()
+        if self.given.format == "itk":  # Its warps lie in its world too, so the reader crosses over.
+            to_itk, scan_file, reference_file = (reference_file, scan_file), np.eye(4), np.eye(4)
         from_seen = from_world @ np.linalg.inv(scan_file) @ stored_to_world(self.seen)
         own = stored_to_world(self.reference)
         as_seen = np.eye(4) if self.into_files[1] is None else np.linalg.inv(own) @ reference_file @ own
         if self.given.moving == "scan":
-            found = read_transform(self.given.path, self.given.format, self.reference, self.seen)
+            found = read_transform(self.given.path, self.given.format, self.reference, self.seen, to_itk)
             return Transform(from_seen @ found.matrix @ (np.eye(4) if found.warp else as_seen), found.warp)
-        reverse = read_transform(self.given.path, self.given.format, self.seen, self.reference)
+        reverse = read_transform(self.given.path, self.given.format, self.seen, self.reference, to_itk[::-1])
         if reverse.warp is None:
             return Transform(from_seen @ np.linalg.inv(reverse.matrix) @ as_seen)
         lattice = self.reference.coarsened(

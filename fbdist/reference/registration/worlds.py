@@ -1,10 +1,13 @@
-"""Where MRtrix3 sees the user's own files, which is not always where our exports lie."""
+"""Where MRtrix3 and ITK see the user's own files, which is not always where our exports lie."""
+
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.errors import InputError
 from fbdist.files.location import Location
-from fbdist.formats.mri import is_nifti
+from fbdist.formats.mri import MriImage, is_nifti
 from fbdist.formats.nifti import affine_in_mrtrix
 from fbdist.geometry.box import Shape
 from fbdist.geometry.grid import Grid
@@ -33,3 +36,17 @@ def into_scan_file(draft: Draft) -> Matrix | None:
 
 def or_identity(matrix: Matrix | None) -> Matrix:
     return np.eye(4) if matrix is None else matrix
+
+
+def into_itk(image: MriImage) -> Matrix | None:
+    """ITK may place a NIfTI file by its qform, where all other tools take the sform."""
+    return None if np.array_equal(image.to_itk, np.eye(4)) else image.to_itk
+
+
+def into_itk_scan(draft: Draft) -> Matrix | None:
+    path = draft.job.input.path
+    if path and is_nifti(path):
+        with suppress(InputError):  # A sheared section is no image to ITK.
+            scan = MriImage(path)
+            return into_itk(scan) if scan.is_placed else None
+    return None

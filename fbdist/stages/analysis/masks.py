@@ -20,7 +20,7 @@ _SLAB_VOXELS = 2**24
 
 def through_mask(selection: Selection, location: Location, label: int | None) -> Selection:
     """The volume is read once to find the box around the region, which the spatial index then answers."""
-    scan, stored = open_scan(location), selection.store.grid
+    scan, stored = open_scan(location, of_labels=True), selection.store.grid
     if scan.shape != stored.shape and not (scan.stated and scan.anchored):  # the result may be of a crop
         raise InputError(
             f"{location}: has shape {scan.shape}, not the result's {stored.shape}, and states no place "

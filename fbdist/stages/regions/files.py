@@ -68,7 +68,7 @@ def plan_labels(draft: Draft, spec: Conditions, key: str) -> Labels:
     """The values of a region's `path`. Regions that take different labels of one file share its copy."""
 
     def plan() -> Labels:
-        scan = draft.modality.open(spec.path, **spec.selection)
+        scan = draft.modality.open(spec.path, **spec.selection, of_labels=True)
         stated = placed_grid(draft, scan, spec.voxel_size, key) if spec.voxel_size else scan.stated
         try:
             grid, covers, warnings = place(

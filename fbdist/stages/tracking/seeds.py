@@ -188,7 +188,9 @@ def plan_seeds(
     region = plan_region(draft, given.mask, "tracking.seeds.mask") if given.mask else None
     if given.points:
         memory = draft.job.execution.memory_per_worker - worker_bytes(0)
-        seeds = PointSeeds(read_points_um(given.points, memory), fibre, region)
+        seeds = PointSeeds(
+            read_points_um(given.points, memory, draft.whole_grid or draft.grid), fibre, region
+        )
         parts = np.array_split(seeds.points_um, ceil_div(seeds.count(), 2**18))
         if not any(seeds.inside_grid(part).any() for part in parts):
             ends = zip(
