@@ -4,21 +4,25 @@ import bz2
 import functools
 import io
 import lzma
+import sys
 import threading
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import IO, Any, NamedTuple, cast
 
 import numpy as np
 
 from fbdist.files.location import Location
+from fbdist.formats.scan import blaming
 
 _PIECE, _MOST_IDLE = 2**20, 4
 _LZW_CLEAR, _LZW_END = 256, 257
 #: Streams that no task is reading. The next read usually goes on where one of them stopped.
 _idle: list[tuple[Any, "_Unpacked"]] = []
 _lock = threading.Lock()
+_unchecked: ContextVar[dict[Any, "_Unpacked"] | None] = ContextVar("unchecked", default=None)
 
 
 class Packed(NamedTuple):
@@ -44,15 +48,34 @@ class Packed(NamedTuple):
         Its checksum stands at its end, so it is first read through, once in each process.
         """
         key = self, self.location.stat()
-        _verify(*key)
+        if (unchecked := _unchecked.get()) is None:
+            _verify(*key)
         with _lock:
             usable = [pair for pair in _idle if pair[0] == key and pair[1].position <= offset]
             if pair := max(usable, key=lambda pair: pair[1].position, default=None):
                 _idle.remove(pair)
         stream = pair[1] if pair else _Unpacked(self)
+        if unchecked is not None:
+            unchecked[self] = stream
         yield stream
         with _lock:
             _idle[:] = [*_idle, (key, stream)][-_MOST_IDLE:]
+
+
+@contextmanager
+def checked_afterwards() -> Iterator[None]:
+    """For a task that reads a stream from start to end. The checksum is then tested in the same pass."""
+    unchecked: dict[Any, _Unpacked] = {}
+    token = _unchecked.set(unchecked)
+    try:
+        yield
+    finally:
+        _unchecked.reset(token)
+    for packed, stream in unchecked.items():
+        with _lock:
+            _idle[:] = [pair for pair in _idle if pair[1] is not stream]
+        with blaming(packed.location, "a compressed stream"):
+            stream.seek(sys.maxsize)
 
 
 def gzipped(location: Location) -> Packed | None:

@@ -40,7 +40,7 @@ class Placement:
 
     @property
     def settings(self) -> Any:
-        given = self.given and [self.given.format, self.given.moving, self.seen.to_json()]
+        given: Any = self.given and [self.given.format, self.given.moving, self.seen.to_json()]
         if given and any(matrix is not None for matrix in self.into_files):
             given += [or_identity(matrix).round(9).tolist() for matrix in self.into_files]
         if given and self.given and self.given.format == "itk":

@@ -2,10 +2,12 @@
 
 import math
 import threading
+from contextlib import nullcontext
 from typing import Any
 
 from fbdist.engine.stage import BlockStage, Item
 from fbdist.files.overlap import waiting
+from fbdist.formats.packed import checked_afterwards
 from fbdist.formats.scan import Scan
 from fbdist.geometry.box import Box, Shape, ceil_div, round_up, three
 from fbdist.geometry.grid import Grid
@@ -58,8 +60,9 @@ class Ingest(BlockStage):
         with waiting():
             _decoding.acquire()
         try:
-            for box in self.bands if self.source.scan.sequential else [self.tiling[payload]]:
-                self.process_block(box)
+            with checked_afterwards() if self.source.scan.sequential else nullcontext():
+                for box in self.bands if self.source.scan.sequential else [self.tiling[payload]]:
+                    self.process_block(box)
         finally:
             _decoding.release()
 
