@@ -38,6 +38,10 @@ class InArchive(Location):
     def _zip(self) -> zipfile.ZipFile:
         return _opened(self.archive, self.version)
 
+    @property
+    def is_listable(self) -> bool:
+        return True
+
     def stat(self) -> Entry | None:
         if info := self._zip.NameToInfo.get(self._inside):
             return Entry(self.name, False, info.file_size, str(info.CRC), 0)

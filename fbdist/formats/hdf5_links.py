@@ -27,11 +27,20 @@ class Node(NamedTuple):
         """By its path where possible, as only then does the library find a virtual dataset's sources."""
         with ExitStack() as stack:
             if self.file.is_local:
-                yield stack.enter_context(h5py.File(self.file.url, "r", locking=False))[self.path or "/"]
+                yield stack.enter_context(_local(self.file.url))[self.path or "/"]
             else:
                 yield stack.enter_context(h5py.File(stack.enter_context(self.file.open()), "r"))[
                     self.path or "/"
                 ]
+
+
+def _local(path: str) -> Any:
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if "locking flag" not in str(error):
+            raise
+        return h5py.File(path, "r")  # The program that calls us has it open too.
 
 
 def find(location: Location, path: str, hops: int = 0) -> Node | None:

@@ -129,7 +129,7 @@ def parse_header(start: bytes) -> Any:
     if len(start) != nibabel.AnalyzeHeader.sizeof_hdr:
         raise ValueError("it has no complete NIfTI header")
     analyze = nibabel.Spm99AnalyzeHeader(start, check=False)
-    header = nibabel.Nifti1PairHeader(endianness=analyze.endianness)
+    header = nibabel.nifti1.Nifti1PairHeader(endianness=analyze.endianness)
     for key in ("dim", "datatype", "bitpix", "pixdim", "vox_offset", "scl_slope"):
         header[key] = analyze[key]
     header["pixdim"], header["scl_inter"] = np.abs(header["pixdim"]), 0

@@ -6,7 +6,7 @@ import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Any, ClassVar, NamedTuple
@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fbdist.errors import FbdistError, InputError
+from fbdist.files import identity
 from fbdist.files.failures import StoreError
 from fbdist.files.handles import Reopens
 from fbdist.files.location import Location
@@ -140,7 +141,10 @@ class Scan(Reopens, ABC):
         return replace(self.stated or Grid(self.shape, voxel_um, rotation=self.rotation), voxel_um=voxel_um)
 
     def _version(self) -> str:
-        return " ".join(file.identity() for file in (self.location, *self.parts))
+        files = [self.location, *(part for part in self.parts if not self.location.holds(part))]
+        is_shared = len(files) > 1 and identity.is_by_content()  # Many parts may take as long as a few.
+        with identity.taken(identity.By.CONTENT, len(files)) if is_shared else nullcontext():
+            return " ".join(file.identity() for file in files)
 
     def _warn(self, text: str) -> None:
         self.warnings += (f"{self.location}: {text}",)

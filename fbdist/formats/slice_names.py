@@ -64,7 +64,7 @@ def of_one_channel(folder: Location, names: list[str], channel: int | None) -> l
 def ordered_slices(folder: Location, names: list[str]) -> tuple[list[str], list[str]]:
     """The names of the one series among them, in order, and warnings about it."""
     readings = (
-        [r"(\d+)"] if any(re.search(r"-0+(?![\d.,])", name) for name in names) else []
+        [r"(\d+)"] if any(re.search(r"-0+(?![.,]?\d)", name) for name in names) else []
     )  # no zero is signed
     errors = []
     for reading in [*readings, *_READINGS]:

@@ -35,16 +35,13 @@ class StoreScan(Scan):
         """The name of one. A chunk that is not found reads as zeros, so a store without any is refused."""
         if (folder / first).exists():
             return first
-        if folder.url.startswith("http") or self.selection.of_labels:
-            return None  # A web server lists nothing, and a mask may be empty.
+        if not folder.is_listable or self.selection.of_labels:
+            return None  # A mask may well be empty.
         others = []
-        try:
-            for entry in itertools.islice(folder.walk(), _MOST_LOOKED_AT):
-                if re.fullmatch(names, entry.name):
-                    return entry.name
-                others += [entry.name] * bool(re.search(r"\d", entry.name))
-        except InputError:  # nor does every bucket
-            return None
+        for entry in itertools.islice(folder.walk(), _MOST_LOOKED_AT):
+            if re.fullmatch(names, entry.name):
+                return entry.name
+            others += [entry.name] * bool(re.search(r"\d", entry.name))
         if others:
             raise InputError(
                 f"{folder}: none of its chunks is found. Its metadata names them like {first}, but its "

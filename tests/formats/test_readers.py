@@ -9,25 +9,16 @@ import scipy.io
 import tifffile
 import zarr
 from support import cli, run_job, sample, texture, write_job
-from support.formats import FORMATS, SIDES, matlab73
+from support.formats import FORMATS, SIDES, matlab73, opened, whole
 
 from fbdist.errors import InputError
 from fbdist.files.failures import StoreError
 from fbdist.files.location import Location
-from fbdist.formats.readers import open_scan
 from fbdist.formats.scan import blaming
 from fbdist.geometry.box import Box
 
 VOLUME = texture((11, 37, 41)).astype(np.uint8)
 VOXEL = {axis: f"{side} um" for axis, side in zip("zyx", SIDES, strict=True)}
-
-
-def opened(path, **options):
-    return open_scan(Location.parse(path), **options)
-
-
-def whole(scan):
-    return scan.read(Box.of(scan.shape))
 
 
 @pytest.fixture(scope="module")

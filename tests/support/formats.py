@@ -1,5 +1,8 @@
 """One volume in every format, each written by that format's own library."""
 
+import shutil
+
+import fabio.edfimage
 import h5py
 import imagecodecs
 import metaimageio
@@ -7,10 +10,16 @@ import mrcfile
 import nibabel
 import nrrd
 import numpy as np
+import pydicom
 import scipy.io
 import tensorstore as ts
 import tifffile
 import zarr
+from pylibCZIrw import czi
+
+from fbdist.files.location import Location
+from fbdist.formats.readers import open_scan
+from fbdist.geometry.box import Box
 
 #: Voxel sides (z, y, x) in micrometres, for the formats that can state them.
 SIDES = (2.5, 1.25, 1.25)
@@ -21,6 +30,18 @@ _IMAGEJ = {
     "resolution": (0.8, 0.8),
     "metadata": {"axes": "ZYX", "spacing": 2.5, "unit": "um"},
 }
+
+
+def opened(path, **options):
+    return open_scan(Location.parse(path), **options)
+
+
+def whole(scan):
+    return scan.read(Box.of(scan.shape))
+
+
+def read(path, **options):
+    return whole(opened(path, **options))
 
 
 def _tiff(**options):
@@ -171,6 +192,117 @@ def _mrc(path, volume):
     mrcfile.write(path, volume, voxel_size=tuple(1e4 * side for side in SIDES[::-1]))
 
 
+def _edf(path, volume):
+    image = fabio.edfimage.EdfImage(data=volume[0])
+    for plane in volume[1:]:
+        image.append_frame(data=plane)
+    image.write(str(path))
+
+
+def _czi(path, volume):
+    with czi.create_czi(str(path), compression_options="zstd1:") as file:
+        for z, plane in enumerate(volume):
+            for left in (0, 10):
+                file.write(plane[:, left : 12 + 9999 * left, None].copy(), (left - 30, 5), {"Z": z})
+        file.write_metadata(**{f"scale_{axis}": side / 1e6 for axis, side in zip("zyx", SIDES, strict=True)})
+
+
+def dicom_series(path, volume, **tags):
+    """Its names and instance numbers run against its positions."""
+    path.mkdir()
+    for k, plane in enumerate(volume):
+        data = pydicom.Dataset()
+        data.set_pixel_data(plane, "MONOCHROME2", 8 * plane.itemsize)
+        data.SOPClassUID, data.SeriesInstanceUID = pydicom.uid.CTImageStorage, "1.2.3"
+        data.InstanceNumber, data.ImageOrientationPatient = len(volume) - k, [1, 0, 0, 0, 1, 0]
+        data.ImagePositionPatient, data.PixelSpacing = (
+            [1, 2, round(k * SIDES[0] / 1000, 6)],
+            [SIDES[1] / 1000] * 2,
+        )
+        data.update(tags)
+        data.save_as(path / f"IM{data.InstanceNumber}", enforce_file_format=True)
+
+
+def _imaris(path, volume):
+    def spell(node, **values):
+        node.attrs.update({key: np.frombuffer(str(value).encode(), "S1") for key, value in values.items()})
+
+    with h5py.File(path, "w") as file:
+        for level, data in enumerate((volume, volume[:, ::2, ::2])):
+            channel = file.create_group(f"DataSet/ResolutionLevel {level}/TimePoint 0/Channel 0")
+            channel.create_dataset("Data", data=np.pad(data, (0, 5)), chunks=(4, 8, 8), compression="gzip")
+            spell(channel, **{f"ImageSize{axis}": n for axis, n in zip("ZYX", data.shape, strict=True)})
+        image = file.create_group("DataSetInfo/Image")
+        for n, (axis, count, side) in enumerate(zip("XYZ", volume.shape[::-1], SIDES[::-1], strict=True)):
+            spell(image, Unit="um", **{axis: count, f"ExtMin{n}": 0, f"ExtMax{n}": count * side})
+
+
+def bdv(path, volume, store):
+    """One view with two levels, moved by 100 voxels along x."""
+    data, levels = path.with_suffix(f".{store}"), (volume, volume[:, ::2, ::2])
+    for n, level in enumerate(levels):
+        if store == "hdf5":
+            with h5py.File(data, "a") as file:
+                file[f"t00000/s03/{n}/cells"] = level.astype("u2").view("i2")
+                file.require_dataset("s03/resolutions", (2, 3), "f8")[n] = 2**n, 2**n, 1
+        elif store == "n5":
+            spec = {"driver": "n5", "kvstore": f"file://{data}/setup3/timepoint0/s{n}"}
+            ts.open(spec, create=True, dtype=level.dtype, shape=level.T.shape).result().write(
+                level.T
+            ).result()
+        else:
+            group = zarr.open_group(str(data / "view"), zarr_format=2)
+            group.create_array(str(n), data=level[None, None])
+            group.attrs["multiscales"] = [{"datasets": [{"path": "0"}, {"path": "1"}]}]
+    groups = '<zgroups><zgroup setup="3" tp="0" path="view" indicies="0 0"/></zgroups>' * (store == "zarr")
+    path.write_text(
+        f'<SpimData><SequenceDescription><ImageLoader format="bdv.{store}"><{store} type="relative">'
+        f"{data.name}"
+        f"</{store}>{groups}</ImageLoader><ViewSetups><ViewSetup><id>3</id><size>"
+        f"{' '.join(map(str, volume.T.shape))}"
+        "</size><voxelSize><unit>µm</unit><size>1.25 1.25 2.5</size></voxelSize></ViewSetup></ViewSetups>"
+        '</SequenceDescription><ViewRegistrations><ViewRegistration timepoint="0" '
+        'setup="3"><ViewTransform><affine>'
+        "1 0 0 100 0 1 0 0 0 0 1 0</affine></ViewTransform><ViewTransform><affine>1 0 0 0 0 1 0 0 0 0 2 "
+        "0</affine></ViewTransform></ViewRegistration></ViewRegistrations></SpimData>",
+        "utf-8",
+    )
+
+
+def ome_set(path, volume, companion=False):
+    """Two channels, of which the second is the volume, in files of three slices."""
+    path.mkdir()
+    files = {f"c{c}_{z // 3}.ome.tif": (c, z) for c in range(2) for z in range(0, len(volume), 3)}
+    planes = "".join(
+        f'<TiffData FirstC="{c}" FirstZ="{z}" PlaneCount="{len(volume[z : z + 3])}">'
+        f'<UUID FileName="{name}">{name}</UUID></TiffData>'
+        for name, (c, z) in files.items()
+    )
+    sizes = " ".join(
+        f'Size{a}="{n}" PhysicalSize{a}="{d}"' for a, n, d in zip("ZYX", volume.shape, SIDES, strict=True)
+    )
+    sizes += ' DimensionOrder="XYZCT" Type="uint8" SizeC="2" SizeT="1"'
+    pixels = f"<Image><Pixels {sizes}>{planes}</Pixels></Image>"
+    schema = 'xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06"'
+    holder = "set.companion.ome" if companion else "c0_0.ome.tif"
+    for name in {holder, *files}:
+        body = pixels if name == holder else f'<BinaryOnly MetadataFile="{holder}"/>'
+        xml = f'<?xml version="1.0"?><OME {schema} UUID="{name}">{body}</OME>'
+        if name in files:
+            c, z = files[name]
+            tifffile.imwrite(
+                path / name, c * volume[z : z + 3], description=xml, metadata=None, photometric="minisblack"
+            )
+        else:
+            (path / name).write_text(xml)
+
+
+def _zipped(path, volume):
+    _ome_zarr("0.5")(path.with_suffix(""), volume)
+    shutil.make_archive(path.with_suffix(""), "zip", path.with_suffix(""))
+    shutil.rmtree(path.with_suffix(""))
+
+
 def _tiff_bytes(plane):
     return imagecodecs.tiff_encode(plane)
 
@@ -207,6 +339,13 @@ FORMATS = {
     "scan.mha": (_metaimage(CompressedData=True), {}, SIDES),
     "scan.mrc": (_mrc, {}, SIDES),
     "scan.npy": (lambda path, v: np.save(path, np.asfortranarray(v)), {}, None),
+    "scan.edf": (_edf, {}, None),
+    "scan.czi": (_czi, {}, SIDES),
+    "scan.ims": (_imaris, {}, SIDES),
+    "dicom": (dicom_series, {}, SIDES),
+    "views.xml": (lambda path, v: bdv(path, v, "hdf5"), {}, SIDES),
+    "ome set": (ome_set, {"channel": 1}, SIDES),
+    "scan.zip": (_zipped, {"time": 1, "channel": 2, "level": 1}, SIDES),
     "scan.n5": (_n5, {}, SIDES),
     "precomputed": (_precomputed, {}, SIDES),
     "old.ome.zarr": (_ome_zarr("0.4"), {"time": 1, "channel": 2, "level": 1}, SIDES),
