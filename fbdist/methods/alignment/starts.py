@@ -32,14 +32,10 @@ def starts(
     (centre, spread), (target, other) = moments(fixed), moments(moving)
     scale = (np.linalg.det(other) / np.linalg.det(spread)) ** (0.5 / dimensions)
     scale = scale if scaled and 0.5 < scale < 2 else 1.0
-    swaps = [
-        np.eye(dimensions)[list(order)] * signs
-        for order in itertools.permutations(range(dimensions))
-        for signs in itertools.product((1, -1), repeat=dimensions)
-    ]
+    swaps = swaps_and_flips(dimensions)
     ours, theirs = np.linalg.eigh(spread)[1], np.linalg.eigh(other)[1]
     turns = [stated[:-1, :-1] @ swap for swap in swaps] + [theirs @ swap @ ours.T for swap in swaps]
-    turns += list(_spread(dimensions) * [handedness, 1, 1][:dimensions])
+    turns += list(spread_rotations(dimensions) * [handedness, 1, 1][:dimensions])
     matrices = []
     for turn in (turn for turn in turns if np.linalg.det(turn) * handedness > 0):
         matrices.append(np.eye(dimensions + 1))
@@ -55,7 +51,15 @@ def starts(
     return kept
 
 
-def _spread(dimensions: int) -> Doubles:
+def swaps_and_flips(dimensions: int) -> list[Doubles]:
+    return [
+        np.eye(dimensions)[list(order)] * signs
+        for order in itertools.permutations(range(dimensions))
+        for signs in itertools.product((1, -1), repeat=dimensions)
+    ]
+
+
+def spread_rotations(dimensions: int) -> Doubles:
     if dimensions == 2:
         return Rotation.from_rotvec(np.outer(np.radians(np.arange(0, 360, 10)), [0, 0, 1])).as_matrix()[
             :, :2, :2
