@@ -13,7 +13,7 @@ from fbdist.stages.draft import Draft
 from fbdist.stages.export.files import plan_exports
 from fbdist.stages.focus import set_focus
 from fbdist.stages.fod import Fods, plan_fod
-from fbdist.stages.modality import Modality
+from fbdist.stages.modality import Modality, lazily
 from fbdist.stages.orientation.directions import Directions
 from fbdist.stages.orientation.masking import mask_file, plan_mask
 from fbdist.stages.orientation.method import MaskedMethod
@@ -51,9 +51,9 @@ class JobPlan(Plan):
 
 def begin(loaded: LoadedJob, folder: ResultFolder | None = None) -> Draft:
     job = loaded.job
-    return Draft(
-        job, loaded.document, folder or ResultFolder(job.output), modality_named(job.orientation.method)
-    )
+    draft = Draft(job, loaded.document, folder or ResultFolder(job.output), modality_named(job.orientation.method))
+    draft.plan_anatomy = lazily("fbdist.reference.atlas.planner", "plan_anatomy") if job.atlas else None
+    return draft
 
 
 def make_plan(loaded: LoadedJob, folder: ResultFolder | None = None) -> JobPlan:
@@ -74,10 +74,19 @@ def make_plan(loaded: LoadedJob, folder: ResultFolder | None = None) -> JobPlan:
         tracking = plan_tracking(draft, job.tracking, choice)
     streamlines = tracking.store if tracking else None
     tractograms = plan_analysis(draft, per_voxel, fods, streamlines)
+    maps = dict(draft.maps)
     if job.dmri:
         from fbdist.reference.dmri.planner import plan_dmri
 
         tractograms |= plan_dmri(draft, job.dmri, per_voxel, fods, streamlines)
+    if job.atlas:
+        from fbdist.reference.atlas.planner import plan_atlas
+
+        tractograms |= plan_atlas(draft, job.atlas, maps, per_voxel, streamlines)
+    if job.reference:
+        from fbdist.reference.scan.planner import plan_reference
+
+        tractograms |= plan_reference(draft, job.reference, maps, per_voxel, streamlines)
     plan_pyramids(draft)
     plan_exports(draft, tractograms)
     set_focus(draft, source)

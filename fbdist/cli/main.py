@@ -27,6 +27,7 @@ COMMANDS = (
     "verify",
     "export",
     "compare",
+    "difference",
     "cohort",
     "view",
     "phantom",

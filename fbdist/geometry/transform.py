@@ -18,6 +18,12 @@ def applied(matrix: NDArray[Any], points: Points) -> Points:
     return points @ matrix[:-1, :-1].T + matrix[:-1, -1]
 
 
+def rotation_of(matrix: NDArray[Any]) -> NDArray[Any]:
+    """The rigid part (3, 3), which may mirror."""
+    left, _, right = np.linalg.svd(matrix[:3, :3])
+    return np.asarray(left @ right)
+
+
 def stored_to_world(grid: Grid) -> NDArray[np.float64]:
     """From stored micrometres to world millimetres, 4 × 4."""
     matrix = np.eye(4)
@@ -67,6 +73,9 @@ class Warp:
             backward[unsettled] -= 0.7 * miss
             unsettled = unsettled[np.abs(miss).max(-1) > 1e-3 * grid.vox_um]
         return cls(grid, forward, backward.T.reshape(forward.shape).astype(np.float32))
+
+    def reversed(self) -> "Warp":
+        return Warp(self.grid, self.backward, self.forward)
 
 
 @dataclass(frozen=True)

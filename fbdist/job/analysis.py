@@ -4,8 +4,9 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from fbdist.job.regions import RegionSpec
+from fbdist.job.regions import Conditions
 from fbdist.job.section import Section, key_error
+from fbdist.job.source import FileKeys
 from fbdist.job.units import Size
 
 
@@ -77,6 +78,28 @@ class Laminae(Section):
     """How many directions of fibre take turns."""
 
 
+class Connectome(Conditions):
+    depth: int | None = Field(default=None, ge=0)
+    """Take the atlas's structures at this depth of its tree, where the root is 0. With `structure`, only
+    those within them."""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        named = [key for key in ("structure", "depth", "hemisphere") if getattr(self, key) is not None]
+        for key in Conditions.model_fields.keys() - {"path", "label", *named, *FileKeys.model_fields}:
+            if getattr(self, key) is not None:
+                raise ValueError(
+                    f"takes a file of labels, and no {key}. Give its path, and label if you like."
+                )
+        if self.path and named:
+            raise key_error(named[0], "is for the atlas's labels, and cannot go with path. Keep one.")
+        if self.path is None and self.structure is None and self.depth is None:
+            raise ValueError(
+                "does not say between what. Give a path of labels, or an atlas's depth or structure."
+            )
+        return self
+
+
 class Analysis(Section):
     peaks: bool = False
     """For each FOD cell: up to three peaks, ODI, DA, and whether it holds several pathways."""
@@ -89,9 +112,9 @@ class Analysis(Section):
     """QuickBundles clusters and their centroids."""
     track_density: Size | None = None
     """Count the streamlines through voxels of this side, rounded to whole voxels of the scan."""
-    connectivity: RegionSpec | None = None
-    """A volume of labels, at any resolution. Streamlines are counted between each pair of labels, by their
-    two ends. With `label`, only those labels count."""
+    connectivity: Connectome | None = None
+    """A volume of labels at any resolution, or the atlas's structures by `depth` or `structure`. Streamlines
+    are counted between each pair, by their two ends. With `label`, only those labels count."""
     weights: Weights | None = None
     """Weigh each streamline so that track density matches fibre density. Connectomes and profiles then use
     the weights. `true` takes the defaults."""
@@ -107,23 +130,3 @@ class Analysis(Section):
     @classmethod
     def _on_or_off(cls, data: Any) -> Any:
         return {} if data is True else None if data is False else data
-
-    @field_validator("connectivity")
-    @classmethod
-    def _a_file(cls, spec: RegionSpec | None) -> RegionSpec | None:
-        shaping = (
-            "name",
-            "box",
-            "sphere",
-            "min_intensity",
-            "max_intensity",
-            "union",
-            "minus",
-            "open",
-            "close",
-        )
-        if spec and (given := [key for key in shaping if getattr(spec, key) is not None]):
-            raise ValueError(
-                f"takes a file of labels, and no {given[0]}. Give its path, and label if you like."
-            )
-        return spec

@@ -6,12 +6,14 @@ import yaml
 from pydantic import field_validator
 
 from fbdist.job.analysis import Analysis
+from fbdist.job.atlas import Atlas
 from fbdist.job.dmri import Dmri
 from fbdist.job.execution import Execution
 from fbdist.job.fod import Fod
 from fbdist.job.input import Input
 from fbdist.job.mask import Mask
 from fbdist.job.orientation import Orientation
+from fbdist.job.reference import Reference
 from fbdist.job.regions import WHOLE, RegionSpec
 from fbdist.job.section import Path, Section, key_error
 from fbdist.job.tensor import StructureTensor
@@ -40,6 +42,10 @@ class Job(Section):
     """Named regions, for which statistics are given."""
     analysis: Analysis | None = None
     """Measures of FODs, regions and bundles."""
+    atlas: Atlas | None = None
+    """An atlas to register, which gives names to regions and a table of every structure."""
+    reference: Reference | None = None
+    """Another scan of the same sample to register to, or another result to compare directions with."""
     dmri: Dmri | None = None
     """Diffusion MRI of the same sample, to compare with."""
     pyramids: bool = True

@@ -56,7 +56,11 @@ class Conditions(FileKeys):
     path: Path | None = None
     """A volume at any resolution, whose nonzero voxels are the region. A bare path means the same."""
     label: list[int] | None = None
-    """Take only this value of `path`, or these values: a structure of an atlas."""
+    """Take only this value of `path`, or these values."""
+    structure: list[int | str] | None = None
+    """A structure of the job's `atlas`, or several, by acronym, name or id, with all its descendants."""
+    hemisphere: Literal["left", "right"] | None = None
+    """Keep this side of the brain, as the job's `atlas` gives it."""
     name: str | None = None
     """One of the job's `regions`."""
     box: BoxSpec | None = None
@@ -95,6 +99,14 @@ class Conditions(FileKeys):
     def _bare_path(cls, data: Any) -> Any:
         return {"path": data} if isinstance(data, str) else data
 
+    @field_validator("structure", mode="before")
+    @classmethod
+    def _names(cls, data: Any) -> Any:
+        for name in (names := data if isinstance(data, list) else [data]) if data is not None else ():
+            if type(name) not in (int, str):
+                raise ValueError(f"{name!r} is no acronym, name or id. Put it in quotes.")
+        return None if data is None else names
+
     @field_validator("label", mode="before")
     @classmethod
     def _one_or_many(cls, data: Any) -> Any:
@@ -121,7 +133,7 @@ class Conditions(FileKeys):
         for key in ("label", *FileKeys.model_fields) if self.path is None else ():
             if getattr(self, key) != type(self).model_fields[key].default:
                 raise key_error(key, "describes a file. Add its path.")
-        for key in ("label", "union"):
+        for key in ("label", "structure", "union"):
             if getattr(self, key) == []:
                 raise key_error(key, "is empty. Fill it, or remove it.")
         return self
@@ -130,7 +142,19 @@ class Conditions(FileKeys):
 class RegionSpec(Conditions):
     @model_validator(mode="after")
     def _not_empty(self) -> Self:
-        keys = ("path", "name", "box", "sphere", "min_intensity", "max_intensity", "local", "union", "minus")
+        keys = (
+            "path",
+            "structure",
+            "hemisphere",
+            "name",
+            "box",
+            "sphere",
+            "min_intensity",
+            "max_intensity",
+            "local",
+            "union",
+            "minus",
+        )
         if all(getattr(self, key) is None for key in keys):
             raise ValueError(f"does not say where it is. Give one of: {', '.join(keys)}.")
         return self

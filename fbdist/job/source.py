@@ -7,7 +7,7 @@ from pydantic import Field, field_validator, model_validator
 
 from fbdist.geometry.box import Triple
 from fbdist.job.places import ByAxis
-from fbdist.job.section import Section
+from fbdist.job.section import Path, Section
 from fbdist.job.units import PhysicalSize, parse_length
 
 
@@ -93,3 +93,13 @@ class FileKeys(Section):
             shape = raw.shape and (raw.shape.z, raw.shape.y, raw.shape.x)
             options["raw"] = (shape, raw.type, raw.byte_order, raw.header_bytes)
         return options
+
+
+class VolumeFile(FileKeys):
+    path: Path
+    """A volume in any format. A bare path means the same."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_path(cls, data: Any) -> Any:
+        return {"path": data} if isinstance(data, str) else data

@@ -35,6 +35,8 @@ PAPERS = {
     "NeuroImage 142:394–406.",
     "Kellner et al. 2016": "Kellner E, Dhital B, Kiselev VG, Reisert M (2016). Gibbs-ringing artifact "
     "removal based on local subvoxel-shifts. Magn Reson Med 76:1574–1581.",
+    "Tyson et al. 2022": "Tyson AL et al. (2022). Accurate determination of marker location within "
+    "whole-brain microscopy images. Sci Rep 12:867.",
     "Avants et al. 2008": "Avants BB, Epstein CL, Grossman M, Gee JC (2008). Symmetric diffeomorphic image "
     "registration with cross-correlation. Med Image Anal 12:26–41.",
 }
@@ -47,7 +49,7 @@ def methods_of(plan: JobPlan, summary: dict[str, Any]) -> tuple[str, list[str]]:
         f"The scan, of {shape} voxels (z × y × x) of {sides}, was analysed with fbdist "
         f"{summary['versions']['fbdist']}."
     )
-    parts = (_preparation, _orientation, _mask, _fods, _tracking, _analysis, _dmri)
+    parts = (_preparation, _orientation, _mask, _fods, _tracking, _analysis, _atlas, _reference, _dmri)
     text = " ".join([opening, *(sentence for part in parts for sentence in part(plan))])
     return text, [paper for words, paper in PAPERS.items() if words in text]
 
@@ -84,7 +86,8 @@ def _mask(plan: JobPlan) -> Iterator[str]:
             level = f"{value:g}" if isinstance(value, float) else _threshold(value)
             conditions.append(f"{quantity} at {'least' if key[:4] == 'min_' else 'most'} {level}")
         elif (
-            key in ("path", "name", "box", "sphere", "union", "minus") and "a given region" not in conditions
+            key in ("path", "structure", "hemisphere", "name", "box", "sphere", "union", "minus")
+            and "a given region" not in conditions
         ):
             conditions.append("a given region")
     mask = plan.job.mask
@@ -169,6 +172,29 @@ def _analysis(plan: JobPlan) -> Iterator[str]:
         yield "Laminae were found by sorting voxels by direction, and measured along their common normal."
     if analysis and analysis.compare:
         yield "Regions were compared by Kolmogorov–Smirnov, Wilcoxon rank-sum and Brown–Forsythe tests."
+
+
+def _atlas(plan: JobPlan) -> Iterator[str]:
+    if not (atlas := plan.job.atlas):
+        return
+    if atlas.transform:
+        how = (
+            "brainreg (Tyson et al. 2022)"
+            if atlas.transform.format == "brainreg"
+            else "ANTs (Avants et al. 2008)"
+        )
+    else:
+        how = "an affine transform" + " and then a cubic B-spline" * (atlas.registration != "affine")
+        how += ", on mutual information, local correlation and the brain's outline"
+    yield f"The atlas {plan.facts['atlas']} was registered to the scan by {how}."
+
+
+def _reference(plan: JobPlan) -> Iterator[str]:
+    if (reference := plan.job.reference) and reference.method != "none":
+        kind = {"deformable": "affine and then cubic B-spline"}.get(reference.method, reference.method)
+        yield f"The scan was moved onto a second by {kind} registration on mutual information."
+    if reference and reference.result:
+        yield "Each voxel's direction was compared with that of the nearest voxel in a second result."
 
 
 def _dmri(plan: JobPlan) -> Iterator[str]:

@@ -17,6 +17,7 @@ from fbdist.geometry.tiling import Tiling, rounded_block
 from fbdist.job.document import Document
 from fbdist.job.model import Job
 from fbdist.stages.modality import Modality, Stacking
+from fbdist.stages.sources import Anatomy
 from fbdist.storage.folder import ResultFolder
 from fbdist.storage.layer import Layer
 from fbdist.storage.volume import Volume
@@ -49,6 +50,8 @@ class Draft:
     maps: dict[str, Layer] = field(default_factory=dict)
     #: See `Plan.unstored`.
     unstored: dict[str, Any] = field(default_factory=dict)
+    #: Plans the registration of the job's atlas, if it has one.
+    plan_anatomy: Callable[["Draft"], Anatomy] | None = None
     _stages: dict[str, Stage] = field(default_factory=dict)
     _written: set[Location] = field(default_factory=set)
     _shared: dict[Hashable, Any] = field(default_factory=dict)
@@ -70,6 +73,12 @@ class Draft:
         """What shows the anatomy, for registration: the scan, or else the best of the maps so far."""
         names = filter(self.maps.__contains__, (self.modality.stand_in or "mask", "mask", "density"))
         return self.volume or self.maps[next(names)]
+
+    def anatomy(self, key: str) -> Anatomy:
+        """For a dotted key of the job that names structures or sides."""
+        if self.plan_anatomy is None:
+            raise self.error(key, "needs an atlas. Add an atlas section.")
+        return self.plan_anatomy(self)
 
     def cell_of(self, side_um: float, grid: Grid) -> Shape:
         """The voxels of a cell over which things are pooled, which never spans independent sections."""

@@ -16,8 +16,11 @@ from fbdist.formats.scan import Scan
 from fbdist.geometry.box import Box, Shape
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
+from fbdist.job.analysis import Connectome
+from fbdist.job.regions import Conditions
 from fbdist.methods.tracking.particles import Rules, Tracker
 from fbdist.storage.layer import Layer
+from fbdist.storage.note import Note
 
 _MOST_LISTED_CHUNKS = 100_000
 
@@ -98,6 +101,36 @@ class TrackedField(Protocol):
 
     def start_read(self, box: Box) -> Callable[[], Any]:
         """Begin to read a box. The function finishes that."""
+
+
+class Labelling(Protocol):
+    """As a region, but it gives each voxel a whole number."""
+
+    @property
+    def reads(self) -> Sequence[Item]: ...
+
+    @property
+    def settings(self) -> Any: ...
+
+    def on(self, grid: Grid, box: Box) -> NDArray[Any]: ...
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """What a connectome is counted between."""
+
+    labels: Labelling
+    #: The labels that have a row, in order.
+    listed: Note
+    names: dict[int, str] | None = None
+
+
+class Anatomy(Protocol):
+    """An atlas on the scan. `key` is the dotted key in the job."""
+
+    def region(self, spec: Conditions, key: str) -> Region: ...
+
+    def nodes(self, spec: Connectome, key: str) -> Nodes: ...
 
 
 @dataclass(frozen=True)

@@ -139,7 +139,7 @@ def _measure(trial: Trial, scratch: Location) -> tuple[list[StageForecast], int]
 def _trial_job(trial: Trial, box: Box, fraction: float) -> dict[str, Any]:
     """The job without what names places outside a crop, and with its share of the seeds."""
     data, plan = trial.job_data(), trial.plan
-    trial.leave_out(data, "", ("dmri", "regions"))
+    trial.leave_out(data, "", ("dmri", "atlas", "reference", "regions"))
     trial.leave_out(data.get("analysis") or {}, "analysis", ("compare", "connectivity"))
     if (tracking := plan.job.tracking) and plan.tracking:
         trial.leave_out(data["tracking"], "tracking", ("include", "exclude", "stop"))

@@ -19,7 +19,7 @@ from fbdist.stages.ingest.placing import placed_grid
 from fbdist.stages.ingest.tiles import open_tiles
 
 #: Keys of a mask whose places count from the first voxel, or need not meet a crop.
-_PLACES = ("name", "box", "sphere", "union", "minus")
+_PLACES = ("structure", "hemisphere", "name", "box", "sphere", "union", "minus")
 #: A mask file that must be copied into chunks is used only up to this size.
 _SMALL_MASK_VOXELS = 2**26
 

@@ -1,14 +1,13 @@
 """Registering a brain, a hemisphere or a slab to an atlas's template, and judging the fit."""
 
 import itertools
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from fbdist.geometry.transform import Transform, applied
-from fbdist.methods.alignment.matching import Level, Match, Samples, lattice_over, values_at
+from fbdist.geometry.transform import Transform, rotation_of
+from fbdist.methods.alignment.matching import Level, Match
 from fbdist.methods.alignment.picture import Doubles
 from fbdist.methods.alignment.specimen import Flags, Specimen
 from fbdist.methods.alignment.starts import spread_rotations, swaps_and_flips
@@ -33,12 +32,6 @@ def size_of(specimen: Specimen) -> float:
     return float(specimen.volume ** (1 / 3))
 
 
-def rotation_of(matrix: Doubles) -> Doubles:
-    """The rigid part (3, 3), which may mirror."""
-    left, _, right = np.linalg.svd(matrix[:3, :3])
-    return np.asarray(left @ right)
-
-
 def angle_between(a: Doubles, b: Doubles) -> float:
     return float(np.arccos(np.clip((np.sum(rotation_of(a) * rotation_of(b)) - 1) / 2, -1, 1)))
 
@@ -52,7 +45,7 @@ def placed(scan: Specimen, atlas: Specimen, stated: Doubles, trusted: bool) -> P
     probes = scan.points(40)
 
     def distinct(matrices: Doubles, count: int, apart: float) -> list[Doubles]:
-        moved, kept = matrices[:, :3, :3] @ probes.T + matrices[:, :3, 3:], []
+        moved, kept = matrices[:, :3, :3] @ probes.T + matrices[:, :3, 3:], list[Doubles]()
         left = np.ones(len(matrices), bool)
         while left.any() and len(kept) < count:
             kept.append(matrices[first := left.argmax()])
@@ -88,7 +81,9 @@ def _starts(scan: Specimen, atlas: Specimen, stated: Doubles, size: float) -> Do
     square = [turn for swap in swaps_and_flips(3) for turn in (swap, their_axes @ swap @ axes.T)]
     square = [stated, *(turn for turn in square if np.linalg.det(turn) * sign > 0)]
     whole = size / size_of(scan)
-    halves = [theirs[side * (theirs - theirs.mean(0)) @ axis > 0] for axis in their_axes.T for side in (1, -1)]
+    halves = [
+        theirs[side * (theirs - theirs.mean(0)) @ axis > 0] for axis in their_axes.T for side in (1, -1)
+    ]
     wholes = [(whole, theirs.mean(0)), *((whole / 2 ** (1 / 3), half.mean(0)) for half in halves)]
     wholes = [(scale, target) for scale, target in wholes if LEAST_SCALE < scale < MOST_SCALE]
     turns = np.r_[square, spread_rotations(3) @ stated]
@@ -109,38 +104,9 @@ def _starts(scan: Specimen, atlas: Specimen, stated: Doubles, size: float) -> Do
     return matrices
 
 
-class Fit(NamedTuple):
-    #: Of the two outlines, where the scan is known and the atlas reaches.
-    dice: float
-    #: The local correlation well inside the outline, over what it is with the two images out of step.
-    detail: float
-    #: The share of the tissue in which the transform folds.
-    folded: float
-
-
-def judged(scan: Specimen, reference: Specimen, transform: Transform, size: float, held: Flags) -> Fit:
-    """`held` is where the scan is taken to hold the sample."""
-    scale = abs(np.linalg.det(transform.matrix)) ** (1 / 3)
-    side = max(scale * size / 48, scan.image.spacing.min(), scale * reference.image.spacing.min())
-    points = lattice_over(scan.points(20_000), side, 8 * side).points()
-    moved = transform.to_reference(points)
-    seen = scan.flags_at(scan.known & held, points) & reference.image.holds(moved)
-    ours = scan.flags_at(scan.tissue, points) & scan.flags_at(scan.known, points)
-    theirs = reference.flags_at(reference.tissue, moved)
-    dice = 2 * (ours & theirs & seen).sum() / max(1, ours.sum() + (theirs & seen).sum())
-    inner = ndimage.minimum_filter((ours & theirs) | ~seen, 5) & seen
-    if inner.sum() < 100:
-        return Fit(float(dice), 0.0, 0.0)
-    samples = Samples(inner, points[inner], scan.blurred(side), reference.blurred(side / scale))
-    steps = [sign * 4 * side / scale * axis for axis in np.eye(3)[np.array(seen.shape) > 1] for sign in (1, -1)]
-    fitted, *chance = (samples.correlation((moved[inner] + step).T) for step in (0, *steps))
-    volumes = np.linalg.det(transform.jacobians(moved[inner][::7])) * np.linalg.det(transform.matrix)
-    return Fit(float(dice), fitted / max(float(np.mean(chance)), 1e-3), float((volumes <= 0).mean()))
-
-
 def held_by(scan: Specimen, atlas: Specimen, transform: Transform) -> Flags:
     """All of the scan but the large empty parts that the atlas covers: what was cut off or lost."""
-    reach = size_of(atlas) * abs(np.linalg.det(transform.matrix)) ** (1 / 3) / 20
+    reach = size_of(atlas) * abs(np.linalg.det(transform.matrix)) ** (1 / 3) / 36
     sides = 2 * np.ceil(reach / scan.image.spacing).astype(int) + 1
     covered = np.zeros(scan.empty.shape, bool)
     points = np.argwhere(scan.empty) * scan.image.spacing + scan.image.origin

@@ -3,8 +3,8 @@
 The scan is sampled and the reference looked up, so a matrix leads from the scan's points to the reference's.
 """
 
+import copy
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy import ndimage
 from scipy.interpolate import BSpline
 from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation
+from threadpoolctl import threadpool_limits
 
 from fbdist.geometry.box import three
 from fbdist.geometry.grid import Grid
@@ -29,6 +30,11 @@ _SILHOUETTE = 3.0
 _STRAIN, _BENDING, _STRETCHING = 0.5, 0.004, 0.03
 #: The spline's levels: how many samples and how many knots span the sample's size, and the iterations.
 _SPLINE_LEVELS = ((24, 3, 40), (40, 6, 50), (64, 10, 40))
+
+
+def repeatable() -> Any:
+    """A context in which BLAS has one thread, as its sums depend on how many it has."""
+    return threadpool_limits(1)
 
 
 def values_at(image: WorkingImage, points: Doubles) -> Doubles:
@@ -89,8 +95,13 @@ class Samples:
 
     def ranked(self, points: Doubles, matrices: Doubles, most: int = 1000) -> Doubles:
         some = np.random.default_rng(0).permutation(self._count)[:most]
-        points, matrices = np.ascontiguousarray(points[:, some]), np.linalg.inv(self._reference.affine) @ matrices
-        scores = [similarity.rough_information(image, points, ours[some], matrices) for ours, image in self._pairs]
+        points, matrices = (
+            np.ascontiguousarray(points[:, some]),
+            np.linalg.inv(self._reference.affine) @ matrices,
+        )
+        scores = [
+            similarity.rough_information(image, points, ours[some], matrices) for ours, image in self._pairs
+        ]
         return np.asarray(np.sum(scores, 0))
 
 
@@ -114,9 +125,23 @@ class Level:
         self.resolution = max(resolution, spacing[is_long].min(), reference.image.spacing[is_long].min())
         points = lattice_over(scan.points(20_000), side, self.resolution + side).points()
         chosen = scan.flags_at(scan.near(self.resolution), points)
-        self.samples = Samples(chosen, points[chosen], *(s.blurred(self.resolution) for s in (scan, reference)))
-        self.points, self.centre = np.ascontiguousarray(points[chosen].T), points[chosen].mean(0)
+        self._lattice, self._images = points, [each.blurred(self.resolution) for each in (scan, reference)]
+        self._choose(chosen)
+
+    def _choose(self, chosen: Flags) -> None:
+        self._chosen, points = chosen, self._lattice[chosen]
+        self.samples = Samples(chosen, points, *self._images)
+        self.points, self.centre = np.ascontiguousarray(points.T), points.mean(0)
         self.radius = float(np.sqrt(self.points.var(1).sum()))
+
+    def overlapping(self, matrix: Doubles) -> "Level":
+        """With only the samples that a matrix lays within the reference, if there are some."""
+        part, inside = (
+            copy.copy(self),
+            self._chosen & self._images[1][0].holds(applied(matrix, self._lattice)),
+        )
+        part._choose(inside if inside.sum() > 8 else self._chosen)
+        return part
 
     def refined(self, matrix: Doubles, rigid: bool, iterations: int) -> Match:
         """Parameters are about the sample's centre, in units that each move it by about the resolution."""
@@ -183,11 +208,8 @@ class _Spline:
     def roughness(self, knots: Doubles, size: float, volume: float) -> tuple[float, Doubles]:
         """The energy of bending and stretching over the sample's volume, and its gradient."""
 
-        def laplacian(field: Doubles, axis: int) -> Doubles:
-            return -np.diff(np.diff(field, axis=axis), axis=axis, prepend=0, append=0)
-
-        once = sum(laplacian(knots, axis) for axis in (1, 2, 3)) / self.spacing**2
-        twice = sum(laplacian(once, axis) for axis in (1, 2, 3)) / self.spacing**2
+        once = -ndimage.laplace(knots, mode="nearest", axes=(1, 2, 3)) / self.spacing**2
+        twice = -ndimage.laplace(once, mode="nearest", axes=(1, 2, 3)) / self.spacing**2
         gradient = 2 * self.spacing**3 / volume * (_STRETCHING * once + _BENDING * size**2 * twice)
         return float((gradient * knots).sum() / 2), gradient
 
@@ -219,10 +241,12 @@ def deformed(scan: Specimen, reference: Specimen, matrix: Doubles, size: float) 
     assert spline
     lattice = lattice_over(outline, max(spline.spacing / 4, finest), size / 6)
     grid = Grid(
-        three(lattice.values.shape[::-1]), three(lattice.spacing.tolist()), three(lattice.origin[::-1].tolist())
+        three(lattice.values.shape[::-1]),
+        three(lattice.spacing.tolist()),
+        three(lattice.origin[::-1].tolist()),
     )
     warp = Warp.of(grid, spline.on(lattice).transpose(0, 3, 2, 1).astype(np.float32, order="C"))
-    return Transform(back, replace(warp, forward=warp.backward, backward=warp.forward))
+    return Transform(back, warp.reversed())
 
 
 def _fit(
@@ -245,4 +269,37 @@ def _fit(
         gradient -= _along_axes([basis.T for basis in bases], forces.reshape(3, *chosen.shape))
         return energy - score, unit * gradient.ravel()
 
-    spline.knots = unit * _minimised(cost, spline.knots.ravel() / unit, iterations).x.reshape(spline.knots.shape)
+    spline.knots = unit * _minimised(cost, spline.knots.ravel() / unit, iterations).x.reshape(
+        spline.knots.shape
+    )
+
+
+class Fit(NamedTuple):
+    #: Of the two outlines, where the scan is known and the atlas reaches.
+    dice: float
+    #: The local correlation well inside the outline, over what it is with the two images out of step.
+    detail: float
+    #: The share of the tissue in which the transform folds.
+    folded: float
+
+
+def judged(scan: Specimen, reference: Specimen, transform: Transform, size: float, held: Flags) -> Fit:
+    """`held` is where the scan is taken to hold the sample."""
+    scale = abs(np.linalg.det(transform.matrix)) ** (1 / 3)
+    side = max(scale * size / 48, scan.image.spacing.min(), scale * reference.image.spacing.min())
+    points = lattice_over(scan.points(20_000), side, 8 * side).points()
+    moved = transform.to_reference(points)
+    seen = scan.flags_at(scan.known & held, points) & reference.image.holds(moved)
+    ours = scan.flags_at(scan.tissue, points) & scan.flags_at(scan.known, points)
+    theirs = reference.flags_at(reference.tissue, moved)
+    dice = 2 * (ours & theirs & seen).sum() / max(1, ours.sum() + (theirs & seen).sum())
+    inner = ndimage.minimum_filter((ours & theirs) | ~seen, 5) & seen
+    if inner.sum() < 100:
+        return Fit(float(dice), 0.0, 0.0)
+    samples = Samples(inner, points[inner], scan.blurred(side), reference.blurred(side / scale))
+    steps = [
+        sign * 4 * side / scale * axis for axis in np.eye(3)[np.array(seen.shape) > 1] for sign in (1, -1)
+    ]
+    fitted, *chance = (samples.correlation((moved[inner] + step).T) for step in (0, *steps))
+    volumes = np.linalg.det(transform.jacobians(moved[inner][::7])) * np.linalg.det(transform.matrix)
+    return Fit(float(dice), fitted / max(float(np.mean(chance)), 1e-3), float((volumes <= 0).mean()))

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from fbdist.compiled import kernel, step
 
-Singles, Doubles = NDArray[np.float32], NDArray[np.float64]
+Singles = NDArray[np.float32]
+Doubles = NDArray[np.floating[Any]]
 #: The variance below which a block counts as featureless.
 _NOISE = 1e-4
 _RANKING_BINS = 8
@@ -109,7 +110,9 @@ def correlation(ours: Doubles, theirs: Doubles, blocks: NDArray[np.intp], gain: 
     # Any few points correlate.
     weight = (count >= 8) / (aa * bb * blocks.size)
     by_ours, by_theirs = 2 * weight * ab, -2 * weight * ab * ab / bb
-    _correlation_gain(ours, theirs, blocks, np.array([by_ours, by_theirs, -by_ours * a - by_theirs * b]), gain)
+    _correlation_gain(
+        ours, theirs, blocks, np.array([by_ours, by_theirs, -by_ours * a - by_theirs * b]), gain
+    )
     return float((weight * count * ab * ab).sum())
 
 

@@ -59,14 +59,14 @@ def swaps_and_flips(dimensions: int) -> list[Doubles]:
     ]
 
 
-def spread_rotations(dimensions: int) -> Doubles:
+def spread_rotations(dimensions: int, count: int = _ROTATIONS) -> Doubles:
     if dimensions == 2:
         return Rotation.from_rotvec(np.outer(np.radians(np.arange(0, 360, 10)), [0, 0, 1])).as_matrix()[
             :, :2, :2
         ]
     # A super-Fibonacci spiral of quaternions (Alexa 2022).
-    n = np.arange(_ROTATIONS) + 0.5
-    inner, outer = np.sqrt(n / _ROTATIONS), np.sqrt(1 - n / _ROTATIONS)
+    n = np.arange(count) + 0.5
+    inner, outer = np.sqrt(n / count), np.sqrt(1 - n / count)
     a, b = 2 * np.pi * n / np.sqrt(2), 2 * np.pi * n / 1.533751168755204
     return Rotation.from_quat(
         np.c_[inner * np.sin(a), inner * np.cos(a), outer * np.sin(b), outer * np.cos(b)]

@@ -24,7 +24,7 @@ class ExportTransform(Stage):
     def __init__(
         self, draft: Draft, space: Space, warped: bool, reference_file: Location | None = None
     ) -> None:
-        self.name = "export_transform"
+        self.name = "export_transform" if space.key == "dmri" else f"export_{space.key}_transform"
         self.transform, self.reference, self.to_world = (
             space.transform,
             space.grid,

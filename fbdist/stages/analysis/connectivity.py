@@ -11,12 +11,11 @@ from fbdist.errors import InputError
 from fbdist.files.tables import rounded, write_table
 from fbdist.geometry.box import Box
 from fbdist.geometry.bundle import Bundle
-from fbdist.job.regions import RegionSpec
+from fbdist.job.regions import Conditions
 from fbdist.stages.analysis.measures import EachStreamline
 from fbdist.stages.draft import Draft
-from fbdist.stages.regions.files import Labels
 from fbdist.stages.regions.lookup import Sampler
-from fbdist.storage.note import Note
+from fbdist.stages.sources import Labelling, Nodes
 from fbdist.storage.streamlines import StreamlineStore
 from fbdist.storage.tally import Tally, under
 from fbdist.storage.values import StreamlineValues
@@ -32,7 +31,7 @@ class ListLabels(BlockStage):
     name = "labels"
     may_refuse = True
 
-    def __init__(self, draft: Draft, labels: Volume, spec: RegionSpec) -> None:
+    def __init__(self, draft: Draft, labels: Volume, spec: Conditions) -> None:
         self.labels, self.note, self.path, self.wanted = (
             labels,
             draft.folder.note("labels"),
@@ -65,12 +64,12 @@ class ListLabels(BlockStage):
 
 
 class LabelEnds(EachStreamline):
-    def __init__(self, store: StreamlineStore, labels: Labels) -> None:
+    def __init__(self, store: StreamlineStore, labels: Labelling) -> None:
         values = StreamlineValues(store, "ends", ["start_label", "end_label"])
         super().__init__(
             values, "int64", [Sampler(functools.partial(labels.on, store.grid), store.grid, store.grid)]
         )
-        self.reads = [store, *labels.reads]
+        self.reads, self.settings = [store, *labels.reads], labels.settings
 
     def values_of(self, bundle: Bundle) -> list[NDArray[Any]]:
         ends = np.concatenate([bundle.offsets[:-1], bundle.offsets[1:] - 1])
@@ -83,25 +82,26 @@ class Connectivity(Stage):
     task_bytes = 9 * MOST_LABELS**2
 
     def __init__(
-        self, draft: Draft, ends: StreamlineValues, labels: Note, weights: StreamlineValues | None = None
+        self, draft: Draft, ends: StreamlineValues, nodes: Nodes, weights: StreamlineValues | None = None
     ) -> None:
         self.name = "connectivity_weighted" if weights else "connectivity"
-        self.ends, self.labels, self.weights = ends, labels, weights
+        self.ends, self.labels, self.names, self.weights = ends, nodes.listed, nodes.names, weights
         self.table = draft.folder / f"tables/{self.name}.csv"
-        self.reads, self.writes = [ends, labels, *filter(None, [weights])], [self.table]
+        self.reads, self.writes = [ends, self.labels, *filter(None, [weights])], [self.table]
 
     def process(self, payload: int) -> Tally:
-        labels, connecting = self.labels.value, 0
+        labels, order, connecting = self.labels.value, np.argsort(self.labels.value), 0
         matrix = np.zeros((len(labels), len(labels)), np.float64 if self.weights else np.int64)
         for batch in range(len(self.ends.store.totals)):
             ends = np.array([self.ends.read(batch, name) for name in self.ends.names])
             labelled = np.isin(ends, labels).all(0)
-            a, b = np.searchsorted(labels, ends[:, labelled])
+            a, b = order[np.searchsorted(labels, ends[:, labelled], sorter=order)]
             each = self.weights.read(batch, "weight")[labelled] if self.weights else np.ones_like(a)
             np.add.at(
                 matrix, (np.append(a, b[a != b]), np.append(b, a[a != b])), np.append(each, each[a != b])
             )
             connecting += len(a)
+        labels = [self.names[label] for label in labels] if self.names else labels
         rows = ([label, *rounded(row.tolist())] for label, row in zip(labels, matrix, strict=True))
         write_table(self.table, ["label", *labels], rows)
         return {"connecting": connecting, "streamlines": int(self.ends.store.firsts[-1])}

@@ -1,7 +1,6 @@
 """From the job's `analysis` and `regions` to stages."""
 
-from fbdist.job.analysis import Analysis, Histogram
-from fbdist.job.regions import RegionSpec
+from fbdist.job.analysis import Analysis, Connectome, Histogram
 from fbdist.job.section import suggestion
 from fbdist.methods.spherical_histogram import Bins
 from fbdist.stages.analysis.cells import CellProducts
@@ -21,7 +20,7 @@ from fbdist.stages.fod import Fods
 from fbdist.stages.orientation.directions import Directions
 from fbdist.stages.regions.files import plan_labels
 from fbdist.stages.regions.planner import plan_region
-from fbdist.stages.sources import Region
+from fbdist.stages.sources import Nodes, Region
 from fbdist.storage.layer import Layer
 from fbdist.storage.streamlines import StreamlineStore
 from fbdist.storage.values import StreamlineValues
@@ -111,12 +110,16 @@ def _map(draft: Draft, name: str, key: str) -> Layer:
 
 
 def _plan_connectivity(
-    draft: Draft, spec: RegionSpec, store: StreamlineStore, weights: StreamlineValues | None
+    draft: Draft, spec: Connectome, store: StreamlineStore, weights: StreamlineValues | None
 ) -> StreamlineValues:
-    labels = plan_labels(draft, spec, "analysis.connectivity.path")
-    listed = draft.add(ListLabels(draft, labels.volume, spec)).note
-    ends = draft.add(LabelEnds(store, labels)).values
-    draft.add(Connectivity(draft, ends, listed))
+    key = "analysis.connectivity"
+    if spec.path:
+        labels = plan_labels(draft, spec, f"{key}.path")
+        nodes = Nodes(labels, draft.add(ListLabels(draft, labels.volume, spec)).note)
+    else:
+        nodes = draft.anatomy(key).nodes(spec, key)
+    ends = draft.add(LabelEnds(store, nodes.labels)).values
+    draft.add(Connectivity(draft, ends, nodes))
     if weights:
-        draft.add(Connectivity(draft, ends, listed, weights))
+        draft.add(Connectivity(draft, ends, nodes, weights))
     return ends

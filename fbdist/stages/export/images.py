@@ -3,7 +3,7 @@
 import itertools
 import tempfile
 from collections.abc import Iterator
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,7 +21,18 @@ WORKING_BYTES = 32 * _PIECE_VALUES
 def write_image(layer: Layer, target: Location, box: Box | None = None) -> None:
     box = box or layer.grid.box
     with target.writing() as file:
-        write_nifti(file, layer.grid.cropped(box), layer.encoding.channels, _in_file_order(layer, box))
+        write_nifti(
+            file,
+            layer.grid.cropped(box),
+            layer.encoding.channels,
+            _in_file_order(layer, box),
+            _type_of(layer),
+        )
+
+
+def _type_of(layer: Layer) -> Any:
+    """An atlas's ids have more digits than float32."""
+    return np.uint32 if layer.dtype == np.uint32 and layer.encoding.kind == "label" else np.float32
 
 
 def _in_file_order(layer: Layer, box: Box) -> Iterator[NDArray[np.float32]]:
@@ -36,7 +47,7 @@ def _in_file_order(layer: Layer, box: Box) -> Iterator[NDArray[np.float32]]:
             _lay_out(layer, Box((start, *box.start[1:]), (stop, *box.stop[1:])), scratch)
             scratch.seek(0)
             while data := scratch.read(4 * _PIECE_VALUES):
-                yield np.frombuffer(data, np.float32)
+                yield np.frombuffer(data, _type_of(layer))
 
 
 def _cuts(box: Box, axis: int, side: int) -> list[tuple[int, int]]:
@@ -51,10 +62,10 @@ def _lay_out(layer: Layer, slab: Box, scratch: IO[bytes]) -> None:
     tall = fitting // deep // tall * tall or fitting // deep
     for (z0, z1), (y0, y1) in itertools.product(_cuts(slab, 0, deep), _cuts(slab, 1, tall)):
         box = Box((z0, y0, slab.start[2]), (z1, y1, slab.stop[2]))
-        values = layer.values(box).astype(np.float32, copy=False).reshape(len(weights), *box.shape)
+        values = layer.values(box).astype(_type_of(layer), copy=False).reshape(len(weights), *box.shape)
         if layer.encoding.kind == "axis" and layer.grid.is_sheared:
             values = _keeping_lengths(values, np.array(layer.grid.rotation))
-        for channel, row in enumerate(weights.astype(np.float32)):
+        for channel, row in enumerate(weights.astype(values.dtype)):
             first, *others = (row[c] * values[c] for c in np.flatnonzero(row))
             for z, plane in enumerate(sum(others, first), z0 - slab.start[0]):
                 scratch.seek(4 * columns * ((channel * depth + z) * rows + y0 - slab.start[1]))

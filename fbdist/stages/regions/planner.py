@@ -62,6 +62,9 @@ def region_parts(draft: Draft, spec: Conditions, key: str, within: tuple[str, ..
             raise draft.error(f"{key}.sphere", f"holds no voxel. {_extent(draft.grid)}")
     if spec.path:
         parts["path"] = FileRegion(plan_labels(draft, spec, f"{key}.path"), spec.label)
+    if spec.structure or spec.hemisphere:
+        named_by = "structure" if spec.structure else "hemisphere"
+        parts[named_by] = draft.anatomy(f"{key}.{named_by}").region(spec, key)
     if spec.name is not None:
         named = draft.job.regions
         if spec.name not in named:

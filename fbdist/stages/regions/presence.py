@@ -62,6 +62,8 @@ class _UntilFound(InOrder):
 
 def plan_region_checks(draft: Draft) -> None:
     job, wanted = draft.job, dict[tuple[str, str], Region]()
+    if job.atlas and not (job.atlas.image or draft.volume):
+        return  # The atlas is registered on a map that is yet to be made.
     specs: dict[str, Conditions] = {f"regions.{name}": spec for name, spec in job.regions.items()}
     specs |= job.orientation.regions
     if job.tracking:
@@ -75,6 +77,10 @@ def plan_region_checks(draft: Draft) -> None:
         for label in spec.label or []:
             message = f"{spec.path} has no label {label} within the scan. Give one that it holds."
             wanted[f"{key}.label", message] = FileRegion(plan_labels(draft, spec, f"{key}.path"), [label])
+        for name in spec.structure or []:
+            message = f'the scan has no voxel of "{name}". Give a structure that it holds.'
+            one = spec.model_copy(update={"structure": [name]})
+            wanted[f"{key}.structure", message] = draft.anatomy(f"{key}.structure").region(one, key)
     for key, spec in specs.items():
         wanted[key, "is empty: no voxel of the scan lies in it. Correct or remove it."] = plan_region(
             draft, spec, key
