@@ -51,7 +51,9 @@ class JobPlan(Plan):
 
 def begin(loaded: LoadedJob, folder: ResultFolder | None = None) -> Draft:
     job = loaded.job
-    draft = Draft(job, loaded.document, folder or ResultFolder(job.output), modality_named(job.orientation.method))
+    draft = Draft(
+        job, loaded.document, folder or ResultFolder(job.output), modality_named(job.orientation.method)
+    )
     draft.plan_anatomy = lazily("fbdist.reference.atlas.planner", "plan_anatomy") if job.atlas else None
     return draft
 

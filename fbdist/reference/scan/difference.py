@@ -90,7 +90,8 @@ class AngularDifference(BlockStage):
         if not ours.any():
             return {}
         theirs = looked_up(self.theirs, self.space, self.ours.grid, box, True, channels=3)
-        both, scatter = ours.any(0) & theirs.any(0), np.zeros((2, _TURNS * _TURNS), np.int64)
+        both: NDArray[np.bool_] = np.asarray(ours.any(0) & theirs.any(0))
+        scatter = np.zeros((2, _TURNS * _TURNS), np.int64)
         (cell, turns), tally = self._turns, dict[str, Any]()
         for piece in pieces(box, _PIECE):
             here = piece.relative_to(box).slices

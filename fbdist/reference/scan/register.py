@@ -115,10 +115,11 @@ class RegisterScan(ResultStage[ScanFit]):
         write_table(self.table, [*fit._fields, "fit"], [[*rounded(fit), "poor" if fit.is_poor else "good"]])
         shown = scan.image.resampled(max(scan.image.side_for(300_000), scan.image.spacing.min()))
         targets = transform.to_reference(shown.points())
-        pair = replace(shown, values=reference.image.at(targets)), shown
+        pair = [replace(shown, values=reference.image.at(targets)), shown]
         if self.scan.grid.shape[0] == 1:
-            pair = tuple(type(p)(p.values[..., 0], p.spacing[:2], p.origin[:2]) for p in pair)
-        draw_overlay(self.figure, Overlay(*pair, agreement(*pair, pair[0].points())), "reference")
+            pair = [type(p)(p.values[..., 0], p.spacing[:2], p.origin[:2]) for p in pair]
+        theirs, ours = pair
+        draw_overlay(self.figure, Overlay(theirs, ours, agreement(theirs, ours, ours.points())), "reference")
         return fit
 
     def findings(self, found: dict[int, ScanFit]) -> list[str]:
