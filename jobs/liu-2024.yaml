@@ -14,9 +14,9 @@ output: ../results/liu-2024
 orientation:
   method: psoct
   registration: deformable
-mask:                         # the paper has no mask; white matter there is about 6.2e-4
-  min_birefringence: 1.0e-4
-  max_uncertainty: 15
+mask:
+  min_birefringence: 1.0e-4   # the paper leaves out low birefringence, but gives no level; its white matter has 6.2e-4
+  max_uncertainty: 15         # not in the paper
 fod:
   cell: 0.5 mm
 tracking:

@@ -29,6 +29,8 @@ ANGLE_UNIT = 100
 _FREEDOM = 7.0
 #: Relative to a pixel's birefringence: float32 rounding, and the weight that a dark view keeps.
 _LEAST_NOISE, _LEAST_WEIGHT = 2e-6, 1e-3
+#: The ceiling over the birefringence that few pixels exceed.
+HEADROOM = 1.5
 _IN_PLANE, _THROUGH_PLANE, _RESIDUAL, _UNCERTAINTY = 3, 4, 5, 6
 
 
@@ -245,6 +247,10 @@ def _fit(maps: Floats, frames: Floats, expected: Floats, whole: NDArray[np.int16
         variance = fma(variance, _FREEDOM, cost) * (1 / (_FREEDOM + 2 * views - 3))
         ratio, apart = rival_odds / best_odds, _degrees_between(best, rival)
         ratio = (ratio * ratio) * (ratio * ratio)
+        # Noise that has inflated the birefringence has not made the axis any surer.
+        usual = ceiling * (1 / HEADROOM)
+        usual = where(usual > 1.0, usual, 1.0)
+        sideways = sideways * where(size > usual, size / usual, 1.0) * where(size > usual, size / usual, 1.0)
         doubt = sqrt(
             fma(variance * sideways / size, (180 / math.pi) ** 2, apart * apart * ratio / (ratio + 1.0))
         )

@@ -35,6 +35,17 @@ def rise_histograms(
     return _count(through_plane, in_plane, mask, cell, np.rint(peak * ANGLE_UNIT).astype(np.int64), True)
 
 
+def joint_histograms(in_plane: Angles, through_plane: Angles) -> Histograms:
+    """(in-plane bin, 2, bin, 2) of some pixels: through-plane angles as they are, and facing the other way."""
+    heading = np.minimum((in_plane.astype(np.intp) + _QUARTER) // _BIN, BINS - 1)
+    out = np.empty((BINS, 2, BINS, 2), np.int64)
+    for n, sign in enumerate((1, -1)):
+        place, past = np.divmod((sign * through_plane.astype(np.intp) + _QUARTER) % (2 * _QUARTER), _BIN)
+        for m, weights in enumerate((None, past)):
+            out[:, n, :, m] = np.bincount(heading * BINS + place, weights, BINS**2).reshape(BINS, BINS)
+    return out
+
+
 @kernel
 def _count(
     angle: Angles,

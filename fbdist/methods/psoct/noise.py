@@ -10,12 +10,10 @@ from numpy.typing import NDArray
 from scipy.special import chdtri
 
 from fbdist.methods.field import FRACTION_UNIT
-from fbdist.methods.psoct.fit import Expectation, fit_axes
+from fbdist.methods.psoct.fit import HEADROOM, Expectation, fit_axes
 from fbdist.methods.simd import Floats
 
 _GROUPS, _LEAST_PIXELS = 8, 64
-#: The ceiling over the birefringence that few pixels exceed.
-_HEADROOM = 1.5
 
 
 def expectation_of(samples: Floats, frames: NDArray[Any]) -> Expectation:
@@ -25,14 +23,14 @@ def expectation_of(samples: Floats, frames: NDArray[Any]) -> Expectation:
         return Expectation()
     apparent = samples[:, 0].clip(0).astype(np.float64)
     brightest = float(np.percentile(apparent.max(0), 99.5))
-    expected = Expectation(ceiling=2 * _HEADROOM * brightest)
+    expected = Expectation(ceiling=2 * HEADROOM * brightest)
     if samples.shape[2] < _LEAST_PIXELS:
         return expected
     for _ in range(3):
         maps = fit_axes(list(samples[:, :, None, None]), frames, expected).maps
         cost = (maps["residual"].ravel() / FRACTION_UNIT) ** 2 * (apparent**2).sum(0)
         noise = _noise(apparent.mean(0), cost / chdtri(2 * len(frames) - 3, 0.5))
-        ceiling = _HEADROOM * max(brightest, float(np.percentile(maps["birefringence"], 90)))
+        ceiling = HEADROOM * max(brightest, float(np.percentile(maps["birefringence"], 90)))
         expected = Expectation(*noise, ceiling)
     return expected
 

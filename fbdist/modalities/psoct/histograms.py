@@ -16,6 +16,7 @@ from fbdist.methods.psoct.histograms import (
     peak_and_width,
     rise_histograms,
 )
+from fbdist.modalities.psoct.regions import RegionAngles
 from fbdist.stages.draft import Draft
 from fbdist.stages.orientation.directions import Directions
 from fbdist.stages.orientation.method import Method
@@ -103,7 +104,10 @@ def plan_histograms(draft: Draft, method: Method, directions: Directions) -> Non
     """On the cells of the FODs, if the maps are stored."""
     if directions.layers:
         side_um = draft.job.fod.cell.um(draft.grid) if draft.job.fod else _CELL_UM
-        draft.add(AngleHistograms(draft, directions, draft.cell_of(side_um, directions.grid)))
+        cell = draft.cell_of(side_um, directions.grid)
+        draft.add(AngleHistograms(draft, directions, cell))
+        if draft.job.regions:
+            draft.add(RegionAngles(draft, directions, cell))
 
 
 def _cell_sums(peak: NDArray[Any], width: NDArray[Any]) -> NDArray[np.int64]:

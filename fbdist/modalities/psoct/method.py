@@ -1,5 +1,6 @@
 """The PS-OCT fit as an orientation method, and the stage that learns the scan's noise for it."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from fbdist.geometry.grid import Grid
 from fbdist.geometry.samples import spread_boxes
 from fbdist.methods.field import FRACTION_UNIT, Field
 from fbdist.methods.psoct.fit import ANGLE_UNIT, Expectation, fit_axes
+from fbdist.methods.psoct.neighbours import REACH, false_rim, sharpened
 from fbdist.methods.psoct.noise import expectation_of
 from fbdist.modalities.psoct.maps import in_section
 from fbdist.modalities.psoct.views import Views
@@ -47,17 +49,17 @@ class FindNoise(Stage):
 
 class PsoctMethod:
     flat = True
-    halo: Shape = (0, 0, 0)
 
     def __init__(self, grid: Grid, views: Views, noise: Note | None) -> None:
         """One view needs no `noise`."""
         self.grid, self.views, self.noise = grid, views, noise
         self.maps = _IN_PLANE_MAPS | _FURTHER_MAPS if noise else dict(_IN_PLANE_MAPS)
         self.reads: Sequence[Item] = [*views.reads, noise] if noise else views.reads
-        self.settings: Any = views.settings
+        self.halo: Shape = (0, REACH, REACH) if noise else (0, 0, 0)
+        self.settings: Any = views.settings | ({"reach": REACH} if noise else {})
 
     def task_bytes(self, block: Shape) -> int:
-        return self.views.pixel_bytes * Box.of(block).size
+        return (self.views.pixel_bytes + 48 * bool(self.noise)) * Box.of(block).grown(self.halo).size
 
     def compute(self, box: Box, rule: MaskRule, mask: BlockMask) -> Field | None:
         fields = [self._section(in_section(box, k)) for k in range(box.start[0], box.stop[0])]
@@ -68,4 +70,14 @@ class PsoctMethod:
 
     def _section(self, box: Box) -> Field:
         expected = Expectation(**self.noise.value) if self.noise else Expectation()
-        return fit_axes(self.views.read(box), self.views.frames_of(box.start[0]), expected)
+        around = box.grown(self.halo).clipped(self.grid.box)
+        views = self.views.read(around)
+        field = fit_axes(views, self.views.frames_of(box.start[0]), expected)
+        if not self.noise:
+            return field
+        brightest = functools.reduce(np.maximum, (strength[0] for strength, _ in views))
+        if (rim := false_rim(brightest, field.directions[:, 0], expected)).any():
+            field.keep_only(~rim[None])
+        field.maps["uncertainty"] = sharpened(field.directions[:, 0], field.maps["uncertainty"][0])[None]
+        keep = (..., *box.relative_to(around).slices)
+        return Field(field.directions[keep].copy(), {name: m[keep].copy() for name, m in field.maps.items()})
