@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.collections import LineCollection
 from matplotlib.colors import hsv_to_rgb
 from matplotlib.figure import Figure
 from matplotlib.transforms import offset_copy
@@ -32,7 +33,7 @@ def colours(angle: Any, coherence: Any) -> NDArray[Any]:
 
 def examples(tiles: TileMaps) -> list[Pair]:
     """Up to four tiles (row, column), from the most coherent to the least."""
-    places = np.argwhere(np.isfinite(tiles.peak))
+    places = np.argwhere(np.isfinite(tiles.peak) & (tiles.coherence > 0))
     places = places[np.argsort(-tiles.coherence[tuple(places.T)], kind="stable")]
     ranks = np.unique(np.rint(np.array([0, 0.5, 0.8, 0.97]) * (len(places) - 1)).astype(int))
     return [(j, i) for j, i in places[ranks].tolist()] if len(places) else []
@@ -100,22 +101,71 @@ def _colour_wheel(axes: Any) -> None:
     axes.set_axis_off()
 
 
+def _draw_godf(axes: Any, godf: NDArray[Any], peaks: list[float]) -> str:
+    """Returns the peaks in words."""
+    turns = np.radians((np.arange(2 * BINS + 1) - 0.5) * BIN_DEGREES).repeat(2)[1:-1]
+    axes.fill(turns, np.tile(godf, 2).repeat(2), color="0.55", lw=0)
+    for angle in peaks:
+        ends = np.radians([angle, angle, angle + 180])
+        axes.plot(ends, godf.max() * np.array([1, 0, 1]), color=colours(angle, 0.9))
+    axes.set(xticks=np.radians([0, 90, 180, 270]), yticks=[], ylim=(0, godf.max()))
+    return " and ".join(f"{angle:.0f}°" for angle in peaks)
+
+
 def godf_figure(tiles: TileMaps, godfs: dict[Pair, NDArray[Any]]) -> Figure:
     """A polar histogram for each tile (row, column), lettered as in `orientation_figure`."""
     figure = Figure((3 * max(1, len(godfs)), 3.6), dpi=110)
     figure.subplots_adjust(0.05, 0.08, 0.95, 0.74, wspace=0.45)
     if not godfs:
         figure.text(0.5, 0.5, "No tile of white matter has a peak.", ha="center")
-    turns = np.radians((np.arange(2 * BINS + 1) - 0.5) * BIN_DEGREES).repeat(2)[1:-1]
     for n, (place, godf) in enumerate(godfs.items()):
         axes = figure.add_subplot(1, len(godfs), n + 1, projection="polar")
-        axes.fill(turns, np.tile(godf, 2).repeat(2), color="0.55", lw=0)
         peaks = [angle for angle in (tiles.peak[place], tiles.second_peak[place]) if np.isfinite(angle)]
-        for angle in peaks:
-            ends = np.radians([angle, angle, angle + 180])
-            axes.plot(ends, godf.max() * np.array([1, 0, 1]), color=colours(angle, 0.9))
-        axes.set(xticks=np.radians([0, 90, 180, 270]), yticks=[], ylim=(0, godf.max()))
-        found = " and ".join(f"{angle:.0f}°" for angle in peaks)
+        found = _draw_godf(axes, godf, peaks)
         where = f"{_LETTERS[n]}: row {place[0]}, column {place[1]}"
         axes.set_title(f"{where}\n{found}, coherence {tiles.coherence[place]:.2f}", size=10)
+    return figure
+
+
+class Pool(NamedTuple):
+    title: str
+    godf: NDArray[Any]
+    peaks: list[float]
+
+
+def regions_figure(regions: list[list[Pool]]) -> Figure:
+    """A column of polar histograms for each region."""
+    figure = Figure((3 * max(1, len(regions)), 7), dpi=110, layout="constrained")
+    if not regions:
+        figure.text(0.5, 0.5, "No region holds a tile with a peak.", ha="center")
+    for column, pools in enumerate(regions):
+        for row, pool in enumerate(pools):
+            axes = figure.add_subplot(
+                len(pools), len(regions), row * len(regions) + column + 1, projection="polar"
+            )
+            axes.set_title(
+                f"{pool.title}\n{_draw_godf(axes, pool.godf, pool.peaks)}", size=10, parse_math=False
+            )
+    return figure
+
+
+def sticks_figure(tiles: list[tuple[NDArray[Any], NDArray[Any]]], pixel_um: Sides, rho_um: float) -> Figure:
+    """Each tile's image (y, x), under sticks for its stored directions (x and y, y, x), about ρ apart."""
+    figure = Figure((3.4 * max(1, len(tiles)), 4), dpi=125)
+    figure.subplots_adjust(0.02, 0.1, 0.98, 0.92, wspace=0.05)
+    if not tiles:
+        figure.text(0.5, 0.5, "No tile of white matter has a peak.", ha="center")
+    for n, (image, directions) in enumerate(tiles):
+        axes, (height, width) = figure.add_subplot(1, len(tiles), n + 1), np.multiply(image.shape, pixel_um)
+        axes.imshow(image, cmap="gray", extent=(0, width, height, 0))
+        apart = float(np.clip(rho_um, max(height, width) / 24, max(height, width) / 5))
+        y, x = np.mgrid[apart / 2 : height : apart, apart / 2 : width : apart].reshape(2, -1)
+        along = directions[:, (y / pixel_um[0]).astype(int), (x / pixel_um[1]).astype(int)].T.astype(float)
+        middles, along = np.c_[x, y][along.any(1)], along[along.any(1)]
+        along *= 0.4 * apart / np.linalg.norm(along, axis=1, keepdims=True)
+        hues = colours(np.degrees(np.arctan2(-along[:, 1], along[:, 0])), 1.0)
+        sticks = list(np.stack([middles - along, middles + along], 1))
+        axes.add_collection(LineCollection(sticks, colors=hues, linewidths=1.6), autolim=False)
+        axes.set(xticks=[], yticks=[], title=_LETTERS[n])
+        _scale_bar(axes, width)
     return figure

@@ -1,6 +1,8 @@
 """The `orientation` section for nissl."""
 
-from typing import Literal
+from typing import Any, Literal
+
+from pydantic import field_validator
 
 from fbdist.job.section import OrientationSection
 from fbdist.job.units import Distance, Length, Size
@@ -10,8 +12,9 @@ class Nissl(OrientationSection):
     method: Literal["nissl"] = "nissl"
     """Fibres run along rows of glial cells. Each section is treated in 2D, in tiles of `fod.cell`, or of
     200 um if the job has no `fod`."""
-    sigma: Distance = Length(0, "um")
-    """The scale of the gradient. Zero is a plain derivative; 1 to 3 um suits a noisy slide."""
+    sigma: Distance | None = None
+    """The scale of the gradient. Zero is the paper's plain derivative. Default, or `auto`: zero, but up to
+    2 um in a section whose noise would drown that."""
     rho: Size = Length(15, "um")
     """The scale over which gradients are averaged, and how far from a cell a pixel still counts."""
     cells: Literal["auto", "dark", "light"] = "auto"
@@ -21,6 +24,14 @@ class Nissl(OrientationSection):
     white_matter: Literal["auto", "all"] | None = None
     """What is tracked and coloured: `auto` finds white matter from the size of cell clusters, and `all`
     takes all tissue. Default: `auto`, or `all` if `mask.path` gives your own mask."""
+
+    mixtures: bool = False
+    """Fit a mixture of von Mises distributions to each tile's angles, for `tables/nissl_mixtures.csv`."""
+
+    @field_validator("sigma", mode="before")
+    @classmethod
+    def _auto(cls, data: Any) -> Any:
+        return None if data == "auto" else data
 
     def finds_white_matter(self, has_mask_file: bool) -> bool:
         return self.white_matter == "auto" or not (self.white_matter or has_mask_file)

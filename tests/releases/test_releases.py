@@ -35,6 +35,19 @@ CORRECTED += (
 )
 #: And the arrays that therefore differ, by the start of their paths.
 CHANGED = ("fa.ome.zarr/1", "confidence.ome.zarr/1")
+#: Results whose directions were corrected, so that all that follows them is done again. Nissl gave biased
+#: directions at the image's edge; PS-OCT a false rim, and an uncertainty that ignored a pixel's neighbours.
+REORIENTED = ("nissl", "psoct")
+#: Their stages before the directions, which are kept.
+UNTOUCHED = {
+    "ingest",
+    "levels",
+    "nissl_overview",
+    "nissl_cells",
+    "psoct_view_0",
+    "psoct_view_1",
+    "psoct_noise",
+}
 
 
 @pytest.fixture(params=RELEASES)
@@ -104,6 +117,14 @@ def test_a_released_result_opens_whole_verifies_and_exports(pinned, name, tmp_pa
 @pytest.mark.parametrize("name", FINISHED)
 def test_a_released_result_is_kept_and_its_job_gives_the_same_again(pinned, name, tmp_path):
     fbdist.run(pinned / f"{name}.yaml", output=tmp_path / "fresh", workers=0)
+    if name in REORIENTED:
+        before, after = (
+            fbdist.open_result(path).directions[...] for path in (pinned / name, tmp_path / "fresh")
+        )
+        kept = after.any(-1)
+        assert kept.sum() > 0.6 * before.any(-1).sum() and np.allclose(after[kept], before[kept], atol=1e-3)
+        assert not computed(fbdist.run(pinned / f"{name}.yaml", workers=0)) & UNTOUCHED
+        return
     assert_same_result(pinned / name, tmp_path / "fresh", is_same_processor(pinned))
     released = fbdist.open_result(pinned / name).summary["stages"].keys()
     redone = computed(fbdist.run(pinned / f"{name}.yaml", workers=0)) & released

@@ -91,10 +91,9 @@ def views_of(folder, axis, **options):
 )
 def run_views(folder, views, registration="none", orientation=None, voxel_size=VOXEL, **sections):
     orientation = {"method": "psoct", "registration": registration, **(orientation or {})}
-    sections = {"pyramids": False} | sections
-    return run_job(
-        folder, None, voxel_size=voxel_size, input={"views": views}, orientation=orientation, **sections
-    )
+    sections, given = {"pyramids": False} | sections, {"views": views} | sections.get("given", {})
+    sections.pop("given", None)
+    return run_job(folder, None, voxel_size=voxel_size, input=given, orientation=orientation, **sections)
 
 
 def smooth_field(shape, seed=0):

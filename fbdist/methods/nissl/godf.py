@@ -26,6 +26,9 @@ _SQUARE_RHOS, _MOST_SQUARES = 3.0, 8
 #: Errors of angle are taken to be correlated as a Gaussian of this many ρ: √2 from the window, and the
 #: rest from the length of a row of cells. It was chosen on phantoms.
 _CORRELATION_RHOS = 1.75
+#: A sliver has directions in under this share of a tile, and in less than a square of this many ρ. Its few
+#: pixels share one window, so they agree whatever the tissue: it gets no coherence, and an interval of 180°.
+_LEAST_SHARE, _ENOUGH_RHOS = 0.25, 6.0
 #: Angles are counted in integers, this many to a bin, so that sums are exact.
 _FINE = 256
 _QUARTER = _FINE * BINS // 2
@@ -44,6 +47,10 @@ class TileMeasures(NamedTuple):
     peak_interval: Floats
     #: The length of the mean of the doubled angles' unit vectors.
     coherence: Floats
+    #: The paper's: the length of the mean of the unit vectors themselves, all pointing upward.
+    paper_coherence: Floats
+    #: The pixels with a direction, over those of a whole tile.
+    fibre_share: Floats
 
 
 class _Tables(NamedTuple):
@@ -72,9 +79,20 @@ def measure_tiles(
         np.zeros((BINS, rows, columns), np.float32),
         np.full((3, rows, columns), np.nan, np.float32),
     )
-    out = TileMeasures(godf, angles[0], angles[1], angles[2], np.zeros((rows, columns), np.float32))
+    out = TileMeasures(godf, angles[0], angles[1], angles[2], *np.zeros((3, rows, columns), np.float32))
     _measure(np.ascontiguousarray(directions), tile, (float(rho_vox[0]), float(rho_vox[1])), _tables(), out)
     return out
+
+
+def peaks_of(histogram: NDArray[Any], most: int = 3) -> list[float]:
+    """Of any one histogram over the bins, by the rules of a tile's peaks, highest first."""
+    curve = _tables().smoothing.astype(np.float64) @ histogram
+    before, after = np.roll(curve, 1), np.roll(curve, -1)
+    tops = np.flatnonzero((before < curve) & (curve >= after) & (curve >= _LEAST_SECOND * curve.max()))
+    tops = tops[np.argsort(-curve[tops], kind="stable")][:most]
+    return (
+        (tops + (after - before)[tops] / (2 * (2 * curve - before - after)[tops])) * BIN_DEGREES % 180
+    ).tolist()
 
 
 def angle_between(a: Any, b: Any) -> Any:
@@ -85,12 +103,13 @@ def angle_between(a: Any, b: Any) -> Any:
 @step
 def _count(
     xs: NDArray[np.int16], ys: NDArray[np.int16], arcsine: NDArray[np.int32], counts: Any, shared: Any
-) -> tuple[Any, Any]:
+) -> tuple[Any, Any, Any, Any]:
     """Add a run of pixels to their nearest bins in `counts`, and to the two bins around them in `shared`.
 
-    Sharing keeps the mean angle, so peaks are not drawn to the bins. Returns the sum of doubled angles.
+    Sharing keeps the mean angle, so peaks are not drawn to the bins. Returns the sum of doubled angles,
+    and that of the directions turned upward.
     """
-    cosines = sines = np.int64(0)
+    cosines = sines = rights = ups = np.int64(0)
     for n in range(len(xs)):
         x, y = np.int64(xs[n]), -np.int64(ys[n])
         if x | y:
@@ -102,7 +121,8 @@ def _count(
             shared[below] += _FINE - past
             shared[below + np.uint64(1)] += past
             cosines, sines = cosines + x * x - y * y, sines + 2 * x * y
-    return cosines, sines
+            rights, ups = rights + (x if y > 0 else -x if y < 0 else abs(x)), ups + abs(y)
+    return cosines, sines, rights, ups
 
 
 @step
@@ -187,13 +207,13 @@ def _measure(
         top, left = row * tile[0], column * tile[1]
         rows, columns = min(tile[0], directions.shape[1] - top), min(tile[1], directions.shape[2] - left)
         down, across = _squares_along(rows, rho[0]), _squares_along(columns, rho[1])
-        counts[:], whole[:], squares, cosines, sines = 0, 0, 0, 0.0, 0.0
+        counts[:], whole[:], squares, cosines, sines, rights, ups = 0, 0, 0, 0.0, 0.0, 0, 0
         for a, b in np.ndindex(down, across):
             shared[:], start, stop = 0, left + b * columns // across, left + (b + 1) * columns // across
             for j in range(top + a * rows // down, top + (a + 1) * rows // down):
                 xs, ys = directions[0, j][start:stop], directions[1, j][start:stop]
-                cosine, sine = _count(xs, ys, tables.arcsine, counts, shared)
-                cosines, sines = cosines + cosine, sines + sine
+                cosine, sine, right, up = _count(xs, ys, tables.arcsine, counts, shared)
+                cosines, sines, rights, ups = cosines + cosine, sines + sine, rights + right, ups + up
             if shared.sum():
                 curves[squares] = 0
                 for source in range(BINS + 1):
@@ -208,9 +228,13 @@ def _measure(
         counts[0] += counts[BINS]
         for n in range(BINS):
             out.godf[n, row, column] = counts[n] / pixels
-        out.coherence[row, column] = min(1.0, math.hypot(cosines, sines) / pixels / DIRECTION_UNIT**2)
+        out.fibre_share[row, column] = pixels / (tile[0] * tile[1])
+        is_sliver = pixels < min(_LEAST_SHARE * tile[0] * tile[1], _ENOUGH_RHOS**2 * rho[0] * rho[1])
+        if not is_sliver:
+            out.coherence[row, column] = min(1.0, math.hypot(cosines, sines) / pixels / DIRECTION_UNIT**2)
+            out.paper_coherence[row, column] = min(1.0, math.hypot(rights, ups) / pixels / DIRECTION_UNIT)
         peak, width = _summit(whole, first), 180.0
-        if squares > 2:
+        if squares > 2 and not is_sliver:
             factor = tables.student[squares - 1] * _widening(rows, columns, down, across, rho)
             width = min(width, 2 * factor * _bootstrap(curves[:squares], peak, picks))
         out.peak_angle[row, column], out.peak_interval[row, column] = peak, width

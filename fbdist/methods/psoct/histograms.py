@@ -36,7 +36,7 @@ def rise_histograms(
 
 
 def joint_histograms(in_plane: Angles, through_plane: Angles) -> Histograms:
-    """(in-plane bin, 2, bin, 2) of some pixels: through-plane angles as they are, and facing the other way."""
+    """(in-plane bin, 2, bin, 2) of some pixels: through-plane angles as they are, and reversed."""
     heading = np.minimum((in_plane.astype(np.intp) + _QUARTER) // _BIN, BINS - 1)
     out = np.empty((BINS, 2, BINS, 2), np.int64)
     for n, sign in enumerate((1, -1)):

@@ -12,12 +12,14 @@ from fbdist.methods.simd import Floats
 
 Flags = NDArray[np.bool_]
 #: In pixels: how wide the rim is on either side of an edge, and how far from it an axis is confirmed.
-_RIM, _SUPPORT = 2, 3
+_RIM, _SUPPORT = 4, 5
 #: How far the two functions here look, one after the other.
 REACH = 2 + _RIM + _SUPPORT
 _LEAST_COSINE = math.cos(math.radians(6)) * DIRECTION_UNIT**2
 #: Below this share of the ceiling, or three times the noise, a pixel is background.
 _DARK_SHARE = 1 / 30
+#: A view's pixel is full of tissue if it has this share of the most that the view sees within two pixels.
+_FULL_SHARE = 0.93
 
 
 def _counts(flags: Flags, reach: int) -> NDArray[np.uint8]:
@@ -28,19 +30,35 @@ def _counts(flags: Flags, reach: int) -> NDArray[np.uint8]:
     return np.asarray(sum(np.asarray(tall)[:, n : n + columns] for n in range(2 * reach + 1)))
 
 
-def false_rim(brightest: Floats, directions: NDArray[np.int16], expected: Expectation) -> Flags:
+def false_rim(strengths: Floats, directions: NDArray[np.int16], expected: Expectation) -> Flags:
     """The pixels at the tissue's edge whose axis no pixel farther from the edge bears out.
 
     There the views hold unlike shares of tissue, and the fit takes the ratio of their birefringence for a
-    steep fibre. `brightest` is each pixel's greatest apparent birefringence.
+    steep fibre. `strengths` (view, y, x) are the apparent birefringence.
     """
     level = max(3 * expected.noise, _DARK_SHARE * expected.ceiling)
+    brightest = strengths.max(0)
     dark, lit = brightest <= level, brightest > level
     background = dark & (_counts(dark, 1) >= 4)  # a lone dark pixel is a fibre along the beams
     if not background.any():
         return background
-    rim = (_counts(background, _RIM) > 0) & (_counts(lit, _RIM) > 0)
+    rim = _partly_filled(
+        strengths, (_counts(background, _RIM) > 0) & (_counts(lit, 2) > 0), 2 * expected.noise
+    )
     return _unconfirmed(np.ascontiguousarray(directions), rim, lit)
+
+
+@kernel
+def _partly_filled(strengths: Floats, near_edge: Flags, noise: float) -> Flags:
+    """In any view. The crest of a thin bundle is not, and so is kept."""
+    out, (rows, columns) = np.zeros_like(near_edge), near_edge.shape
+    for j in range(rows):
+        for i in range(columns):
+            for view in range(len(strengths) if near_edge[j, i] else 0):
+                for b in range(max(0, j - 2), min(rows, j + 3)):
+                    for a in range(max(0, i - 2), min(columns, i + 3)):
+                        out[j, i] |= strengths[view, j, i] + noise < _FULL_SHARE * strengths[view, b, a]
+    return out
 
 
 @kernel
@@ -72,7 +90,9 @@ def sharpened(directions: NDArray[np.int16], uncertainty: NDArray[np.uint16]) ->
     axes, weights = padded[:3, 1:-1, 1:-1], padded[3, 1:-1, 1:-1]
     np.multiply(directions, np.float32(180 / math.pi / DIRECTION_UNIT), out=axes)
     present = (directions[0] | directions[1] | directions[2]) != 0
-    np.divide(present * np.float32(ANGLE_UNIT**2), np.square(np.maximum(uncertainty, 1), dtype="f4"), out=weights)
+    np.divide(
+        present * np.float32(ANGLE_UNIT**2), np.square(np.maximum(uncertainty, 1), dtype="f4"), out=weights
+    )
     return _sharpen(padded)
 
 

@@ -10,12 +10,15 @@ from fbdist.words import format_scales
 
 
 def _describe(job: Job, settings: Nissl, grid: Grid) -> Iterator[str]:
+    scales = format_scales(settings.sigma.um(grid) if settings.sigma else 0, settings.rho.um(grid))
     yield (
         "In-plane fibre directions were taken from the 2D structure tensor of the Nissl stain "
-        f"({format_scales(settings.sigma.um(grid), settings.rho.um(grid))}), within ρ of the cells in each "
+        f"({scales}), within ρ of the cells in each "
         "tile, by Otsu's threshold (Schurr and Mezer 2021). Each tile's angles were counted in bins of 3°, "
         "and the 95% interval of their peak was found by a 500-fold bootstrap."
     )
+    if settings.sigma is None:
+        yield "In a section whose noise outweighed its gradients, σ was raised to at most 2 µm."
     if settings.finds_white_matter(job.mask.path is not None):
         yield "White matter was told from grey by the size of cell clusters."
 

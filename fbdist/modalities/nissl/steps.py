@@ -5,6 +5,8 @@ from fbdist.job.nissl import Nissl
 from fbdist.methods.nissl.tissue import PATCH_UM
 from fbdist.modalities.nissl.figures import Figures
 from fbdist.modalities.nissl.method import NisslMethod
+from fbdist.modalities.nissl.noise import ChooseSigma
+from fbdist.modalities.nissl.pooling import PoolRegions, TileMixtures
 from fbdist.modalities.nissl.series import plan_sections
 from fbdist.modalities.nissl.slide import Slide
 from fbdist.modalities.nissl.survey import Cells, Overview, Stains
@@ -28,8 +30,12 @@ def plan_method(draft: Draft, settings: Nissl) -> NisslMethod:
     stains = draft.add(Stains(draft, slide, draft.add(Overview(draft, slide)).layer, settings.cells))
     places = list(region_parts(draft, draft.job.mask, "mask").values())
     cells = draft.add(Cells(draft, stains, settings.tissue == "auto", Combined(places) if places else None))
-    method = NisslMethod(cells, normalisation, settings.sigma.um(draft.grid))
-    draft.facts |= {"sigma_vox": (0, *method.scale.sigma_vox[1:]), "rho_vox": (0, *slide.rho_vox)}
+    if settings.sigma is None:
+        method = NisslMethod(cells, normalisation, draft.add(ChooseSigma(draft, slide)).note)
+    else:
+        method = NisslMethod(cells, normalisation, settings.sigma.um(draft.grid))
+    sigma_vox = (0, 0) if settings.sigma is None else method.scale.sigma_vox[1:]
+    draft.facts |= {"sigma_vox": (0, *sigma_vox), "rho_vox": (0, *slide.rho_vox)}
     return method
 
 
@@ -40,7 +46,11 @@ def plan_products(draft: Draft, method: NisslMethod, directions: Directions) -> 
     measures = draft.add(Tiles(draft, slide, directions)).layers
     white = draft.add(WhiteMatter(draft, cells, automatic)).layer
     draft.add(TileTable(draft, cells, white, measures))
-    draft.add(Figures(draft, cells, white, measures))
+    draft.add(Figures(draft, cells, white, measures, directions))
+    if job.orientation.mixtures:
+        draft.add(TileMixtures(draft, measures))
+    if job.regions:
+        draft.add(PoolRegions(draft, white, measures))
     return (
         plan_tile_tracking(draft, cells, white, measures, job.tracking, automatic) if job.tracking else None
     )
@@ -50,7 +60,7 @@ def _plan_slide(draft: Draft, settings: Nissl) -> Slide:
     volume, sizes, names = plan_sections(draft)
     grid = volume.grid
     for key, least in (("sigma", 0), ("rho", _LEAST_RHO_PIXELS)):
-        pixels = getattr(settings, key).um(grid) / min(grid.voxel_um[1:])
+        pixels = given.um(grid) / min(grid.voxel_um[1:]) if (given := getattr(settings, key)) else 0
         if not least <= pixels <= _MOST_SCALE_PIXELS:
             found = f"is {pixels:,.3g} pixels, and must be {least} to {_MOST_SCALE_PIXELS}"
             raise draft.error(f"orientation.{key}", f"{found}. Check its unit and input.voxel_size.")

@@ -27,6 +27,8 @@ _MEASURES = {
     "second_peak_angle": _ANGLE,
     "peak_interval": _NUMBER,
     "coherence": _NUMBER,
+    "paper_coherence": _NUMBER,
+    "fibre_share": _NUMBER,
 }
 #: A tile with less tissue than this has too few cells to be classed, and is not white matter.
 _LEAST_TISSUE = 0.5
@@ -38,10 +40,12 @@ class TileLayers(NamedTuple):
     second_peak_angle: Layer
     peak_interval: Layer
     coherence: Layer
+    paper_coherence: Layer
+    fibre_share: Layer
 
 
 class Tiles(SectionBlocks):
-    name = "nissl_tiles"
+    name, version = "nissl_tiles", 2
     undefined = ("peak_angle", "second_peak_angle", "peak_interval")
 
     def __init__(self, draft: Draft, slide: Slide, directions: Directions) -> None:
@@ -51,6 +55,7 @@ class Tiles(SectionBlocks):
         ]
         self.layers = TileLayers(**{layer.name: layer for layer in self.writes})
         self.layers.coherence.where()
+        self.layers.paper_coherence.where()
         self.settings = {"rho_um": slide.rho_um, "directions": directions.settings}
         self.pixel_bytes = directions.task_bytes((1, 1024, 1024)) / 1024**2
         self.cut(draft, slide, slide.tile)
@@ -115,6 +120,7 @@ class TileTable(Stage):
         self.slide, self.target = cells.slide, draft.folder / "tables/nissl_tiles.csv"
         self.maps, self.godf = [white, cells.tissue, cells.mean_intensity, cells.cluster_size], tiles.godf
         self.maps += [tiles.coherence, tiles.peak_angle, tiles.second_peak_angle, tiles.peak_interval]
+        self.maps += [tiles.paper_coherence, tiles.fibre_share]
         self.reads, self.writes, self.settings = (
             [*self.maps, self.godf],
             [self.target],
@@ -130,7 +136,10 @@ class TileTable(Stage):
     def _rows(self) -> Iterator[list[Any]]:
         grid = self.slide.tiles
         for box in Tiling(grid.shape, (1, max(1, 2**15 // grid.shape[2]), grid.shape[2])):
-            maps = {layer.name: layer.read(box)[0] for layer in self.maps}
+            maps = {
+                layer.name: (layer.known if "coherence" in layer.name else layer.read)(box)[0]
+                for layer in self.maps
+            }
             peak, half = maps["peak_angle"], maps["peak_interval"] / 2
             values = np.stack(
                 [*maps.values(), (peak - half) % 180, (peak + half) % 180, *self.godf.read(box)[:, 0]], -1

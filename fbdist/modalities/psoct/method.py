@@ -1,6 +1,5 @@
 """The PS-OCT fit as an orientation method, and the stage that learns the scan's noise for it."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -59,7 +58,7 @@ class PsoctMethod:
         self.settings: Any = views.settings | ({"reach": REACH} if noise else {})
 
     def task_bytes(self, block: Shape) -> int:
-        return (self.views.pixel_bytes + 48 * bool(self.noise)) * Box.of(block).grown(self.halo).size
+        return (self.views.pixel_bytes + 80 * bool(self.noise)) * Box.of(block).grown(self.halo).size
 
     def compute(self, box: Box, rule: MaskRule, mask: BlockMask) -> Field | None:
         fields = [self._section(in_section(box, k)) for k in range(box.start[0], box.stop[0])]
@@ -75,8 +74,8 @@ class PsoctMethod:
         field = fit_axes(views, self.views.frames_of(box.start[0]), expected)
         if not self.noise:
             return field
-        brightest = functools.reduce(np.maximum, (strength[0] for strength, _ in views))
-        if (rim := false_rim(brightest, field.directions[:, 0], expected)).any():
+        strengths = np.array([strength[0] for strength, _ in views], np.float32)
+        if (rim := false_rim(strengths, field.directions[:, 0], expected)).any():
             field.keep_only(~rim[None])
         field.maps["uncertainty"] = sharpened(field.directions[:, 0], field.maps["uncertainty"][0])[None]
         keep = (..., *box.relative_to(around).slices)

@@ -36,7 +36,9 @@ class RegionAngles(BlockStage):
         self.cell, self.grid, self.table = cell, directions.grid, draft.folder / "tables/psoct_regions.csv"
         self.angles = [name for name in ("in_plane", "through_plane") if name in directions.maps]
         self.layers = [directions.layers[name] for name in ("mask", "birefringence", *self.angles)]
-        self.regions = {name: plan_region(draft, spec, f"regions.{name}") for name, spec in draft.job.regions.items()}
+        self.regions = {
+            name: plan_region(draft, spec, f"regions.{name}") for name, spec in draft.job.regions.items()
+        }
         self.reads = [*self.layers, *(item for region in self.regions.values() for item in region.reads)]
         self.writes, self.settings = [self.table], [cell, [(n, r.settings) for n, r in self.regions.items()]]
         self.tiling = draft.tiling(self.grid.shape, self._task_bytes, cell, flat=True)
@@ -46,20 +48,26 @@ class RegionAngles(BlockStage):
         return 64 * Box.of(block).size + 120 * BINS * Box.of(block).coarsened(self.cell).size
 
     def process_block(self, box: Box) -> Tally:
-        (mask, *maps), tally = (layer.read(box) for layer in self.layers), {}
+        (mask, *maps), tally = (layer.read(box) for layer in self.layers), dict[str, Any]()
         for n, region in enumerate([None, *self.regions.values()]):
             inside = (mask > 0) & (region.on(self.grid, box) if region else True)
             if inside.any():
                 tally |= {f"{n} {key}": sums for key, sums in self._sums(inside, *maps).items()}
         return tally
 
-    def _sums(self, inside: NDArray[np.bool_], strength: NDArray[Any], turn: NDArray[Any], *rises: NDArray[Any]) -> Tally:
+    def _sums(
+        self, inside: NDArray[np.bool_], strength: NDArray[Any], turn: NDArray[Any], *rises: NDArray[Any]
+    ) -> Tally:
         mask, values = inside.view(np.uint8), strength[inside]
         cells = histograms.cell_histograms(turn, mask, self.cell)
         facing, width = peak_and_width(cells)
         # A cell that the region only clips would give a narrow, chance peak.
         counted = 2 * cells[..., 0].sum(-1) >= np.prod(np.minimum(self.cell, self.grid.shape))
-        sums = {"sum": _exact_sums(values), "squares": _exact_sums(values * values), "in_plane": cells.sum((0, 1, 2))}
+        sums = {
+            "sum": _exact_sums(values),
+            "squares": _exact_sums(values * values),
+            "in_plane": cells.sum((0, 1, 2)),
+        }
         sums["in_plane cells"] = _cell_sums(facing, facing, width, counted)
         for rise in rises:
             cosines = np.cos(np.radians(np.arange(90 * ANGLE_UNIT + 1) / ANGLE_UNIT)).astype(np.float32)
@@ -73,14 +81,19 @@ class RegionAngles(BlockStage):
         header = ["region", "fibre_voxels", "cells", "birefringence_mean", "birefringence_sd"]
         header += ["apparent_birefringence_mean"] * (len(self.angles) - 1)
         header += [f"{angle}_{figure}" for angle in self.angles for figure in _FIGURES]
-        rows = ([name, *rounded(self._row(under(tally, f"{n} ")), 5)] for n, name in enumerate([WHOLE, *self.regions]))
+        rows = (
+            [name, *rounded(self._row(under(tally, f"{n} ")), 5)]
+            for n, name in enumerate([WHOLE, *self.regions])
+        )
         write_table(self.table, header, ((row + [None] * len(header))[: len(header)] for row in rows))
 
     def _row(self, sums: Tally) -> list[float]:
         if not sums:
             return [0, 0]
         voxels = int(sums["in_plane"][:, 0].sum())
-        mean, square, *apparent = (_total(sums[key]) / voxels for key in ("sum", "squares", "apparent") if key in sums)
+        mean, square, *apparent = (
+            _total(sums[key]) / voxels for key in ("sum", "squares", "apparent") if key in sums
+        )
         facing, width = map(float, peak_and_width(sums["in_plane"]))
         cells = sums["in_plane cells"].sum(0)
         row = [voxels, int(cells[0] // _SUM_UNIT), mean, np.sqrt(max(0, square - mean**2)), *apparent]
@@ -103,11 +116,15 @@ def _total(sums: NDArray[np.int64]) -> float:
     return float(np.ldexp(sums.astype(np.float64), _EXPONENTS - 24).sum())
 
 
-def _cell_sums(facing: NDArray[Any], peak: NDArray[Any], width: NDArray[Any], counted: NDArray[np.bool_]) -> NDArray[np.int64]:
+def _cell_sums(
+    facing: NDArray[Any], peak: NDArray[Any], width: NDArray[Any], counted: NDArray[np.bool_]
+) -> NDArray[np.int64]:
     """(bin of `facing`, 4): the count, the doubled peak's cosine and sine, and the width."""
     twice, sums = np.radians(2 * peak[counted]), np.zeros((BINS, 4), np.int64)
     terms = np.rint(np.c_[np.ones_like(twice), np.cos(twice), np.sin(twice), width[counted]] * _SUM_UNIT)
-    np.add.at(sums, ((facing[counted] + 90) // BIN_DEGREES).astype(int).clip(0, BINS - 1), terms.astype(np.int64))
+    np.add.at(
+        sums, ((facing[counted] + 90) // BIN_DEGREES).astype(int).clip(0, BINS - 1), terms.astype(np.int64)
+    )
     return sums
 
 

@@ -22,12 +22,20 @@ def disc(shift):
 def test_views_whose_edges_differ_leave_no_rim_of_steep_fibres_however_they_are_cut(tmp_path):
     seen = {t: measure(TRUTH, t, dn=STRENGTH * disc(shift), noise=0.005) for t, shift in ((0, 0), (15, 0.7))}
     views, mask = [view(tmp_path, *each) for each in seen.items()], {"min_birefringence": 1e-4}
-    whole, cut = (run_views(tmp_path, views, name=f"b{n}", mask=mask, execution={"block": n}) for n in (256, 32))
+    whole, cut = (
+        run_views(tmp_path, views, name=f"b{n}", mask=mask, execution={"block": n}) for n in (256, 32)
+    )
     assert_same(whole, cut)
     kept, depth = whole.maps["mask"][0] > 0, 45 - np.hypot(Y - 60, X - 70)
     wrong = kept & (angles(whole.directions[0], TRUTH) > 10)
     print(f"{wrong[depth < 3].sum()} false of {(abs(depth) < 2).sum()} rim pixels")
     assert wrong[depth < 3].sum() < 0.02 * (abs(depth) < 2).sum() and kept[depth > 3].all()
+
+
+def test_a_thin_bundle_in_dark_tissue_is_no_rim(tmp_path):
+    bundle = (Y == 30) | (abs(Y - 60.5) < 1) | (abs(Y - 90) < 2)
+    result = run_views(tmp_path, views_of(tmp_path, TRUTH, dn=DN * bundle, noise=0.005))
+    assert result.maps["mask"][0][bundle].mean() > 0.95
 
 
 @pytest.mark.parametrize("noise", [0.01, 0.03])
@@ -43,14 +51,19 @@ def test_the_uncertainty_is_the_root_mean_square_error_and_ranks_it(tmp_path, no
 def test_each_region_has_its_birefringence_and_the_peak_and_width_of_its_angles(tmp_path):
     left, scatter = X < 70, np.random.default_rng(0).normal(0, 8, X.shape)
     truth = axes(np.where(left, 20, 90) + scatter, np.where(left, -10, 30))
-    regions = {name: {"box": {"x": span}} for name, span in (("a", ["0 vox", "70 vox"]), ("b", ["70 vox", "140 vox"]))}
+    regions = {
+        name: {"box": {"x": span}}
+        for name, span in (("a", ["0 vox", "70 vox"]), ("b", ["70 vox", "140 vox"]))
+    }
     views = views_of(tmp_path, truth, dn=np.where(left, DN, DN / 2), noise=0.002)
     run_views(tmp_path, views, regions=regions, fod={"cell": "35 vox"})
     _, a, b = csv.DictReader((tmp_path / "out/tables/psoct_regions.csv").read_text().splitlines())
     for row, dn, turn, rise in ((a, DN, 20, -10), (b, DN / 2, 90, 30)):
         row = {key: float(value) for key, value in row.items() if key != "region"}
         assert row["fibre_voxels"] == 8400 and row["birefringence_mean"] == pytest.approx(dn, rel=0.01)
-        assert row["apparent_birefringence_mean"] == pytest.approx(dn * np.cos(np.radians(rise)) ** 2, rel=0.01)
+        assert row["apparent_birefringence_mean"] == pytest.approx(
+            dn * np.cos(np.radians(rise)) ** 2, rel=0.01
+        )
         assert angles(axes(row["in_plane_peak_deg"], row["through_plane_peak_deg"]), axes(turn, rise)) < 2
         assert row["through_plane_mean_cell_peak_deg"] == pytest.approx(row["through_plane_peak_deg"], abs=1)
         assert row["in_plane_fwhm_deg"] == pytest.approx(8 * 2.355, abs=2)
