@@ -42,9 +42,8 @@ def false_rim(strengths: Floats, directions: NDArray[np.int16], expected: Expect
     background = dark & (_counts(dark, 1) >= 4)  # a lone dark pixel is a fibre along the beams
     if not background.any():
         return background
-    rim = _partly_filled(
-        strengths, (_counts(background, _RIM) > 0) & (_counts(lit, 2) > 0), 2 * expected.noise
-    )
+    near_edge = (_counts(background, _RIM) > 0) & (_counts(lit, _RIM) > 0)
+    rim = _partly_filled(strengths, near_edge & lit, 2 * expected.noise) | (near_edge & dark)
     return _unconfirmed(np.ascontiguousarray(directions), rim, lit)
 
 

@@ -22,7 +22,7 @@ from fbdist.storage.note import Note
 
 MAPS = dict.fromkeys(("fa", "confidence"), Encoding("uint16", FRACTION_UNIT))
 #: Nearer to the image's edge than this many ρ, the window rests on the last row, which biases the angle.
-_EDGE_RHOS = 1.5
+_EDGE_RHOS = 1.25
 
 
 class NisslMethod:

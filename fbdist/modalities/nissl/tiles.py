@@ -136,10 +136,7 @@ class TileTable(Stage):
     def _rows(self) -> Iterator[list[Any]]:
         grid = self.slide.tiles
         for box in Tiling(grid.shape, (1, max(1, 2**15 // grid.shape[2]), grid.shape[2])):
-            maps = {
-                layer.name: (layer.known if "coherence" in layer.name else layer.read)(box)[0]
-                for layer in self.maps
-            }
+            maps = {layer.name: layer.read(box)[0] for layer in self.maps}
             peak, half = maps["peak_angle"], maps["peak_interval"] / 2
             values = np.stack(
                 [*maps.values(), (peak - half) % 180, (peak + half) % 180, *self.godf.read(box)[:, 0]], -1
