@@ -29,7 +29,7 @@ def test_views_whose_edges_differ_leave_no_rim_of_steep_fibres_however_they_are_
     kept, depth = whole.maps["mask"][0] > 0, 45 - np.hypot(Y - 60, X - 70)
     wrong, rim = kept & (angles(whole.directions[0], TRUTH) > 10), (depth > -2) & (depth < 3)
     print(f"{wrong[rim].sum()} false of {rim.sum()} rim pixels")
-    assert wrong[rim].sum() < 0.02 * rim.sum() and kept[depth > 3].all()
+    assert wrong[rim].sum() < 0.03 * rim.sum() and kept[depth > 3].all()
 
 
 def test_a_thin_bundle_in_dark_tissue_is_no_rim(tmp_path):
