@@ -83,7 +83,7 @@ class Tracking(Section):
     max_gap: Distance | None = None
     """How far a streamline may go on through masked voxels. The piece is kept only if its fibre resumes."""
     memory: Size | None = None
-    """For the algorithm `memory`: the length of path that makes its course. Default: 16 vox."""
+    """For the algorithm `memory`: the length of path that makes its course. Default: 24 vox."""
     min_length: Distance = Length(0, "um")
     """Shorter streamlines are dropped."""
     max_length: Size | None = None

@@ -118,7 +118,8 @@ class Axons:
         cosine, sine = math.cos(turn), math.sin(turn)
         pushed = np.zeros((2, *map(len, axes)), np.float32)
         depth = np.full(pushed.shape[1:], -1, np.float32)
-        _part(self._obstacles, cosine, sine, *axes, pushed[0], pushed[1], depth)
+        ahead, behind = (np.transpose(self._winding(self._obstacles[:, 0] + way)) for way in (0.5, -0.5))
+        _part(self._obstacles, ahead - behind, cosine, sine, *axes, pushed[0], pushed[1], depth)
         z, y, x = np.ix_(*(axis.astype(np.float32) for axis in axes))
         along, across = cosine * x + sine * y, cosine * y - sine * x
         middle_y, middle_z = (np.float32(a) for a in self._winding(along))
@@ -175,6 +176,7 @@ def _along(u: Values, v: Values, inside: NDArray[np.bool_], grid: Grid) -> Value
 @kernel
 def _part(
     obstacles: Points,
+    slopes: Points,
     cosine: float,
     sine: float,
     zs: Points,
@@ -184,15 +186,19 @@ def _part(
     up: Values,
     depth: Values,
 ) -> None:
-    """Add how far each obstacle pushes axons that run along (cosine, sine, 0), across them and along z."""
-    for o in obstacles:
+    """Add how far each obstacle pushes axons that run along (cosine, sine, 0), across them and along z.
+
+    `slopes` say how the winding bundle rises in those two directions at each obstacle.
+    """
+    for n in range(len(obstacles)):
+        o, slope_u, slope_v = obstacles[n], slopes[n, 0], slopes[n, 1]
         ax, ay, az, half, radius = o[3], o[4], o[5], o[6], o[7]
         reach = _REACH * radius
         wide_x, wide_y, wide_z = abs(ax) * half + reach, abs(ay) * half + reach, abs(az) * half + reach
         if o[0] + wide_x < xs[0] or o[0] - wide_x > xs[-1]:
             continue
         # Axons pass a vessel on the side that is at right angles to both.
-        side_u, side_v = -az, cosine * ay - sine * ax
+        side_u, side_v = slope_v * ax - az, cosine * ay - (sine + slope_u) * ax
         first, last = np.searchsorted(xs, o[0] - wide_x), np.searchsorted(xs, o[0] + wide_x)
         for k in range(np.searchsorted(zs, o[2] - wide_z), np.searchsorted(zs, o[2] + wide_z)):
             for j in range(np.searchsorted(ys, o[1] - wide_y), np.searchsorted(ys, o[1] + wide_y)):
@@ -203,18 +209,18 @@ def _part(
                     square = x * x + y * y + z * z
                     if square >= reach * reach:
                         continue
-                    distance, u = math.sqrt(square), cosine * y - sine * x
+                    distance, u, v = math.sqrt(square), cosine * y - (sine + slope_u) * x, z - slope_v * x
                     depth[k, j, i] = max(depth[k, j, i], radius - distance)
                     near = radius / max(distance, radius)
                     fade = (1 - (max(distance - radius, 0.0) / (reach - radius)) ** 2) ** 2
                     if half:
-                        push = fade * near**2 * (u * side_u + z * side_v)
+                        push = fade * near**2 * (u * side_u + v * side_v)
                         across[k, j, i] += push * side_u
                         up[k, j, i] += push * side_v
                     else:
                         push = fade * (1 - math.sqrt(1 - near**3))
                         across[k, j, i] += push * u
-                        up[k, j, i] += push * z
+                        up[k, j, i] += push * v
 
 
 def write_axons(out: Location, options: Options) -> None:

@@ -6,6 +6,10 @@ lays nothing. If along one of them its fibre resumes, it goes back and lays that
     ● ● ● ● ○ ○ ○ ○ ○ ○ ● ● ● ●
           └─── gap ───┘ └ must agree with the course
 
+Where two bundles mingle, the tensor gives a direction between them, and that looks like a bend. A particle
+with memory scouts at each turn from its course. It bridges only if the course resumes straight ahead, and if
+following the field would soon have taken it far from the course, into the other bundle.
+
 A scout is handed from block to block like any particle. Its tracker only tells it what lies under it.
 """
 
@@ -20,7 +24,7 @@ from fbdist.methods.amplitudes import Axis, tangents
 from fbdist.methods.tracking.particles import End, Rules
 from fbdist.methods.tracking.stepping import dot, heading, lay, note_voxel, unit
 
-_FOLLOWING, _SCOUTING, _LAYING = range(3)
+_FOLLOWING, _SCOUTING, _COMPARING, _LAYING = range(4)
 #: Degrees from the course, and about it. In a section only the first five, which stay in its plane, count.
 _RAY_DEGREES = [(0, 0), (8, 0), (8, 180), (16, 0), (16, 180), (8, 90), (8, 270)]
 _RAY_DEGREES += [(16, about) for about in (60, 120, 240, 300)]
@@ -29,7 +33,20 @@ _RAYS = np.array(
 ).round(12)
 _IN_PLANE = np.array([0, 1, 2, 3, 4])
 _ALL_RAYS = np.array([0, 1, 2, 5, 6, 3, 4, 7, 8, 9, 10])
-_RESUMES_AFTER_GAP = math.cos(math.radians(30))
+#: Fibre within these angles of the course has resumed, after a gap and after a crossing. A search for a
+#: crossing begins at the third angle, and the other bundle lies, in the mean, beyond the fourth.
+_AFTER_GAP, _AFTER_CROSSING, _VEERS, _FOREIGN = (math.cos(math.radians(a)) for a in (30, 14, 17, 16))
+#: A path has changed bundle at this angle from its course, in radians, plus so many times its usual wobble.
+_PARTED, _PARTED_WOBBLES, _MOST_PARTED, _FIRST_WOBBLE = (
+    math.radians(28),
+    2.0,
+    math.radians(50),
+    math.radians(7),
+)
+#: In memories: the widest crossing, the wait after a search that failed, and how long fibre must resume.
+_WIDEST, _PAUSE, _RESUMED = 16, 0.25, 0.5
+#: The field leads along the long diagonal of a crossing, which is this many times its side at 60°.
+_DIAGONAL = 1.75
 
 
 @step
@@ -47,8 +64,8 @@ def veers(p: Any, ahead: Axis, too_sharp: bool, rules: Rules) -> bool:
     if p.points == p.searched_at:
         return False
     p.lost = End.RUNNING.value
-    is_due = not p.searched_at or p.points > p.searched_at + rules.memory_steps * rules.tune[1]
-    if not (too_sharp or (is_due and dot(ahead, _course(p, rules)) < rules.tune[0])):
+    is_due = not p.searched_at or p.points > p.searched_at + _PAUSE * rules.memory_steps
+    if not (too_sharp or (is_due and dot(ahead, _course(p, rules)) < _VEERS)):
         return False
     _set_out(p, End.RUNNING.value, rules)
     return True
@@ -60,6 +77,8 @@ def remember(p: Any, h: Axis, rules: Rules) -> None:
     rate = 1.0 if p.points == 1 else min(1.0, 2 / rules.memory_steps)
     p.rx, p.ry, p.rz = p.rx + rate * (h[0] - p.rx), p.ry + rate * (h[1] - p.ry), p.rz + rate * (h[2] - p.rz)
     p.cx, p.cy, p.cz = p.cx + rate * (p.rx - p.cx), p.cy + rate * (p.ry - p.cy), p.cz + rate * (p.rz - p.cz)
+    apart = h[0] - p.cx, h[1] - p.cy, h[2] - p.cz
+    p.wobble = _FIRST_WOBBLE**2 if p.points == 1 else p.wobble + rate / 8 * (dot(apart, apart) - p.wobble)
 
 
 @step
@@ -86,26 +105,41 @@ def _move(p: Any, steps: int, rules: Rules) -> bool:
 
 @step
 def _set_out(p: Any, lost: int, rules: Rules) -> None:
-    p.search, p.lost, p.phase, p.ray, p.probes = _SCOUTING, lost, 0, 0, 1
+    p.search, p.lost, p.phase, p.ray = _SCOUTING, lost, 0, -1
     p.ax, p.ay, p.az = p.hx, p.hy, p.hz
+    _move(p, -1, rules)
     _next_ray(p, rules)
 
 
 @step
+def _aim(p: Any, rules: Rules) -> bool:
+    """From the last point, take the first step along the ray. Tells whether that is allowed."""
+    c, n = _course(p, rules), _IN_PLANE[p.ray] if rules.flat else _ALL_RAYS[p.ray]
+    (u, v), a, b, d = tangents(c), _RAYS[n, 0], _RAYS[n, 1], _RAYS[n, 2]
+    p.hx, p.hy = a * c[0] + b * u[0] + d * v[0], a * c[1] + b * u[1] + d * v[1]
+    p.hz, p.probes = a * c[2] + b * u[2] + d * v[2], 1
+    return _move(p, 1, rules) and _may_turn(_arrival(p), heading(p), rules)
+
+
+@step
+def _may_turn(a: Axis, b: Axis, rules: Rules) -> bool:
+    return abs(dot(a, b)) >= min(rules.least_cosine, 0.9999)
+
+
+@step
 def _next_ray(p: Any, rules: Rules) -> None:
-    """Go back to the last point and start on another ray. After the last, be as before the search."""
-    _move(p, -p.probes, rules)
-    p.probes, p.agreed, p.masked, p.foreign, p.fx, p.fy, p.fz = 1, 0, 0, 0, 0, 0, 0
-    c = _course(p, rules)
-    u, v = tangents(c)
-    while p.ray < (len(_IN_PLANE) if rules.flat else len(_ALL_RAYS)):
-        n = _IN_PLANE[p.ray] if rules.flat else _ALL_RAYS[p.ray]
-        a, b, d = _RAYS[n, 0], _RAYS[n, 1], _RAYS[n, 2]
-        p.hx, p.hy = a * c[0] + b * u[0] + d * v[0], a * c[1] + b * u[1] + d * v[1]
-        p.hz, p.ray = a * c[2] + b * u[2] + d * v[2], p.ray + 1
-        if _move(p, 1, rules) and dot(heading(p), _arrival(p)) >= min(rules.least_cosine, 0.9999):
+    p.agreed, p.masked, p.foreign, p.fx, p.fy, p.fz = 0, 0, 0, 0, 0, 0
+    while p.ray + 1 < (len(_IN_PLANE) if rules.flat else len(_ALL_RAYS)):
+        p.ray += 1
+        if _aim(p, rules):
             return
         _move(p, -1, rules)
+    _give_up(p, rules)
+
+
+@step
+def _give_up(p: Any, rules: Rules) -> None:
+    """From the last point, be as before the search."""
     p.hx, p.hy, p.hz = p.ax, p.ay, p.az
     _move(p, 1, rules)
     p.search, p.end, p.searched_at = _FOLLOWING, p.lost, p.points
@@ -114,57 +148,87 @@ def _next_ray(p: Any, rules: Rules) -> None:
 @step
 def _beyond_gap(p: Any, found: Axis, rules: Rules) -> tuple[bool, bool]:
     """Whether the fibre that was found is the particle's own, and whether the ray is still worth walking."""
-    return abs(dot(found, _course(p, rules))) >= _RESUMES_AFTER_GAP, p.probes <= rules.gap_steps
+    return abs(dot(found, _course(p, rules))) >= _AFTER_GAP, p.probes <= rules.gap_steps
 
 
 @step
 def _beyond_crossing(p: Any, found: Axis, rules: Rules) -> tuple[bool, bool]:
-    """As `_beyond_gap`. Another bundle keeps one direction of its own, which noise and a bend do not."""
+    """As `_beyond_gap`. Another bundle keeps one direction of its own, which noise does not."""
     if dot(found, found) == 0:
         p.masked += 1
         return False, p.masked <= rules.gap_steps
     p.masked = 0
-    if max(abs(dot(found, _course(p, rules))), abs(dot(found, heading(p)))) >= rules.tune[2]:
+    if max(abs(dot(found, _course(p, rules))), abs(dot(found, heading(p)))) >= _AFTER_CROSSING:
         return True, True
     sign = -1.0 if found[0] * p.fx + found[1] * p.fy + found[2] * p.fz < 0 else 1.0
     p.fx, p.fy, p.fz = p.fx + sign * found[0], p.fy + sign * found[1], p.fz + sign * found[2]
     p.foreign += 1
     steady = math.sqrt(p.fx * p.fx + p.fy * p.fy + p.fz * p.fz)
-    is_steady = steady >= rules.tune[3] * p.foreign - rules.tune[4] * rules.memory_steps
-    return False, is_steady and p.probes <= rules.tune[5] * rules.memory_steps
+    is_steady = steady >= 0.9 * p.foreign - rules.memory_steps / 4
+    return False, is_steady and p.probes <= _WIDEST * rules.memory_steps
 
 
 @step
-def _was_crossing(p: Any, rules: Rules) -> bool:
-    """Axons that give way to a cell swerve to either side, which in sum is no other direction."""
+def _walk_ray(p: Any, found: Axis, rules: Rules) -> None:
+    agrees, hopeful = _beyond_gap(p, found, rules) if p.lost else _beyond_crossing(p, found, rules)
+    agrees = agrees and _may_turn(heading(p), found, rules)
+    p.agreed, p.probes = p.agreed + 1 if agrees else 0, p.probes + 1
+    inside = _move(p, 1, rules)
+    enough = rules.resume_steps if p.lost else max(rules.resume_steps, int(_RESUMED * rules.memory_steps))
+    has_resumed = agrees and (p.agreed >= enough or not inside)
+    if inside and (agrees or hopeful) and not has_resumed:
+        return
+    _move(p, -p.probes, rules)
+    p.span = p.probes - p.agreed
     other = unit(np.float64(p.fx), np.float64(p.fy), np.float64(p.fz), heading(p))
-    return p.foreign >= rules.tune[6] * rules.memory_steps and abs(dot(other, heading(p))) < rules.tune[7]
+    if has_resumed and p.lost:
+        _build(p, rules)
+    elif has_resumed and abs(dot(other, heading(p))) < _FOREIGN:
+        p.search, p.probes, p.foreign, p.fx, p.fy, p.fz = _COMPARING, 0, 0, 0, 0, 0
+        p.hx, p.hy, p.hz = p.ax, p.ay, p.az
+        _walk_field(p, _arrival(p), rules)
+    else:
+        _next_ray(p, rules)
+
+
+@step
+def _walk_field(p: Any, found: Axis, rules: Rules) -> None:
+    """Follow the field from the last point. Unless that soon parts from the course, the turn was a bend."""
+    h = heading(p)
+    found = found if dot(found, found) else h
+    sign = -1.0 if dot(found, h) < 0 else 1.0
+    p.hx, p.hy, p.hz = sign * found[0], sign * found[1], sign * found[2]
+    parted = min(_PARTED + _PARTED_WOBBLES * math.sqrt(p.wobble), _MOST_PARTED)
+    p.foreign += dot(heading(p), _course(p, rules)) < math.cos(parted)
+    p.probes, p.fx, p.fy, p.fz = p.probes + 1, p.fx + p.hx, p.fy + p.hy, p.fz + p.hz
+    inside = _move(p, 1, rules)
+    has_parted = p.foreign >= (rules.memory_steps / 6 if inside else 1) or not _may_turn(h, found, rules)
+    if inside and not has_parted and p.probes < _DIAGONAL * p.span + rules.memory_steps:
+        return
+    p.hx, p.hy, p.hz = p.fx, p.fy, p.fz
+    _move(p, -1, rules)
+    if has_parted:
+        _build(p, rules)
+    else:
+        _give_up(p, rules)
+
+
+@step
+def _build(p: Any, rules: Rules) -> None:
+    _aim(p, rules)
+    p.search, p.bridges = _LAYING, p.bridges + 1
 
 
 @step
 def scout(p: Any, found: Axis, rules: Rules, points: NDArray[np.int32], used: int) -> int:
     """Take one step of a search. `found` is the unit direction under the particle, or zero."""
     if p.search == _SCOUTING:
-        agrees, hopeful = _beyond_gap(p, found, rules) if p.lost else _beyond_crossing(p, found, rules)
-        agrees = agrees and abs(dot(found, heading(p))) >= min(rules.least_cosine, 0.9999)
-        p.agreed, p.probes = p.agreed + 1 if agrees else 0, p.probes + 1
-        inside = _move(p, 1, rules)
-        enough = (
-            rules.resume_steps if p.lost else max(rules.resume_steps, int(rules.tune[8] * rules.memory_steps))
-        )
-        if not (agrees and (p.agreed >= enough or not inside)):
-            if not (inside and (agrees or hopeful)):
-                _next_ray(p, rules)
-            return used
-        if not (p.lost or _was_crossing(p, rules)):
-            p.ray = len(_ALL_RAYS)
-            _next_ray(p, rules)
-            return used
-        _move(p, 1 - p.probes, rules)
-        p.search, p.probes, p.bridges = _LAYING, p.probes - p.agreed, p.bridges + 1
-    while p.probes and used < len(points) and not p.end:
-        used, p.probes = lay(p, rules, points, used), p.probes - 1
+        _walk_ray(p, found, rules)
+    elif p.search == _COMPARING:
+        _walk_field(p, found, rules)
+    while p.search == _LAYING and used < len(points) and not p.end:
+        used, p.span = lay(p, rules, points, used), p.span - 1
         _move(p, 1, rules)
-    if not p.probes:
-        p.search = _FOLLOWING
+        if not p.span:
+            p.search = _FOLLOWING
     return used

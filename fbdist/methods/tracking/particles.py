@@ -29,14 +29,16 @@ PARTICLE = np.dtype(
         # The rest serves `bridging`.
         *[(f"r{axis}", "f4") for axis in "xyz"],  # with memory: the mean of recent headings,
         *[(f"c{axis}", "f4") for axis in "xyz"],  # and the mean of that, which is its course
+        ("wobble", "f4"),  # and the mean square of its distance from that
         *[(f"a{axis}", "f4") for axis in "xyz"],  # the heading on which it arrived where the search began
-        *[(f"f{axis}", "f4") for axis in "xyz"],  # the sum of the foreign directions on the ray
-        ("probes", "i4"),  # steps along the ray; then the points still to be laid
+        *[(f"f{axis}", "f4") for axis in "xyz"],  # the sum of the directions that the scout has met
+        ("probes", "i4"),  # the scout's steps
         *[(count, "i4") for count in ("agreed", "masked", "foreign")],  # probes of each kind
+        ("span", "i4"),  # the points that a bridge would have
         ("searched_at", "i4"),  # the points that it had when a search last failed
         ("bridges", "i4"),
         ("search", "u1"),  # zero while it follows the field
-        ("ray", "u1"),
+        ("ray", "i1"),
         ("lost", "u1"),  # how it ends if the search fails; zero at a crossing, where it goes on
     ],
     align=True,
@@ -88,7 +90,6 @@ class Rules(NamedTuple):
     memory_steps: int
     #: Whether streamlines stay in the xy plane.
     flat: bool
-    tune: Any = (0.95, 0.25, 0.97, 0.9, 0.25, 16.0, 0.25, 0.95, 0.5)
 
 
 def rules_for(

@@ -31,7 +31,7 @@ from fbdist.storage.streamlines import BATCH_SEEDS, StreamlineStore
 MOST_STEPS = 2**20 - 2
 _DEFAULT_DIAGONALS = 10
 _MOST_INTERPOLATED_STEP_VOX = 16
-_USUAL_MEMORY_VOX = 16
+_USUAL_MEMORY_VOX = 24
 #: A search walks the gap up to eleven times at the end of every streamline.
 _MOST_GAP_STEPS = 10_000
 #: About how many cells along a side a particle can cross between hand-overs.

@@ -68,7 +68,7 @@ def blurred_crossing(shape, degrees):
 
 
 @pytest.mark.parametrize("depth", [1, 6])
-@pytest.mark.parametrize("degrees", [60, 80])
+@pytest.mark.parametrize("degrees", [50, 60, 80])
 def test_memory_holds_its_course_where_runge_kutta_changes_bundle(tmp_path, degrees, depth):
     field, seeds = blurred_crossing((depth, 140, 160), degrees), [(4, y, depth // 2) for y in range(59, 81)]
     through = {
