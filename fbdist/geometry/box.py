@@ -1,6 +1,7 @@
 """Half-open boxes of voxels, in (z, y, x) order."""
 
 import math
+import operator
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TypeVar
@@ -61,6 +62,9 @@ class Box:
             three(a - o for a, o in zip(self.start, outer.start, strict=True)),
             three(b - o for b, o in zip(self.stop, outer.start, strict=True)),
         )
+
+    def moved(self, offset: Shape) -> "Box":
+        return Box(*(three(map(operator.add, corner, offset)) for corner in (self.start, self.stop)))
 
     def scaled(self, factor: Shape) -> "Box":
         """The box of fine voxels under this box of cells."""

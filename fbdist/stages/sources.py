@@ -99,8 +99,8 @@ class TrackedField(Protocol):
     def brick(self, reach: int) -> Shape:
         """What is best read at once, for a tracker that looks so far around a particle."""
 
-    def start_read(self, box: Box) -> Callable[[], Any]:
-        """Begin to read a box. The function finishes that."""
+    def start_read(self, box: Box, inner: Box) -> Callable[[], Any]:
+        """Begin to read a box, for particles that are in its `inner` part. The function finishes that."""
 
 
 class Labelling(Protocol):

@@ -37,12 +37,8 @@ _ALL_RAYS = np.array([0, 1, 2, 5, 6, 3, 4, 7, 8, 9, 10])
 #: crossing begins at the third angle, and the other bundle lies, in the mean, beyond the fourth.
 _AFTER_GAP, _AFTER_CROSSING, _VEERS, _FOREIGN = (math.cos(math.radians(a)) for a in (30, 14, 17, 16))
 #: A path has changed bundle at this angle from its course, in radians, plus so many times its usual wobble.
-_PARTED, _PARTED_WOBBLES, _MOST_PARTED, _FIRST_WOBBLE = (
-    math.radians(28),
-    2.0,
-    math.radians(50),
-    math.radians(7),
-)
+_PARTED, _PARTED_WOBBLES, _MOST_PARTED = math.radians(28), 2.3, math.radians(54)
+_FIRST_WOBBLE = math.radians(7)
 #: In memories: the widest crossing, the wait after a search that failed, and how long fibre must resume.
 _WIDEST, _PAUSE, _RESUMED = 16, 0.25, 0.5
 #: The field leads along the long diagonal of a crossing, which is this many times its side at 60°.

@@ -56,7 +56,7 @@ class Interpolating:
         if not isinstance(field, CoarseField):
             no_mask = np.empty((0, 0, 0), np.uint8)
             field = CoarseField(field, field_box.start, self.rules.size[::-1], (1, 1, 1), no_mask)
-        bounds = box.start, box.stop, field_box.start
+        bounds = box.start, box.stop
         return _advance(particles, bounds, field, self.runge_kutta, self.rules, points, used, segments)
 
 
@@ -75,9 +75,9 @@ def _under(p: Any, field: CoarseField, corner: Shape) -> Axis:
         column = i - corner[2]
         if not field.mask[k - corner[0], j - corner[1], column >> 3] << (column & 7) & 128:
             return _NONE
-        k = min(int(k / field.stride[0] + 0.5), field.shape[0] - 1)
-        j = min(int(j / field.stride[1] + 0.5), field.shape[1] - 1)
-        i = min(int(i / field.stride[2] + 0.5), field.shape[2] - 1)
+        k = min((k + (field.stride[0] - 1) // 2) // field.stride[0], field.shape[0] - 1)
+        j = min((j + (field.stride[1] - 1) // 2) // field.stride[1], field.shape[1] - 1)
+        i = min((i + (field.stride[2] - 1) // 2) // field.stride[2], field.shape[2] - 1)
     return _sample(field, k, j, i, heading(p), p.id)
 
 
@@ -113,16 +113,16 @@ def _next_heading(p: Any, field: CoarseField, runge_kutta: bool, h: Axis, rules:
 @step
 def _follow(
     p: Any,
-    bounds: tuple[Shape, Shape, Shape],
+    bounds: tuple[Shape, Shape],
     field: CoarseField,
     runge_kutta: bool,
     rules: Rules,
     points: NDArray[np.int32],
     used: int,
 ) -> int:
-    start, stop, corner = bounds
+    start, stop = bounds
     while not moved_out(p, start, stop, rules) and used < len(points):
-        dx, dy, dz = _under(p, field, corner)
+        dx, dy, dz = _under(p, field, start)
         if p.search:
             used = scout(p, unit(dx, dy, dz, _NONE), rules, points, used)
             continue
@@ -148,7 +148,7 @@ def _follow(
 @kernel
 def _advance(
     particles: Particles,
-    bounds: tuple[Shape, Shape, Shape],
+    bounds: tuple[Shape, Shape],
     field: CoarseField,
     runge_kutta: bool,
     rules: Rules,

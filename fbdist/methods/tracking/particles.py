@@ -164,7 +164,7 @@ class CoarseField(NamedTuple):
     corner: Shape
     shape: Shape
     stride: Shape
-    #: Of the field's box, with eight voxels of a row in a byte, the first in its highest bit.
+    #: Of the box that the particles are in: eight voxels of a row in a byte, the first in its highest bit.
     mask: NDArray[np.uint8]
 
     @property

@@ -2,7 +2,7 @@
 
 import math
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from fbdist.geometry.box import Box, Shape, three
@@ -52,13 +52,16 @@ class Bricks:
         for number in cached:
             self._held.move_to_end(number)
         wanted = [number for number in numbers if number not in self._held]
-        reads = [self._field.start_read(self.field_box(number)) for number in wanted[: self._ahead]]
+        reads = [self._start_read(number) for number in wanted[: self._ahead]]
         yield from [(number, self._held[number]) for number in cached]
         for position, number in enumerate(wanted, self._ahead):
             brick = self._prepared(reads.pop(0)())
             if position < len(wanted):
-                reads.append(self._field.start_read(self.field_box(wanted[position])))
+                reads.append(self._start_read(wanted[position]))
             yield number, self._keep(number, brick)
+
+    def _start_read(self, number: int) -> Callable[[], Any]:
+        return self._field.start_read(self.field_box(number), self.tiling[number])
 
     def _prepared(self, stored: Any) -> Any:
         self.bytes_read += stored.nbytes

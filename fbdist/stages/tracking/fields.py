@@ -1,4 +1,4 @@
-"""What particles move on: a stored layer, or directions that are computed where the particles go."""
+"""What particles move on: a stored layer, sparse samples under a mask, or what is computed where they go."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,14 +10,18 @@ from numpy.typing import NDArray
 
 from fbdist.engine.stage import Item
 from fbdist.files import chunked
-from fbdist.geometry.box import Box, Shape, three
+from fbdist.geometry.box import Box, Shape, ceil_div, round_up, three
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
+from fbdist.methods.sparse_field import Lattice
+from fbdist.methods.tracking.particles import CoarseField
 from fbdist.stages.orientation.directions import Directions
+from fbdist.stages.orientation.sparse import SpreadDirections
 from fbdist.storage.layer import Layer
 
 #: Rows of chunks that are read at once.
 _ROWS_AHEAD = 4
+_MASK_SLAB_VOXELS = 2**22
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,7 @@ class StoredField:
         """One chunk, or else a whole block, as the rim of a chunk would take 26 more chunks."""
         return self.block if reach else self.layer.stored_chunk
 
-    def start_read(self, box: Box) -> Callable[[], NDArray[Any]]:
+    def start_read(self, box: Box, inner: Box) -> Callable[[], NDArray[Any]]:
         if len(Tiling(self.grid.shape, self.layer.stored_chunk).within(box)) > 1:
             return lambda: self._in_rows(box)
         read = self.layer.start_read(box)
@@ -71,7 +75,62 @@ class StoredField:
 
 
 @dataclass(frozen=True)
+class StoredSamples:
+    """Particles move on the mask's grid."""
+
+    samples: StoredField
+    mask: Layer
+    settings: None = None
+
+    @property
+    def grid(self) -> Grid:
+        return self.mask.grid
+
+    @property
+    def lattice(self) -> Lattice:
+        return Lattice(self.grid.shape, self.samples.grid.stride_over(self.grid))
+
+    @property
+    def reads(self) -> Sequence[Item]:
+        return [*self.samples.reads, self.mask]
+
+    @property
+    def task_bytes(self) -> int:
+        return 3 * _MASK_SLAB_VOXELS
+
+    @property
+    def voxel_bytes(self) -> float:
+        return self.samples.voxel_bytes / math.prod(self.lattice.stride) + 1 / 8
+
+    @property
+    def block(self) -> Shape:
+        return Box.of(self.samples.block).scaled(self.lattice.stride).shape
+
+    def brick(self, reach: int) -> Shape:
+        return self.block
+
+    def start_read(self, box: Box, inner: Box) -> Callable[[], CoarseField]:
+        return lambda: self._read(box, inner)
+
+    def _read(self, box: Box, inner: Box) -> CoarseField:
+        (depth, rows, columns), (thick, high, _) = inner.shape, self.mask.stored_chunk
+        bits = np.empty((depth, rows, ceil_div(columns, 8)), np.uint8)
+        high *= max(1, _MASK_SLAB_VOXELS // (thick * high * columns))
+        for part in Tiling(inner.shape, (thick, high, columns)):
+            bits[part.slices[:2]] = np.packbits(self.mask.read(part.moved(inner.start)), -1)
+        samples = self.lattice.around(box)
+        return _coarse(self.samples.start_read(samples, samples)(), samples, self.lattice, bits)
+
+
+def _coarse(
+    directions: NDArray[np.int16], samples: Box, lattice: Lattice, bits: NDArray[np.uint8]
+) -> CoarseField:
+    return CoarseField(directions, samples.start, lattice.box.shape, lattice.stride, bits)
+
+
+@dataclass(frozen=True)
 class ComputedField:
+    #: With a direction for each voxel of the mask.
     directions: Directions
     #: What is computed at once.
     piece: Shape
@@ -100,35 +159,36 @@ class ComputedField:
 
     @property
     def task_bytes(self) -> int:
-        sides = (
-            min(side + 2 * self.most_reach, n) for side, n in zip(self.piece, self.grid.shape, strict=True)
-        )
-        return self.directions.task_bytes(three(sides))
+        sides = (side + 2 * self.most_reach for side in self.piece)
+        return self.directions.task_bytes(three(map(min, sides, self.grid.shape)))
 
     @property
     def block(self) -> Shape:
-        return three(
-            side * math.ceil(n / side) for side, n in zip(self.piece, self.directions.block, strict=True)
-        )
+        return three(map(round_up, self.directions.block, self.piece))
 
     def brick(self, reach: int) -> Shape:
         return self.piece
 
-    def start_read(self, box: Box) -> Callable[[], NDArray[Any]]:
-        return lambda: self._computed(box)
+    def start_read(self, box: Box, inner: Box) -> Callable[[], NDArray[np.int16] | CoarseField]:
+        return lambda: self._computed(box, inner)
 
-    def _computed(self, box: Box) -> NDArray[np.int16]:
-        field = self.directions.field(box, ["fibres"])[0]
-        if field is None:
-            return np.zeros((self._channels, *box.shape), np.int16)
-        return field.maps.get("fibres", field.directions).copy()  # frees the maps that share its memory
+    def _computed(self, box: Box, inner: Box) -> NDArray[np.int16] | CoarseField:
+        # What is kept is copied, which frees the maps that share its memory.
+        if isinstance(self.directions, SpreadDirections):
+            if found := self.directions.sparse(box)[0]:
+                bits = np.packbits(found.mask[inner.relative_to(box).slices], -1)
+                return _coarse(found.field.directions.copy(), found.samples, found.lattice, bits)
+        elif field := self.directions.field(box, ["fibres"])[0]:
+            return field.maps.get("fibres", field.directions).copy()
+        return np.zeros((self._channels, *box.shape), np.int16)
 
     def read(self, box: Box) -> NDArray[np.uint8]:
         """Where there is fibre, for seeds."""
-        pieces, found = Tiling(box.shape, self.piece), np.zeros(box.shape, np.uint8)
-        for piece in pieces:
-            start = three(np.add(box.start, piece.start).tolist())
-            field = self.directions.field(Box(start, three(np.add(start, piece.shape).tolist())))[0]
-            if field is not None:
-                found[piece.slices] = field.maps["mask"]
-        return found
+        mask = np.zeros(box.shape, np.uint8)
+        for piece in Tiling(box.shape, self.piece):
+            if isinstance(self.directions, SpreadDirections):
+                if found := self.directions.sparse(piece.moved(box.start))[0]:
+                    mask[piece.slices] = found.mask
+            elif field := self.directions.field(piece.moved(box.start))[0]:
+                mask[piece.slices] = field.maps["mask"]
+        return mask

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -12,14 +13,15 @@ from fbdist.methods.harmonics import lmax_of
 from fbdist.methods.tracking.fact import Fact
 from fbdist.methods.tracking.interpolating import Interpolating
 from fbdist.methods.tracking.on_fods import FodTracker
-from fbdist.methods.tracking.particles import rules_for
+from fbdist.methods.tracking.particles import Rules, Tracker, rules_for
 from fbdist.stages.draft import Draft
 from fbdist.stages.fod import Fods
 from fbdist.stages.orientation.directions import Directions
+from fbdist.stages.orientation.sparse import at_each_voxel
 from fbdist.stages.regions.lookup import Sampler
 from fbdist.stages.regions.planner import plan_region
 from fbdist.stages.sources import TrackerChoice
-from fbdist.stages.tracking.fields import ComputedField, StoredField
+from fbdist.stages.tracking.fields import ComputedField, StoredField, StoredSamples
 from fbdist.stages.tracking.regions import Gate, Stopping
 from fbdist.stages.tracking.seeds import FieldSeeds, plan_seeds
 from fbdist.stages.tracking.stage import Keeping, Setup, StepLimits, Track
@@ -52,23 +54,25 @@ def usual_choice(
 ) -> TrackerChoice:
     if tracking.algorithm.startswith("fod_"):
         return _on_fods(draft, tracking, directions, fods)
-    layers, algorithm = directions.layers, tracking.algorithm
-    reach = tracking.step.um(draft.grid) / directions.grid.vox_um
-    if algorithm != "fact" and reach > _MOST_INTERPOLATED_STEP_VOX:
-        message = f"is over {_MOST_INTERPOLATED_STEP_VOX} voxels, too long for {algorithm}. Shorten it."
-        raise draft.error("tracking.step", message)
-    interpolating = functools.partial(Interpolating, runge_kutta=algorithm == "runge_kutta")
-    tracker = Fact if algorithm == "fact" else interpolating
-    if layers:
-        return TrackerChoice(
-            layers.get("fibres") or layers["directions"], layers["mask"], tracker, _WORDS[algorithm]
-        )
-    side = _SPARSE_PIECE if tracking.seeds.points or tracking.seeds.mask else _DENSE_PIECE
-    piece = three(
-        n if directions.grid.shape[0] == 1 or directions.flat else min(n, side) for n in directions.block
+    layers, algorithm, fine = directions.layers, tracking.algorithm, at_each_voxel(directions)
+    reach, is_sparse = tracking.step.um(draft.grid) / fine.grid.vox_um, fine is not directions
+    tracker: Callable[[Rules], Tracker] = Fact
+    if algorithm != "fact" or is_sparse:
+        if reach > _MOST_INTERPOLATED_STEP_VOX:
+            message = f"is over {_MOST_INTERPOLATED_STEP_VOX} voxels, too long to interpolate. Shorten it."
+            raise draft.error("tracking.step", message)
+        tracker = functools.partial(Interpolating, runge_kutta=algorithm == "runge_kutta")
+    words = (
+        "by FACT on the interpolated directions" if is_sparse and algorithm == "fact" else _WORDS[algorithm]
     )
+    if not layers:
+        side = _SPARSE_PIECE if tracking.seeds.points or tracking.seeds.mask else _DENSE_PIECE
+        side *= 4 if fine.grid.shape[0] == 1 or directions.flat else min(2, max(directions.stride))
+        piece = three(min(n, side) for n in fine.block)
+        return TrackerChoice(ComputedField(fine, piece, math.ceil(reach + 0.5)), None, tracker, words)
+    field = StoredField(layers.get("fibres") or layers["directions"])
     return TrackerChoice(
-        ComputedField(directions, piece, math.ceil(reach + 0.5)), None, tracker, _WORDS[algorithm]
+        StoredSamples(field, layers["mask"]) if is_sparse else field, layers["mask"], tracker, words
     )
 
 

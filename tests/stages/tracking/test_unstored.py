@@ -10,15 +10,19 @@ from support.analysis import write_points
 from fbdist.stages.orientation.method import MaskedMethod
 
 SCAN = texture((30, 41, 47), smoothing=2)
-JOB = {"orientation": {"sigma": "1 vox", "rho": "2 vox"}, "mask": {"min_intensity": 70}, "pyramids": False}
+JOB = {"mask": {"min_intensity": 70}, "pyramids": False}
 
 
-@pytest.mark.parametrize(("algorithm", "seeds"), [("fact", {"count": 300}), ("memory", {"spacing": "6 vox"})])
-def test_the_streamlines_are_those_of_a_stored_field(tmp_path, algorithm, seeds):
+@pytest.mark.parametrize(
+    ("algorithm", "seeds", "stride"),
+    [("fact", {"count": 300}, 1), ("memory", {"spacing": "6 vox"}, 1), ("fact", {"count": 300}, "auto")],
+)
+def test_the_streamlines_are_those_of_a_stored_field(tmp_path, algorithm, seeds, stride):
+    job = JOB | {"orientation": {"sigma": "1 vox", "rho": "4 vox", "stride": stride}}
     tracking = {"algorithm": algorithm, "seeds": seeds, "max_gap": "4 vox"}
-    stored = run_job(tmp_path, SCAN, name="stored", tracking=tracking, **JOB).streamlines
+    stored = run_job(tmp_path, SCAN, name="stored", tracking=tracking, **job).streamlines
     fod = {"cell": "8 vox", "only": True}
-    lean = run_job(tmp_path, SCAN, tracking=tracking, fod=fod, execution={"block": 24}, **JOB).streamlines
+    lean = run_job(tmp_path, SCAN, tracking=tracking, fod=fod, execution={"block": 24}, **job).streamlines
     assert len(lean) == len(stored) > 100 and all(map(np.array_equal, lean, stored))
     assert not (tmp_path / "out/directions.ome.zarr").exists()
 
