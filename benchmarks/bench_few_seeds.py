@@ -1,4 +1,4 @@
-"""20,000 seeds in 1024³, beside a release: the stages of seeds and tracking, on directions that are stored."""
+"""20,000 seeds in 1024³, beside a release: the stages of seeds and tracking, on stored directions."""
 
 import argparse
 import json
