@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from fbdist.api.in_memory import OrientationField, orientation
     from fbdist.api.result import Result, open_result
     from fbdist.api.running import run
+    from fbdist.api.tracking import track
 
 __all__ = [
     "FbdistError",
@@ -25,6 +26,7 @@ __all__ = [
     "open_result",
     "orientation",
     "run",
+    "track",
 ]
 
 # Imported on first use, so that `fbdist --help` waits for none of the heavy libraries.
@@ -36,6 +38,7 @@ _HOMES = {
     "Result": "result",
     "open_result": "result",
     "run": "running",
+    "track": "tracking",
 }
 
 

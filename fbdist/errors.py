@@ -1,5 +1,8 @@
 """The errors that a user is meant to read. Each says where, what, and what to do."""
 
+import logging
+from collections.abc import Iterable
+
 
 class FbdistError(Exception):
     """Base of every error that is shown without a traceback."""
@@ -15,3 +18,8 @@ class InputError(FbdistError):
 
 class RunError(FbdistError):
     """The run failed part way. Finished work is kept, and running again resumes it."""
+
+
+def log_warnings(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        logging.getLogger("fbdist").warning("%s", warning)

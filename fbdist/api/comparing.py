@@ -1,19 +1,20 @@
 """Statistical tests between results."""
 
-import logging
 import os
 from collections.abc import Sequence
 from typing import Any
 
+from fbdist.api.arguments import explained
 from fbdist.cohorts.settings import settings_warnings
 from fbdist.cohorts.testing import Cohort, analyse_cohort
 from fbdist.cohorts.writing import check_output, write_cohort
-from fbdist.errors import InputError
+from fbdist.errors import InputError, log_warnings
 from fbdist.files.location import Location
 from fbdist.stages.analysis.samples import NOT_INDEPENDENT, Samples, write_comparison
 from fbdist.storage.folder import ResultFolder
 
 
+@explained
 def compare(outputs: "Sequence[str | os.PathLike[str]]", table: "str | os.PathLike[str]") -> int:
     """Test each region across several results, or the regions of one against each other.
 
@@ -21,10 +22,11 @@ def compare(outputs: "Sequence[str | os.PathLike[str]]", table: "str | os.PathLi
     logger "fbdist".
     """
     count, warnings = run_comparison(outputs, table)
-    _log(warnings)
+    log_warnings(warnings)
     return count
 
 
+@explained
 def cohort(
     table: "str | os.PathLike[str]",
     output: "str | os.PathLike[str]" = "cohort",
@@ -34,16 +36,11 @@ def cohort(
 ) -> list[dict[str, Any]]:
     """Compare the groups of animals in a CSV table, like `fbdist cohort`. Gives the rows of `tests.csv`."""
     found = run_cohort(table, output, reference, [only] if isinstance(only, str) else only)
-    _log(found.warnings)
+    log_warnings(found.warnings)
     return [
         dict(zip((*t.of._fields, *t._fields[1:]), (*t.of, *t[1:]), strict=True), significant=t.significant)
         for t in found.tests
     ]
-
-
-def _log(warnings: list[str]) -> None:
-    for warning in warnings:
-        logging.getLogger("fbdist").warning("%s", warning)
 
 
 def run_cohort(

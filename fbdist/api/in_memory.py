@@ -9,6 +9,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fbdist.api.arguments import explained
 from fbdist.errors import InputError
 from fbdist.geometry.box import Box, Shape, Triple, three
 from fbdist.geometry.grid import Grid
@@ -59,6 +60,7 @@ class OrientationField:
         return found if self.directions.ndim == 4 else found[0]
 
 
+@explained
 def orientation(
     volume: ArrayLike,
     sigma: float | str = 1.0,

@@ -4,8 +4,10 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+from fbdist.api.arguments import explained
 from fbdist.api.arrays import LazyArray
 from fbdist.api.streamlines import Streamlines
+from fbdist.api.tables import Tables
 from fbdist.errors import InputError
 from fbdist.files.handles import handle
 from fbdist.files.location import Location
@@ -55,6 +57,7 @@ class Result:
         """float32 (z, y, x, 9) per cell: x, y, z of up to three peaks, the highest first; else zero."""
         return self._array("fod_peaks", "Add analysis.peaks to the job")
 
+    @explained
     def image(self, name: str) -> LazyArray:
         """Any image of the result by name: a map, or one with several values in a voxel, such as fod."""
         names = [
@@ -74,6 +77,11 @@ class Result:
         return {layer.name: LazyArray(layer) for layer in layers if layer.encoding.channels is None}
 
     @handle
+    def tables(self) -> Tables:
+        """Every table by name, as in `result.tables["regions"]["odi"]`."""
+        return Tables(self._folder, self._finished)
+
+    @handle
     def streamlines(self) -> Streamlines:
         """A sequence of (n, 3) arrays of x, y, z in micrometres, in seed order."""
         return self._streamlines("streamlines.zarr", "Add tracking to the job")
@@ -88,6 +96,7 @@ class Result:
         return Streamlines(Selection(store), StreamlineValues.among(store, self._finished))
 
 
+@explained
 def open_result(output: "str | os.PathLike[str]") -> Result:
     """Open the output folder of a run."""
     return Result(ResultFolder(Location.parse(output)))

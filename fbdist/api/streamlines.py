@@ -1,6 +1,7 @@
 """Stored streamlines as a lazy sequence."""
 
 import functools
+import operator
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, overload
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from pydantic import ValidationError
 
+from fbdist.api.arguments import explained
 from fbdist.api.arrays import LazyArray
 from fbdist.errors import InputError
 from fbdist.files.location import Location
@@ -16,7 +18,7 @@ from fbdist.geometry.bundle import offsets_of
 from fbdist.job.section import suggestion
 from fbdist.job.tracking import Direction
 from fbdist.methods.bundles.shape import runs_along
-from fbdist.stages.analysis.masks import through_mask
+from fbdist.stages.analysis.masks import through_array, through_mask
 from fbdist.stages.analysis.selection import Selection
 from fbdist.stages.export import files as export
 from fbdist.stages.regions.lookup import Sampler
@@ -48,7 +50,25 @@ class Streamlines(Sequence[Points]):
     @overload
     def __getitem__(self, index: slice) -> list[Points]: ...
 
-    def __getitem__(self, index: int | slice) -> Points | list[Points]:
+    @overload
+    def __getitem__(self, index: NDArray[Any]) -> Sequence[Points]: ...
+
+    @explained
+    def __getitem__(self, index: int | slice | NDArray[Any]) -> Points | Sequence[Points]:
+        """Booleans, or rising integers, choose lazily and give a `Streamlines` again."""
+        if not isinstance(index, slice) and np.ndim(index):
+            chosen = np.asarray(index, None if np.size(index) else int)
+            if (
+                chosen.ndim > 1
+                or chosen.dtype.kind not in "biu"
+                or (chosen.dtype == bool and len(chosen) != len(self))
+            ):
+                found = f"is {chosen.dtype} of shape {chosen.shape}"
+                raise InputError(f"index: {found}. Give integers, or one boolean for each of {len(self):,}.")
+            if (np.diff(places := self.indices[chosen]) > 0).all():
+                return Streamlines(Selection(self._store, places), self._values)
+            return [self[number] for number in chosen.tolist()]
+        index = index if isinstance(index, slice) else operator.index(index)
         picked, store = range(len(self))[index], self._store
         if isinstance(picked, range):
             return [self[number] for number in picked]
@@ -70,6 +90,7 @@ class Streamlines(Sequence[Points]):
     def value_names(self) -> list[str]:
         return list(self._columns)
 
+    @explained
     def values(self, name: str) -> NDArray[Any]:
         """One value for each streamline, such as "length_um", "tortuosity" or "cluster"."""
         if name not in self._columns:
@@ -79,6 +100,7 @@ class Streamlines(Sequence[Points]):
             raise InputError(f'the streamlines have no value "{name}". {remedy}')
         return self._columns[name].whole()
 
+    @explained
     def along(self, map: LazyArray) -> Iterator[NDArray[Any]]:
         """For each streamline, the nearest voxel of one of the result's maps at each of its points."""
         layer = map._layer
@@ -88,6 +110,7 @@ class Streamlines(Sequence[Points]):
         pieces = self._selection.pieces()
         return (part for b in pieces for part in np.split(sampler.at(b.points), b.offsets[1:-1]))
 
+    @explained
     def through_box(self, low_um: ArrayLike, high_um: ArrayLike) -> "Streamlines":
         """Those that touch the box between two corners (x, y, z). Only those that come near it are read."""
         low, high = np.asarray(low_um, np.float64), np.asarray(high_um, np.float64)
@@ -97,6 +120,7 @@ class Streamlines(Sequence[Points]):
             )
         return Streamlines(self._selection.through_box(low, high), self._values)
 
+    @explained
     def through_region(self, name: str) -> "Streamlines":
         """Those that pass through one of the job's `regions`."""
         regions = self._values.get("regions")
@@ -105,10 +129,19 @@ class Streamlines(Sequence[Points]):
             raise InputError(f'the result has no region "{name}". {remedy}')
         return Streamlines(self._selection.where(regions, name, lambda met: met > 0), self._values)
 
-    def through_mask(self, path: "str | os.PathLike[str]", label: int | None = None) -> "Streamlines":
-        """Those that pass through the nonzero voxels of a volume, or through those that hold `label`."""
-        return Streamlines(through_mask(self._selection, Location.parse(path), label), self._values)
+    @explained
+    def through_mask(
+        self, path: "str | os.PathLike[str] | ArrayLike", label: int | None = None
+    ) -> "Streamlines":
+        """Those that pass through the nonzero voxels of a volume, or through those that hold `label`.
 
+        The volume is a file, or an array with the scan's shape.
+        """
+        if isinstance(path, str | os.PathLike):
+            return Streamlines(through_mask(self._selection, Location.parse(path), label), self._values)
+        return Streamlines(through_array(self._selection, np.asarray(path), label), self._values)
+
+    @explained
     def in_direction(
         self, axis: str | Sequence[float], within: float | None = None, beyond: float | None = None
     ) -> "Streamlines":
@@ -128,6 +161,7 @@ class Streamlines(Sequence[Points]):
         )
         return Streamlines(chosen, self._values)
 
+    @explained
     def in_cluster(self, number: int) -> "Streamlines":
         if "cluster" not in self._columns:
             raise InputError(
@@ -140,18 +174,20 @@ class Streamlines(Sequence[Points]):
         chosen = self._selection.where(self._values["clusters"], "cluster", lambda found: found == number)
         return Streamlines(chosen, self._values)
 
+    @explained
     def sample(self, count: int, random_seed: int = 0) -> "Streamlines":
         """`count` of them at random, still in seed order; all of them if there are no more."""
         if count < 0 or random_seed < 0:
             raise InputError(f"sample: {min(count, random_seed)} is negative. Give zero or more.")
         return Streamlines(self._selection.sample(count, random_seed), self._values)
 
+    @explained
     def save(self, path: "str | os.PathLike[str]") -> None:
-        """Write .tck, .trk or .trx, in world millimetres, or the values as .csv. TRX holds the values too."""
+        """Write .tck, .trk, .trx or .vtp in world millimetres, or the values as .csv."""
         target = Location.parse(path)
         format = target.name.rpartition(".")[2].lower()
         if format not in (*export.STREAMLINE_WRITERS, "csv"):
             raise InputError(
-                f"{target}: names no format for streamlines. End it in .tck, .trk, .trx or .csv."
+                f"{target}: names no format for streamlines. End it in .tck, .trk, .trx, .vtp or .csv."
             )
         export.write_streamlines(self._selection, self._columns, format, target)

@@ -20,7 +20,11 @@ _BOX_EXAMPLE = '"x=10um:50um,z=0mm:1.5mm"'
 def export(
     out: Annotated[str, typer.Argument(metavar="OUT", help="The output folder of a run.")],
     file: Annotated[
-        str, typer.Argument(metavar="FILE", help="Streamlines as .tck, .trk, .trx or .csv; a map as .nii.gz.")
+        str,
+        typer.Argument(
+            metavar="FILE",
+            help="Streamlines as .tck, .trk, .trx, .vtp or .csv; a map as .nii.gz, .ome.tif or .vti.",
+        ),
     ],
     map: Annotated[
         str | None,
@@ -59,6 +63,8 @@ def export(
     ] = None,
     random_seed: Annotated[int, typer.Option(min=0, metavar="N", help="Decides which.")] = 0,
     centroids: Annotated[bool, typer.Option("--centroids", help="Take the clusters' centroids.")] = False,
+    level: Annotated[int, typer.Option(min=0, metavar="N", help="Of --map: this level of its pyramid.")] = 0,
+    rgb: Annotated[bool, typer.Option("--rgb", help="Write --map directions as colours.")] = False,
     force: Force = False,
 ) -> None:
     """Write some or all of a result's streamlines, or one of its maps, for other tools."""
@@ -74,9 +80,15 @@ def export(
         if map is not None:
             if region or mask or direction or centroids or cluster is not None or count is not None:
                 raise InputError("--map: can be cut by --box only. Drop the options that choose streamlines.")
-            print("; ".join([f"Wrote {target}", *result.image(map).save(file, *corners or ())]))
+            print(
+                "; ".join(
+                    [f"Wrote {target}", *result.image(map).level(level).save(file, *corners or (), rgb=rgb)]
+                )
+            )
             return
-        if target.name.lower().endswith((".nii", ".nii.gz")):
+        if level or rgb:
+            raise InputError("--level and --rgb: are for a map. Give --map too.")
+        if target.name.lower().endswith((".nii", ".nii.gz", ".tif", ".tiff", ".vti")):
             raise InputError(f"{target}: is an image. Say which map it is to hold, as in --map fa.")
         chosen = result.centroids if centroids else result.streamlines
         for name in region or []:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from fbdist.cohorts.animals import Animal
 from fbdist.errors import InputError
+from fbdist.files.tables import unquoted
 from fbdist.methods.laminae import Vectors, main_axis
 from fbdist.storage.folder import ResultFolder
 
@@ -35,7 +36,8 @@ def rows_of(folder: ResultFolder, table: str) -> list[dict[str, str]]:
     path = f"tables/{table}.csv"
     if path not in folder.finished():
         return []
-    return list(csv.DictReader(io.StringIO((folder / path).read_bytes().decode())))
+    rows = csv.DictReader(io.StringIO((folder / path).read_bytes().decode()))
+    return [{heading: unquoted(cell) for heading, cell in row.items()} for row in rows]
 
 
 def _of_place(

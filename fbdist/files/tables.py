@@ -24,6 +24,11 @@ def _as_text(cell: Any) -> Any:
     return f"'{cell}" if is_formula else cell
 
 
+def unquoted(cell: str) -> str:
+    """The text that was given to `write_table`."""
+    return cell[1:] if _as_text(cell[1:]) == cell else cell
+
+
 def rounded(values: Iterable[Any], digits: int = 7) -> list[Any]:
     """Numbers for a table, still as numbers. One that is not finite leaves its cell empty."""
     return [

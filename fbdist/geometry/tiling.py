@@ -74,3 +74,10 @@ def rounded_block(shape: Shape, side: int, unit: Shape = (1, 1, 1), flat: bool =
     return three(
         u * max(1, min(round(w / u), ceil_div(n, u))) for n, w, u in zip(shape, requested, unit, strict=True)
     )
+
+
+def pieces(box: Box, block: Shape) -> list[Box]:
+    """A box, cut where blocks that start at the volume's corner meet."""
+    covering = box.coarsened(block)
+    starts = map(three, itertools.product(*map(range, covering.start, covering.stop)))
+    return [Box(start, three(n + 1 for n in start)).scaled(block).clipped(box) for start in starts]

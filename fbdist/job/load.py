@@ -22,20 +22,34 @@ class LoadedJob:
 
 
 def load_job(
-    path: "str | os.PathLike[str]",
+    path: "str | os.PathLike[str] | Mapping[str, Any]",
     overrides: Mapping[str, Any] | None = None,
     output: "str | os.PathLike[str] | None" = None,
 ) -> LoadedJob:
     """`overrides` act as if written in the file. `output` is relative to the working directory."""
-    location = Location.parse(path)
-    document = Document.read(location)
-    if _is_of_a_copied_result(location, document.data.get("output")):
-        document.data["output"] = "."
+    if isinstance(path, Mapping):
+        base, document = Location.parse(os.getcwd()), Document("job", _plain(path))
+    else:
+        location = Location.parse(path)
+        base, document = location.parent, Document.read(location)
+        if _is_of_a_copied_result(location, document.data.get("output")):
+            document.data["output"] = "."
     for key, value in (overrides or {}).items():
-        document.set(key, os.fspath(value) if isinstance(value, os.PathLike) else value, "--set")
+        document.set(key, _plain(value), "--set")
     if output is not None:
         document.set("output", Location.parse(output).url, "--output")
-    return check(document, location.parent)
+    return check(document, base)
+
+
+def _plain(value: Any) -> Any:
+    """A copy, with paths, tuples and NumPy's numbers as a job file would give them."""
+    if isinstance(value, Mapping):
+        return {key: _plain(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return [*map(_plain, value)]
+    if hasattr(value, "tolist") and getattr(value, "ndim", 0) <= 1:
+        return value.tolist()
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def _is_of_a_copied_result(job: Location, output: Any) -> bool:

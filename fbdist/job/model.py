@@ -19,7 +19,7 @@ from fbdist.job.section import Path, Section, key_error
 from fbdist.job.tensor import StructureTensor
 from fbdist.job.tracking import Tracking
 
-ExportFormat = Literal["nifti", "tck", "trx", "trk"]
+ExportFormat = Literal["nifti", "tck", "trx", "trk", "tiff", "vtk"]
 
 
 class Job(Section):
@@ -51,7 +51,7 @@ class Job(Section):
     pyramids: bool = True
     """Store coarser levels of the scan and the maps, for viewers."""
     exports: list[ExportFormat] = []  # noqa: RUF012
-    """Files for other tools, written to `exports/`."""
+    """Files for other tools, written to `exports/`. `tiff` is for Fiji, and `vtk` for ParaView."""
     execution: Execution = Execution()
     """How the work is cut up. Never changes a result."""
 

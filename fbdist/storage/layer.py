@@ -38,6 +38,13 @@ class Encoding:
     kind: str = "scalar"
 
     @property
+    def channel_names(self) -> list[str]:
+        numbers = range(self.channels or 0)
+        if self.kind == "axis":
+            return ["xyz"[n % 3] + f"{n // 3 + 1}" * (len(numbers) > 3) for n in numbers]
+        return [str(n) for n in numbers]
+
+    @property
     def voxel_bytes(self) -> int:
         return np.dtype(self.dtype).itemsize * (self.channels or 1)
 
@@ -137,7 +144,12 @@ class Layer(Reopens):
             }
             for level in itertools.accumulate(pyramid, Layer.coarser, initial=self)
         ]
-        ome = {"version": "0.5", "multiscales": [{"name": self.name, "axes": axes, "datasets": datasets}]}
+        ome: dict[str, Any] = {
+            "version": "0.5",
+            "multiscales": [{"name": self.name, "axes": axes, "datasets": datasets}],
+        }
+        if display := _display(self.name, self.encoding):
+            ome["omero"] = {"channels": display}
         ours = {
             "format_version": FORMAT_VERSION,
             "grid": self.grid.to_json(),
@@ -218,6 +230,27 @@ class Layer(Reopens):
         if self._cut is None:
             self._cut = three(self.array.chunk_layout.write_chunk.shape[-3:]), self.stored_chunk
         return ShardedArray(self.array_location, self.grid.shape, self._lead, self.dtype, *self._cut)
+
+
+def _display(name: str, encoding: Encoding) -> list[dict[str, Any]]:
+    """Names, colours and contrast for napari and other readers of OME-Zarr, where the range is known."""
+    low, high = {"axis": (0, 1), "label": (0, 1), "angle": (-90, 90)}.get(encoding.kind, (0, 1))
+    if encoding.kind == "harmonics" or (encoding.kind == "scalar" and encoding.unit < 10**4):
+        return []
+    high = 180 if encoding.kind == "angle" and encoding.unit == 1 else high
+    window = dict(
+        zip(("min", "max", "start", "end"), [low * encoding.unit, high * encoding.unit] * 2, strict=True)
+    )
+    colours = {"x": "FF0000", "y": "00FF00", "z": "0000FF"}
+    return [
+        {
+            "label": each,
+            "color": colours.get(each[0], "FFFFFF") if encoding.channels else "FFFFFF",
+            "window": window,
+            "active": True,
+        }
+        for each in encoding.channel_names or [name]
+    ]
 
 
 def write_together(box: Box, writes: list[tuple[Layer, NDArray[Any]]]) -> None:

@@ -5,8 +5,12 @@ from numpy.typing import NDArray
 
 from fbdist.engine.stage import BlockStage
 from fbdist.geometry.box import Box, Shape, ceil_div, three
+<<<<<<< HEAD
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
+=======
+from fbdist.geometry.tiling import Tiling, pieces
+>>>>>>> fbc4c8e (Hand results to Fiji, ParaView and napari, and take dicts and arrays from Python)
 from fbdist.methods.binning import cell_sizes, cell_sums
 from fbdist.reference.registration.blocks import SCALAR
 from fbdist.stages.draft import Draft
@@ -22,13 +26,6 @@ def cube_of(voxels: int, shape: Shape) -> Shape:
     """Sides that are powers of two, for about so many voxels of a volume or of a section."""
     side = 2 ** int(np.log2(voxels) / (2 if shape[0] == 1 else 3))
     return 1 if shape[0] == 1 else side, side, side
-
-
-def pieces(box: Box, block: Shape) -> list[Box]:
-    """A box, cut where blocks that start at the volume's corner meet."""
-    covering = box.coarsened(block)
-    starts = (three(np.add(covering.start, index).tolist()) for index in np.ndindex(covering.shape))
-    return [Box(start, three(n + 1 for n in start)).scaled(block).clipped(box) for start in starts]
 
 
 class Coarsen(BlockStage):

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from fbdist.geometry.box import Box, three
 from fbdist.geometry.grid import Grid
-from fbdist.geometry.tiling import Tiling
+from fbdist.geometry.tiling import Tiling, pieces
 from fbdist.geometry.transform import Transform, centres, corners, holds
 from fbdist.methods.binning import cell_sizes
 from fbdist.reference.registration.blocks import SIDE, blocks_of
-from fbdist.reference.registration.coarse import cube_of, pieces
+from fbdist.reference.registration.coarse import cube_of
 
 #: The most voxels, and cells, that are handled at once.
 PIECE_VOXELS, _PIECE_CELLS = 2**21, 2**18

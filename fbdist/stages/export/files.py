@@ -13,6 +13,7 @@ from fbdist.formats.nifti_writer import NIFTI1_MOST
 from fbdist.formats.tck import write_tck
 from fbdist.formats.tractogram import Column, Tractogram
 from fbdist.formats.trx import write_trx
+from fbdist.formats.vtk import write_vtp
 from fbdist.stages.analysis.selection import Selection
 from fbdist.stages.draft import Draft
 from fbdist.stages.export import images
@@ -26,9 +27,10 @@ STREAMLINE_WRITERS: dict[str, Callable[[IO[bytes], Tractogram], None]] = {
     "tck": write_tck,
     "trk": trk.write_trk,
     "trx": write_trx,
+    "vtp": write_vtp,
 }
-#: The maps that `exports: [nifti]` writes where the job makes them, beside the modality's own.
-NIFTI_MAPS = (
+#: The maps that `exports` writes where the job makes them, beside the modality's own.
+EXPORTED_MAPS = (
     "fod",
     "density",
     "fod_peaks",
@@ -40,11 +42,12 @@ NIFTI_MAPS = (
 )
 #: Streamlines, each with the values that they have.
 Tractograms = dict[StreamlineStore, list[StreamlineValues]]
+_IMAGE_ENDINGS = {"nifti": ".nii.gz", "tiff": ".ome.tif", "vtk": ".vti"}
 _TRK_LIMIT = f"TRK cannot describe over {trk.MOST_VOXELS:,} voxels a side. Use tck or trx."
 
 
 def format_notes(layer_shape: Iterable[int], target: Location) -> list[str]:
-    if max(layer_shape) <= NIFTI1_MOST:
+    if max(layer_shape) <= NIFTI1_MOST or images.ending_of(target) != ".nii.gz":
         return []
     return [f"{target.name} is NIfTI-2, as NIfTI-1 holds at most {NIFTI1_MOST:,} voxels a side"]
 
@@ -60,7 +63,7 @@ def columns_of(selection: Selection, values: Iterable[StreamlineValues]) -> dict
 def write_streamlines(
     selection: Selection, columns: dict[str, Column], format: str, target: Location
 ) -> int | None:
-    """TRX takes the points and the columns, CSV just the columns, and the others just the points.
+    """TRX and VTP take the points and the columns, CSV just the columns, and the others just the points.
 
     Gives the checksum of a file with points, which is too large to be read again for it.
     """
@@ -87,12 +90,13 @@ def _rows(selection: Selection, columns: dict[str, Column]) -> Iterator[tuple[An
 class ExportImage(Stage):
     task_bytes = images.WORKING_BYTES
 
-    def __init__(self, layer: Layer, target: Location) -> None:
-        self.name, self.layer, self.target = f"export_{layer.name}", layer, target
+    def __init__(self, layer: Layer, target: Location, rgb: bool = False) -> None:
+        self.name = "export_" + target.name.removesuffix(".nii.gz").replace(".ome", "").replace(".", "_")
+        self.layer, self.target, self.rgb = layer, target, rgb
         self.reads, self.writes = [layer], [target]
 
     def process(self, payload: int) -> None:
-        images.write_image(self.layer, self.target)
+        images.write_image(self.layer, self.target, rgb=self.rgb)
 
     def findings(self, tally: Tally) -> list[str]:
         return format_notes(self.layer.grid.shape, self.target)
@@ -110,7 +114,7 @@ class ExportStreamlines(ResultStage[Written]):
     ) -> None:
         self.store, self.format, self.target = store, format, target
         self.name = f"export_{format}" if store.name == "streamlines" else f"export_{store.name}_{format}"
-        self.values = list(values) if format in ("trx", "csv") else []
+        self.values = list(values) if format in ("trx", "vtp", "csv") else []
         self.reads, self.writes = [store, *self.values], [target]
 
     def process(self, payload: int) -> Written | None:
@@ -126,11 +130,16 @@ class ExportStreamlines(ResultStage[Written]):
 
 def plan_exports(draft: Draft, tractograms: Tractograms) -> None:
     folder = draft.folder / "exports"
-    for format in dict.fromkeys(draft.job.exports):
-        if format == "nifti":
-            for name in filter(draft.maps.__contains__, (*NIFTI_MAPS, *draft.modality.exported_maps)):
-                draft.add(ExportImage(draft.maps[name], folder / f"{name}.nii.gz"))
-            continue
+    for format in map(str, dict.fromkeys(draft.job.exports)):
+        if ending := _IMAGE_ENDINGS.get(format):
+            for name in filter(draft.maps.__contains__, (*EXPORTED_MAPS, *draft.modality.exported_maps)):
+                if format == "nifti" or draft.maps[name].encoding.channels is None:
+                    draft.add(ExportImage(draft.maps[name], folder / (name + ending)))
+            if format != "nifti" and (directions := draft.maps.get("directions")):
+                draft.add(ExportImage(directions, folder / f"directions_rgb{ending}", rgb=True))
+            if format != "vtk" or not tractograms:
+                continue
+        format = "vtp" if format == "vtk" else format
         if not tractograms:
             draft.warnings.append(f"exports: {format} is skipped, as the job has no tracking section.")
         for store, values in tractograms.items():

@@ -1,16 +1,26 @@
-"""A layer as a NIfTI image, in the world frame."""
+"""A layer as an image for other tools."""
 
 import itertools
+import shutil
 import tempfile
 from collections.abc import Iterator
+<<<<<<< HEAD
+=======
+from pathlib import Path
+>>>>>>> fbc4c8e (Hand results to Fiji, ParaView and napari, and take dicts and arrays from Python)
 from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.errors import InputError
+from fbdist.figures.colours import direction_colour
 from fbdist.files.location import Location
 from fbdist.formats.nifti_writer import write_nifti
+from fbdist.formats.ome_tiff_writer import start_ome_tiff
+from fbdist.formats.vtk import write_vti
 from fbdist.geometry.box import Box
+from fbdist.geometry.tiling import pieces
 from fbdist.methods import harmonics
 from fbdist.storage.layer import Layer
 
@@ -18,9 +28,15 @@ _PIECE_VALUES = 2**22
 WORKING_BYTES = 32 * _PIECE_VALUES
 
 
-def write_image(layer: Layer, target: Location, box: Box | None = None) -> None:
-    box = box or layer.grid.box
+def write_image(layer: Layer, target: Location, box: Box | None = None, rgb: bool = False) -> None:
+    """In the format that the target's name ends in. With `rgb`, directions become colours."""
+    box, ending = box or layer.grid.box, ending_of(target)
+    if rgb and (ending == ".nii.gz" or (layer.encoding.kind, layer.encoding.channels) != ("axis", 3)):
+        raise InputError(
+            f"{target}: only directions can be written as colours, and only as .ome.tif or .vti."
+        )
     with target.writing() as file:
+<<<<<<< HEAD
         write_nifti(
             file,
             layer.grid.cropped(box),
@@ -33,6 +49,60 @@ def write_image(layer: Layer, target: Location, box: Box | None = None) -> None:
 def _type_of(layer: Layer) -> Any:
     """An atlas's ids have more digits than float32."""
     return np.uint32 if layer.dtype == np.uint32 and layer.encoding.kind == "label" else np.float32
+=======
+        _WRITERS[ending](file, layer, box, rgb)
+
+
+def ending_of(target: Location) -> str:
+    if ending := next(filter(target.name.lower().endswith, _WRITERS), None):
+        return ending
+    raise InputError(f"{target}: names no format for a map. End it in .nii.gz, .ome.tif or .vti.")
+
+
+def _write_nifti(file: IO[bytes], layer: Layer, box: Box, rgb: bool) -> None:
+    write_nifti(file, layer.grid.cropped(box), layer.encoding.channels, _in_file_order(layer, box))
+
+
+def _write_tiff(file: IO[bytes], layer: Layer, box: Box, rgb: bool) -> None:
+    """TIFF has no world, so components stay along the array's own axes."""
+    dtype, names = _type_of(layer, rgb), [] if rgb else layer.encoding.channel_names
+    with tempfile.TemporaryDirectory(prefix="fbdist-") as folder:
+        path = Path(folder, "image.ome.tif")
+        offset = start_ome_tiff(path, layer.name, layer.grid.cropped(box), dtype, names, rgb)
+        _fill(path, offset, layer, box, rgb, 3 if rgb else 1, np.eye(layer.encoding.channels or 1))
+        with path.open("rb") as written:
+            shutil.copyfileobj(written, file, 2**22)
+
+
+def _write_vti(file: IO[bytes], layer: Layer, box: Box, rgb: bool) -> None:
+    dtype, count = _type_of(layer, rgb), layer.encoding.channels or 1
+    with tempfile.NamedTemporaryFile(prefix="fbdist-") as scratch:
+        scratch.truncate(box.size * count * dtype.itemsize)
+        _fill(Path(scratch.name), 0, layer, box, rgb, 3, _to_world(layer))
+        parts = (np.frombuffer(data, dtype) for data in iter(lambda: scratch.read(2**22), b""))
+        write_vti(file, layer.name, layer.grid.cropped(box), dtype, count, parts)
+
+
+_WRITERS = {".nii.gz": _write_nifti, ".tif": _write_tiff, ".tiff": _write_tiff, ".vti": _write_vti}
+
+
+def _type_of(layer: Layer, rgb: bool) -> np.dtype[Any]:
+    is_kept = layer.encoding.unit == 1 and layer.encoding.channels is None
+    return np.dtype(np.uint8 if rgb else layer.dtype if is_kept else np.float32)
+
+
+def _fill(
+    path: Path, offset: int, layer: Layer, box: Box, rgb: bool, axis: int, mixing: NDArray[np.float64]
+) -> None:
+    """Put a box's voxels into a file, with the channels at this axis. Each chunk is read once."""
+    shape = np.insert(box.shape, axis, len(mixing)).tolist()
+    for piece in pieces(box, layer.stored_chunk):
+        values = layer.values(piece).reshape(len(mixing), *piece.shape)
+        values = values if len(mixing) == 1 else np.tensordot(mixing.astype(np.float32), values, 1)
+        values = np.moveaxis(direction_colour(values, False), -1, 0) if rgb else values
+        mapped = np.memmap(path, _type_of(layer, rgb), "r+", offset, tuple(shape))
+        np.moveaxis(mapped, axis, 0)[(..., *piece.relative_to(box).slices)] = values
+>>>>>>> fbc4c8e (Hand results to Fiji, ParaView and napari, and take dicts and arrays from Python)
 
 
 def _in_file_order(layer: Layer, box: Box) -> Iterator[NDArray[np.float32]]:

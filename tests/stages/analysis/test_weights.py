@@ -21,8 +21,7 @@ def test_weights_are_those_of_tcksift2_and_owe_nothing_to_the_cut(tmp_path):
     exports = tmp_path / "out/exports"
     tool(
         "tcksift2",
-        "-nthreads",
-        0,
+        "-quiet",
         exports / "streamlines.tck",
         exports / "fod.nii.gz",
         tmp_path / "theirs.txt",
