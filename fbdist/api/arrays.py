@@ -121,7 +121,7 @@ class LazyArray(NDArrayOperatorsMixin):
     ) -> list[str]:
         """Write the voxels that touch a box (x, y, z), by default all, as .nii.gz, .ome.tif or .vti.
 
-        With `rgb`, directions are written as colours. Returns remarks on the file, such as that it had to be NIfTI-2.
+        With `rgb`, directions become colours. Returns remarks on the file, such as its being NIfTI-2.
         """
         target, grid = Location.parse(path), self._layer.grid
         low, high = (np.floor(grid.index_xyz(corner) + 0.5)[::-1] for corner in (low_um, high_um))

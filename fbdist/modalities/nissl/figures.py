@@ -40,7 +40,7 @@ class Figures(Stage):
         self.reads = [*self.reads, slide.volume, *directions.reads]
         self.writes = [target for k in sorted(set(self.shown)) for target in self._targets(k)]
         self.writes += [self.folder / "sections"] * (self.tasks > _MOST_SHOWN)
-        self.task_bytes = 160 * 2**20 + 32 * math.prod(slide.tiles.shape[1:])
+        self.task_bytes = 240 * 2**20 + 32 * math.prod(slide.tiles.shape[1:])
 
     @property
     def tasks(self) -> int:

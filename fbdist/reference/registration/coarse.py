@@ -5,12 +5,8 @@ from numpy.typing import NDArray
 
 from fbdist.engine.stage import BlockStage
 from fbdist.geometry.box import Box, Shape, ceil_div, three
-<<<<<<< HEAD
 from fbdist.geometry.grid import Grid
-from fbdist.geometry.tiling import Tiling
-=======
 from fbdist.geometry.tiling import Tiling, pieces
->>>>>>> fbc4c8e (Hand results to Fiji, ParaView and napari, and take dicts and arrays from Python)
 from fbdist.methods.binning import cell_sizes, cell_sums
 from fbdist.reference.registration.blocks import SCALAR
 from fbdist.stages.draft import Draft

@@ -107,12 +107,13 @@ class Written(NamedTuple):
 
 
 class ExportStreamlines(ResultStage[Written]):
-    result, task_bytes = Written, 4 * 12 * PIECE_POINTS
+    result = Written
 
     def __init__(
         self, store: StreamlineStore, format: str, target: Location, values: Iterable[StreamlineValues] = ()
     ) -> None:
         self.store, self.format, self.target = store, format, target
+        self.task_bytes = (144 if format == "vtp" else 48) * PIECE_POINTS
         self.name = f"export_{format}" if store.name == "streamlines" else f"export_{store.name}_{format}"
         self.values = list(values) if format in ("trx", "vtp", "csv") else []
         self.reads, self.writes = [store, *self.values], [target]

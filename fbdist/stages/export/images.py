@@ -4,10 +4,7 @@ import itertools
 import shutil
 import tempfile
 from collections.abc import Iterator
-<<<<<<< HEAD
-=======
 from pathlib import Path
->>>>>>> fbc4c8e (Hand results to Fiji, ParaView and napari, and take dicts and arrays from Python)
 from typing import IO, Any
 
 import numpy as np
@@ -36,20 +33,6 @@ def write_image(layer: Layer, target: Location, box: Box | None = None, rgb: boo
             f"{target}: only directions can be written as colours, and only as .ome.tif or .vti."
         )
     with target.writing() as file:
-<<<<<<< HEAD
-        write_nifti(
-            file,
-            layer.grid.cropped(box),
-            layer.encoding.channels,
-            _in_file_order(layer, box),
-            _type_of(layer),
-        )
-
-
-def _type_of(layer: Layer) -> Any:
-    """An atlas's ids have more digits than float32."""
-    return np.uint32 if layer.dtype == np.uint32 and layer.encoding.kind == "label" else np.float32
-=======
         _WRITERS[ending](file, layer, box, rgb)
 
 
@@ -60,7 +43,14 @@ def ending_of(target: Location) -> str:
 
 
 def _write_nifti(file: IO[bytes], layer: Layer, box: Box, rgb: bool) -> None:
-    write_nifti(file, layer.grid.cropped(box), layer.encoding.channels, _in_file_order(layer, box))
+    write_nifti(
+        file, layer.grid.cropped(box), layer.encoding.channels, _in_file_order(layer, box), _nifti_type(layer)
+    )
+
+
+def _nifti_type(layer: Layer) -> Any:
+    """An atlas's ids have more digits than float32."""
+    return np.uint32 if layer.dtype == np.uint32 and layer.encoding.kind == "label" else np.float32
 
 
 def _write_tiff(file: IO[bytes], layer: Layer, box: Box, rgb: bool) -> None:
@@ -102,7 +92,6 @@ def _fill(
         values = np.moveaxis(direction_colour(values, False), -1, 0) if rgb else values
         mapped = np.memmap(path, _type_of(layer, rgb), "r+", offset, tuple(shape))
         np.moveaxis(mapped, axis, 0)[(..., *piece.relative_to(box).slices)] = values
->>>>>>> fbc4c8e (Hand results to Fiji, ParaView and napari, and take dicts and arrays from Python)
 
 
 def _in_file_order(layer: Layer, box: Box) -> Iterator[NDArray[np.float32]]:
@@ -117,7 +106,7 @@ def _in_file_order(layer: Layer, box: Box) -> Iterator[NDArray[np.float32]]:
             _lay_out(layer, Box((start, *box.start[1:]), (stop, *box.stop[1:])), scratch)
             scratch.seek(0)
             while data := scratch.read(4 * _PIECE_VALUES):
-                yield np.frombuffer(data, _type_of(layer))
+                yield np.frombuffer(data, _nifti_type(layer))
 
 
 def _cuts(box: Box, axis: int, side: int) -> list[tuple[int, int]]:
@@ -132,7 +121,7 @@ def _lay_out(layer: Layer, slab: Box, scratch: IO[bytes]) -> None:
     tall = fitting // deep // tall * tall or fitting // deep
     for (z0, z1), (y0, y1) in itertools.product(_cuts(slab, 0, deep), _cuts(slab, 1, tall)):
         box = Box((z0, y0, slab.start[2]), (z1, y1, slab.stop[2]))
-        values = layer.values(box).astype(_type_of(layer), copy=False).reshape(len(weights), *box.shape)
+        values = layer.values(box).astype(_nifti_type(layer), copy=False).reshape(len(weights), *box.shape)
         if layer.encoding.kind == "axis" and layer.grid.is_sheared:
             values = _keeping_lengths(values, np.array(layer.grid.rotation))
         for channel, row in enumerate(weights.astype(values.dtype)):
