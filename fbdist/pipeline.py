@@ -101,6 +101,7 @@ def make_plan(loaded: LoadedJob, folder: ResultFolder | None = None) -> JobPlan:
         warnings=tuple(draft.warnings),
         replan=lambda folder: make_plan(loaded, folder),
         unstored=MappingProxyType(draft.unstored),
+        doubts=lambda: draft.modality.doubts(job, method, directions, streamlines),
         modality=draft.modality,
         grid=draft.grid,
         whole_grid=draft.whole_grid or draft.grid,

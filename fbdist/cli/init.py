@@ -4,7 +4,8 @@ import json
 import re
 import shlex
 import sys
-from typing import TYPE_CHECKING, Annotated
+import textwrap
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -47,6 +48,18 @@ def init(
         str | None, typer.Option(metavar="NAME", help="Which array, in a file that holds several.")
     ] = None,
     channel: Annotated[int | None, typer.Option(min=0, metavar="N", help="Which channel, from 0.")] = None,
+    kind: Annotated[
+        Literal["dense", "sparse"] | None,
+        typer.Option(help="Packed fibres, or lone labelled axons. Default: as the samples look."),
+    ] = None,
+    fibres: Annotated[
+        Literal["bright", "dark"] | None,
+        typer.Option(help="How fibres differ from the rest. In dense tissue the mask then keeps only those."),
+    ] = None,
+    background: Annotated[
+        Literal["dark", "bright", "none"] | None,
+        typer.Option(help="What lies around the tissue. Default: as the samples look."),
+    ] = None,
     schema: Annotated[
         bool,
         typer.Option(
@@ -58,22 +71,35 @@ def init(
     from fbdist.files.location import Location
     from fbdist.modalities.table import modality_named
     from fbdist.tuning import starter
-    from fbdist.tuning.survey import survey
+    from fbdist.tuning.account import account, cautions
+    from fbdist.tuning.survey import Hints, intensity_range, survey
 
     voxel_um = parse_voxel_size(voxel_size) if voxel_size else None
     protocol, target = find_preset(preset) if preset else None, Location.parse(job)
     if target.exists():
         raise InputError(f"{target}: already exists, and is left alone. Give another name with --job.")
+    hints = Hints(kind, fibres, background)
+    if protocol and hints != Hints():
+        raise InputError(
+            "--preset: cannot go with --kind, --fibres or --background, as it fixes the method. Keep one."
+        )
     options = {key: v for key, v in (("dataset", dataset), ("channel", channel)) if v is not None}
     scan = modality_named(method_of(protocol)).open(Location.parse(source), **options)
     grid = _grid_of(scan, voxel_um)
-    found = survey(scan, grid)
+    found = None if protocol else survey(scan, grid, hints)
+    lowest, highest = (found.lowest, found.highest) if found else intensity_range(scan)
     print(f"{scan.location}: {scan.format}")
     print(f"shape       {' × '.join(f'{n:,}' for n in grid.shape)} (z × y × x)\ntype        {scan.dtype}")
     sides = " × ".join(f"{side:g}" for side in grid.voxel_um)
     print(f"voxel size  {sides} um, {'as given' if voxel_um else 'from the file'}")
-    print(f"intensity   {found.lowest:g} to {found.highest:g} in the samples")
-    for warning in scan.warnings:
+    print(f"intensity   {lowest:g} to {highest:g} in the samples")
+    for heading, line in account(found, hints, grid) if found else ():
+        print(
+            textwrap.fill(
+                line, 100, initial_indent=f"{heading:<12}", subsequent_indent=" " * 12, break_on_hyphens=False
+            )
+        )
+    for warning in [*scan.warnings, *(cautions(found, hints, grid) if found else ())]:
         print(f"Warning: {warning}", file=sys.stderr)
 
     block = starter.input_block(starter.path_from(target, scan.location), voxel_um, options)
@@ -81,7 +107,8 @@ def init(
     if protocol:
         text = starter.from_preset(protocol, block, output)
     else:
-        text = starter.from_survey(found, grid, scan.dtype.kind in "iu", block, output)
+        assert found
+        text = starter.from_survey(found, hints, grid, scan.dtype.kind in "iu", block, output)
     try:
         target.write_bytes(text.encode())
         (target.parent / starter.SCHEMA_NAME).write_bytes(_schema_text().encode())

@@ -30,6 +30,8 @@ class Plan:
     replan: Callable[[ResultFolder], Any]
     #: By name, the settings of stages whose work the job does without storing it.
     unstored: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+    #: Looks at the finished result, and gives warnings about it.
+    doubts: Callable[[], Iterable[str]] = field(default=tuple, kw_only=True)
     #: How inputs are known again.
     inputs_by: By = field(default=By.CONTENT, kw_only=True)
 

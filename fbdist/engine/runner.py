@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import os
 import platform
 import time
 from collections.abc import Callable, Iterator
@@ -97,6 +98,8 @@ def run_plan(
                     run = begin()
             run.discard(list(held.outdated))
             folder.pending.delete()
+            if report:
+                summary["warnings"] += _doubts(plan)
             end("done")
             if report:
                 report(plan, summary)
@@ -107,6 +110,15 @@ def run_plan(
                 end("failed" if isinstance(error, Exception) else "interrupted")
             raise
     return summary
+
+
+def _doubts(plan: Plan) -> list[str]:
+    try:
+        return list(plan.doubts())
+    except Exception as error:
+        if os.environ.get("FBDIST_DEBUG"):
+            raise
+        return [f"The result was not checked against the scan: {scrubbed(str(error))}. It is complete."]
 
 
 def _explained(error: Exception, folder: ResultFolder) -> Exception:

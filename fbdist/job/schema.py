@@ -46,7 +46,9 @@ def _sections(base: type[Section]) -> Iterator[type[Section]]:
 
 def _forms(value: Schema, has_short_forms: bool) -> Schema:
     about = {word: value.pop(word) for word in ("description", "default") if word in value}
+    # A word such as "auto" is also a path, so it may fit more than one form.
     forms = value.get("anyOf") or value.get("oneOf") or [value]
+    forms = [each for form in forms for each in form.get("oneOf", [form])]
     if has_short_forms:
         items = [form["items"] for form in forms if "items" in form]
         takes_preset = any("$ref" in item for item in items)

@@ -16,6 +16,11 @@ from fbdist.methods.binning import cell_sums
 
 Values = NDArray[np.float64]
 
+#: The clarity of good fibres is above the first, and that of noise below the second.
+CLEAR, NOISE = 0.85, 0.45
+#: Voxels this wide show no axons, and only the thickest fascicles.
+COARSE_UM = 10
+
 
 class Patches(NamedTuple):
     """One value for each patch."""
@@ -33,10 +38,30 @@ class Patches(NamedTuple):
     def joined(cls, parts: Iterable["Patches"]) -> "Patches":
         return cls(*map(np.concatenate, zip(cls(*np.zeros((len(cls._fields), 0))), *parts, strict=True)))
 
+    def typical(self, name: str, quantile: float = 0.5) -> float:
+        """Zero if there are no patches."""
+        return float(np.quantile(getattr(self, name), quantile)) if len(self.energy) else 0.0
+
+    @property
+    def are_edges(self) -> bool:
+        """Whether they mostly hold outlines: in a volume sheets with no grain, and in a plane steps."""
+        if self.typical("planarity") == self.typical("clarity"):
+            return self.typical("one_sided") > 0.2
+        return self.typical("planarity") > 0.7 and self.typical("clarity") < 0.68
+
+    @property
+    def are_noise(self) -> bool:
+        return len(self.energy) > 0 and self.typical("clarity", 0.8) < NOISE
+
     def textured(self) -> "Patches":
         """Without those that hold little but noise beside the others."""
         chosen = self.energy >= (0.15 * np.quantile(self.energy, 0.9) if len(self.energy) else 0)
         return Patches(*(values[chosen] for values in self))
+
+
+def widened(ignored: NDArray[np.bool_], voxel: Triple, sigma: float) -> NDArray[np.bool_]:
+    """With the gradients that it reaches."""
+    return ndimage.maximum_filter(ignored, [2 * math.ceil((1 + sigma) / side) + 1 for side in voxel])
 
 
 def patches_of(

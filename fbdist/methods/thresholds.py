@@ -53,7 +53,7 @@ def tissue_threshold(values: NDArray[Any], counts: NDArray[Any]) -> float | None
     ends = np.searchsorted(total, total - counts[: len(dark)] + total[-1] / 3)
     widths = dark[ends[ends < len(dark)]] - dark[ends < len(dark)]
     level = dark[widths.argmin()] + widths.min() / 2
-    spread = max(1.2 * widths.min(), (level - quantile(0.16, values <= level)) / 1.4)
+    spread = 1.2 * widths.min()
     tissue = quantile(0.5, values > middle)
     first = level + max(3 * spread, 0.12 * (tissue - level))
     if first >= middle:

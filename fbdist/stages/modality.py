@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from fbdist.stages.orientation.directions import Directions
     from fbdist.stages.orientation.method import Method
     from fbdist.stages.sources import TrackerChoice
+    from fbdist.storage.streamlines import StreamlineStore
 
 S = TypeVar("S", bound=OrientationSection)
 M = TypeVar("M", bound="Method")
@@ -50,6 +51,8 @@ class Modality(Generic[S, M]):
     open: Callable[..., "Scan"] = lazily("fbdist.formats.readers", "open_scan")  # noqa: RUF009
     #: Adds the stages that follow the directions. It may return a tracker to take the usual one's place.
     plan_products: Callable[["Draft", M, "Directions"], "TrackerChoice | None"] = lambda *_: None
+    #: Warnings from samples of the finished result: of the job, its method, directions and streamlines.
+    doubts: Callable[[Job, M, "Directions", "StreamlineStore | None"], Iterable[str]] = lambda *_: ()
     #: The maps that `exports: [nifti]` writes, where the job makes them.
     exported_maps: tuple[str, ...] = ()
     #: The map that stands for the scan in pictures and registration, if there is no one scan.

@@ -39,6 +39,15 @@ class Probe:
         plane = np.nan_to_num(self.voxels[0].astype(np.float64), posinf=0, neginf=0)
         return float(pairs.mean() * np.quantile(np.abs(plane[2:] - plane[:-2])[pairs], 0.75))
 
+    @property
+    def excess(self) -> float:
+        """How far its few most extreme voxels stand out from the rest. High on a lone fibre."""
+        values = self.voxels[np.isfinite(self.voxels)].astype(np.float64)
+        if not values.size:
+            return 0.0
+        distances = np.abs(values - np.median(values))
+        return float(np.quantile(distances, 0.997) - 4 * np.quantile(distances, 0.9))
+
     def _within(self, low: float | None, high: float | None) -> NDArray[np.bool_]:
         voxels = self.voxels.astype(np.float64)
         return (
@@ -72,3 +81,13 @@ def probe(volume: Readable, shape: Shape, chunked: bool) -> list[Probe]:
 
 def by_promise(probes: list[Probe], low: float | None, high: float | None) -> list[Probe]:
     return sorted(probes, key=lambda probe: -probe.promise(low, high))
+
+
+def apart(probes: list[Probe], size: Shape, count: int) -> list[Probe]:
+    """The first few that lie at least half of `size` from each other."""
+    chosen: list[Probe] = []
+    for candidate in probes:
+        distances = (np.abs(np.subtract(candidate.centre, other.centre)) for other in chosen)
+        if len(chosen) < count and all((2 * distance >= size).any() for distance in distances):
+            chosen.append(candidate)
+    return chosen

@@ -4,6 +4,7 @@ import json
 import math
 import os
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import yaml
@@ -11,14 +12,18 @@ import yaml
 from fbdist.files.location import Location
 from fbdist.geometry.box import Triple
 from fbdist.geometry.grid import Grid
+from fbdist.methods.patches import COARSE_UM
 from fbdist.tuning.presets import top_level_blocks
-from fbdist.tuning.survey import Survey
+from fbdist.tuning.survey import Hints, Survey
 
 SCHEMA_NAME = "fbdist.schema.json"
 _HEAD = f"# yaml-language-server: $schema={SCHEMA_NAME}\n"
 #: The keys of a protocol's `input` that belong to its scan, and not to its method.
 _OF_THE_SCAN = re.compile(r"^  (path|voxel_size|tiles):.*\n(?:(?:   |  -).*\n)*", re.MULTILINE)
 _COMMENT_COLUMN = 28
+#: Viewers hold a NIfTI image whole, in a graphics card's texture.
+_NIFTI_VOXELS, _NIFTI_SIDE = 2**28, 2048
+_LONG_VOX = 8192
 
 
 def _noted(setting: str, comment: str) -> str:
@@ -56,37 +61,92 @@ def from_preset(preset: Path, source: str, output: str) -> str:
     return _HEAD + "".join(blocks.values())
 
 
-def from_survey(found: Survey, grid: Grid, is_integer: bool, source: str, output: str) -> str:
-    sigma_note = "the gradient's scale; " + (
-        "wide, as the scan is noisy" if found.noisy else "the finest clear of noise"
-    )
-    if found.min_intensity is None:
-        mask = _noted("mask:", "the samples show no background, so every voxel counts")
-        mask += _noted("  # min_fa: 0.3", "would leave out voxels with no clear direction")
-    else:
-        level = _rounded(found.min_intensity, found.highest - found.lowest, is_integer)
-        note = f"keeps {found.kept:.1%} of the samples; for dark fibres write max_intensity"
-        mask = "mask:\n" + _noted(f"  min_intensity: {level}", note)
-    cell = 2 ** min(6, max(3, math.ceil(math.log2(max(2 * found.rho_vox, max(grid.shape) / 128)))))
-    seeds = 10 ** min(5, max(4, int(math.log10(grid.box.size)) - 3))
+def from_survey(found: Survey, hints: Hints, grid: Grid, is_integer: bool, source: str, output: str) -> str:
+    cell = 2 ** min(6, max(4, math.ceil(math.log2(max(2 * found.rho_vox, max(grid.shape) / 128)))))
     return "".join(
         [
             _HEAD,
             "# Scales and mask are suggested from samples of the scan. Check them with: fbdist preview\n",
             source,
             f"output: {quoted(output)}\n",
-            "orientation:\n",
-            _noted(f"  sigma: {found.sigma_vox:g} vox", sigma_note),
-            _noted(f"  rho: {found.rho_vox:g} vox", "gradients are averaged over this; more is smoother"),
-            mask,
+            *_orientation(found),
+            *_mask(found, hints, grid, is_integer),
             _noted("fod:", "leave out to skip"),
             _noted(f"  cell: {cell} vox", "for a comparison with MRI, its voxel size"),
-            _noted("tracking:", "leave out to skip"),
-            _noted(f"  seeds: {{count: {seeds}}}", "or {spacing: 6 vox}"),
-            _noted("  max_angle: 35", "degrees per step"),
-            f"  min_length: {min(math.ceil(4 * found.rho_vox), max(grid.shape) // 4)} vox\n",
-            _noted("exports: [nifti, tck]", "also trx, trk"),
+            *_tracking(found, grid, cell),
+            _exports(grid),
         ]
+    )
+
+
+def _orientation(found: Survey) -> Iterator[str]:
+    is_sparse = found.kind == "sparse"
+    yield (
+        _noted("orientation:", "or, for thin axons of many brightnesses: {method: ridge}")
+        if is_sparse
+        else "orientation:\n"
+    )
+    reason = "wide, as the scan is noisy" if found.sigma_vox > 2 else "the finest clear of noise"
+    yield _noted(
+        f"  sigma: {found.sigma_vox:g} vox",
+        f"the gradient's scale; {'about an axon radius' if is_sparse else reason}",
+    )
+    yield _noted(f"  rho: {found.rho_vox:g} vox", "gradients are averaged over this; more is smoother")
+    if found.ignored is not None:
+        yield _noted("  ignore: auto", "cells, vessels and the tissue's edge stay out of the tensor")
+    yield _noted("  stride: auto", "as few samples as sigma and rho allow")
+
+
+def _mask(found: Survey, hints: Hints, grid: Grid, is_integer: bool) -> Iterator[str]:
+    ground, narrows = found.ground, found.kind == "dense" and hints.fibres
+    yield (
+        "mask:\n"
+        if ground or narrows
+        else _noted("mask:", "no background to leave out, so every voxel counts")
+    )
+    if ground:
+        key, level = (
+            "min" if ground.shade == "dark" else "max",
+            _rounded(ground.level, found.highest - found.lowest, is_integer),
+        )
+        yield _noted(f"  {key}_intensity: {level}", f"keeps {1 - ground.share:.1%} of the samples")
+    if narrows or (ground and ground.is_ragged):
+        width = 2 if found.kind == "sparse" or grid.vox_um >= COARSE_UM else 4
+        yield _noted(f"  smooth: {width} vox", "averaged first, as single voxels stray across the level")
+    if narrows:
+        radius = min(1024, max(16, max(grid.shape) // 10))
+        yield _noted(
+            f"  local: {{keep: {hints.fibres}, radius: {radius} vox, margin: 0.1}}", "than the tissue around"
+        )
+        yield _noted("  open: 1 vox", "removes specks, and the tissue's thin rim")
+
+
+def _tracking(found: Survey, grid: Grid, cell: int) -> Iterator[str]:
+    rho, is_sparse = found.rho_vox, found.kind == "sparse"
+    yield _noted("tracking:", "leave out to skip")
+    yield _noted("  algorithm: memory", f"holds its course; or fod_deterministic, with step: {cell // 4} vox")
+    yield _noted(
+        f"  seeds: {{count: {10 ** min(5, max(4, int(math.log10(grid.box.size)) - 3))}}}",
+        "or {spacing: 6 vox}",
+    )
+    yield f"  step: {0.5 if is_sparse else 1} vox\n"
+    yield _noted("  max_angle: 35", "degrees per step")
+    if not is_sparse:
+        yield _noted(f"  memory: {max(24, round(6 * rho))} vox", "the length of path that makes its course")
+    gap = round(4 * rho) if is_sparse else max(20, round(8 * rho))
+    yield _noted(f"  max_gap: {gap} vox", "how far it may go on through masked voxels")
+    yield f"  min_length: {min(math.ceil(4 * rho), max(grid.shape) // 4)} vox\n"
+    if max(grid.shape) > _LONG_VOX:
+        yield _noted(
+            "  compression: 0.1 vox", "drops points that add nothing, so that viewers can hold the rest"
+        )
+
+
+def _exports(grid: Grid) -> str:
+    if grid.box.size <= _NIFTI_VOXELS and max(grid.shape) <= _NIFTI_SIDE:
+        return _noted("exports: [nifti, tck]", "also trx, trk")
+    return _noted(
+        "exports: [tck]", "NIfTI maps would be too large for viewers: use fbdist view, or export a part"
     )
 
 

@@ -5,6 +5,8 @@ if it is empty: elsewhere a long, thin thing may be the only fibre there is, suc
 fascicle in grey matter. What is closed on all sides and round is no fibre, however faint it is.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -48,21 +50,31 @@ def reach(lattice: Lattice) -> Shape:
     return three(0 if side == 1 else 2 * _MOST_RADIUS[not lattice.flat] + 1 for side in lattice.patch)
 
 
-def find_obstacles(voxels: NDArray[Any], lattice: Lattice) -> Bytes:
-    """The map of a whole array, by bins."""
+def _described(voxels: NDArray[Any], lattice: Lattice) -> tuple[Floats, Box, Floats]:
+    """Of a whole array: its bins, their box, and its windows."""
     bins = binned(
         voxels, lattice.bin, normalisation_of(voxels[box.slices] for box in sample_boxes(voxels.shape))
     )
     held = Box.of(bins.shape)
-    return obstacles_in(
-        bins, held, describe_windows(bins, held, lattice.windows_around(held), lattice), lattice
-    )
+    return bins, held, describe_windows(bins, held, lattice.windows_around(held), lattice)
+
+
+def oriented_share(arrays: Sequence[NDArray[Any]], grid: Grid, sigma_um: float) -> float:
+    """How much of the texture in some samples is that of packed fibres."""
+    oriented = total = 0.0
+    for voxels in arrays:
+        windows = _described(voxels, Lattice.of(replace(grid, shape=three(voxels.shape)), sigma_um))[2]
+        weights = (windows[AMPLITUDE] / max(windows[AMPLITUDE].max(), 1e-30)) ** 2
+        oriented, total = oriented + float((weights * windows[ORIENTED]).sum()), total + float(weights.sum())
+    return oriented / total if total else 0.0
 
 
 def obstacle_voxels(voxels: NDArray[Any], grid: Grid, sigma_um: float) -> NDArray[np.bool_]:
     """Which voxels of a whole array the map names."""
     lattice = Lattice.of(grid, sigma_um)
-    return spread_over(find_obstacles(voxels, lattice) != 0, lattice.bin, Box.of(voxels.shape))
+    return spread_over(
+        obstacles_in(*_described(voxels, lattice), lattice) != 0, lattice.bin, Box.of(voxels.shape)
+    )
 
 
 def obstacles_in(bins: Floats, held: Box, windows: Floats, lattice: Lattice) -> Bytes:

@@ -33,6 +33,7 @@ from fbdist.storage.volume import Volume
 FRACTION = Encoding("uint16", FRACTION_UNIT)
 #: Filters wider than this are refused, as they are almost surely a slip of units.
 MOST_SCALE_VOX = 256
+_LEAST_SIGMA_VOX = 0.3
 #: A Gaussian's full width at half maximum, in standard deviations.
 _WIDTH_AT_HALF = 2.354820045
 _SHAPE_MAPS = {
@@ -147,6 +148,12 @@ def plan_tensor(draft: Draft, settings: StructureTensor) -> TensorMethod:
     if not scales:
         scales = [_scale(draft, settings, settings, "orientation")]
         draft.facts |= {"sigma_vox": scales[0].sigma_vox, "rho_vox": scales[0].rho_vox}
+    if 0 < (widest := max(scale.sigma for scale in scales) / draft.grid.vox_um) < _LEAST_SIGMA_VOX:
+        draft.warnings.append(
+            f"orientation.sigma is {widest:.2g} voxels, far under a voxel, so it smooths nothing and what it "
+            "was meant to show is not resolved. Check its unit and the voxel size, or write 0 vox for a "
+            "plain difference."
+        )
     region = None if settings.scales else mask_file(draft)  # the maxima of scales take in masked voxels
     normalisation = draft.add(FindNormalisation(volume, draft.folder.note("levels"), region)).note
     if settings.stride == "auto":

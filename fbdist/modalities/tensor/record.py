@@ -38,6 +38,7 @@ MODALITY = Modality(
     StructureTensor,
     lazily("fbdist.modalities.tensor.method", "plan_tensor"),
     _describe,
+    doubts=lazily("fbdist.modalities.tensor.doubts", "doubts"),
     exported_maps=(
         "fa",
         "scale",

@@ -1,0 +1,199 @@
+"""Reasons not to believe a finished result, from a few samples of it. docs/doubts.md gives each rule.
+
+The tensor gives a direction wherever the intensity changes, whether or not a fibre is the cause.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fbdist.figures.sampling import sample_of
+from fbdist.files.overlap import side_by_side
+from fbdist.geometry.box import Box, ceil_div, three
+from fbdist.geometry.grid import Grid
+from fbdist.geometry.samples import box_around, spread_boxes
+from fbdist.geometry.tiling import Tiling
+from fbdist.job.model import Job
+from fbdist.methods.binning import spread_over
+from fbdist.methods.ground import find_background, find_lone_fibres, sparing_texture
+from fbdist.methods.patches import CLEAR, COARSE_UM, Patches, patches_of, widened
+from fbdist.methods.tensor.filters import Scale
+from fbdist.modalities.tensor.method import TensorMethod
+from fbdist.stages.orientation.directions import Directions
+from fbdist.storage.streamlines import StreamlineStore
+from fbdist.storage.volume import Volume
+from fbdist.words import format_length
+
+_MOST_TRIED, _MOST_SAMPLES, _MOST_POINTS = 40, 6, 120
+_AT_ONCE = 8
+#: Fewer patches are no evidence.
+_LEAST_PATCHES = 8
+_MOST_IN_BACKGROUND = 0.2
+
+
+class Sample(NamedTuple):
+    voxels: NDArray[Any]
+    #: Where the gradient went into a direction.
+    counted: NDArray[np.bool_]
+
+
+def doubts(
+    job: Job, method: TensorMethod, directions: Directions, streamlines: StreamlineStore | None
+) -> Iterator[str]:
+    scales, grid = method.recipe.scales, method.volume.grid
+    scale = sorted(scales, key=lambda scale: scale.sigma)[len(scales) // 2]
+    side_um = max(3.5 * scale.rho, (10 if grid.shape[0] > 1 else 20) * grid.vox_um)
+    if samples := _samples(method, directions, scale, side_um):
+        yield from _of_texture(samples, grid, scale, side_um, method.ignore is not None)
+    # Under `mask.path` the user has said where the tissue is, and the rest is not to be read.
+    if samples and streamlines and not job.mask.path:
+        yield from _of_background(job, method.volume, samples, streamlines, scale)
+
+
+def _samples(method: TensorMethod, directions: Directions, scale: Scale, side_um: float) -> list[Sample]:
+    """Boxes from all over the scan, each cut down to its part of the mask."""
+    grid, found = method.volume.grid, list[Sample]()
+    wide_um = (
+        min(3 * side_um, 96 * grid.vox_um) if grid.shape[0] > 1 else min(10 * side_um, 512 * grid.vox_um)
+    )
+    tiling, stride = (
+        Tiling(directions.grid.shape, directions.grid.whole_voxels(wide_um)),
+        method.recipe.stride,
+    )
+    order = np.random.default_rng(0).choice(len(tiling), min(len(tiling), _MOST_TRIED), replace=False)
+    for cells in map(tiling.__getitem__, order.tolist()):
+        field, box = directions.field(cells, ["mask"])[0], cells.scaled(stride).clipped(grid.box)
+        if field is None or not (mask := field.maps["mask"] != 0).any():
+            continue
+        near = widened(mask if mask.shape == box.shape else spread_over(mask, stride, box), _sides(grid), 1)
+        spans = [np.flatnonzero(near.any(tuple({0, 1, 2} - {a}))) for a in range(3)]
+        part = Box(three(int(s[0]) for s in spans), three(int(s[-1]) + 1 for s in spans))
+        box, near = part.relative_to(Box(three(-a for a in box.start), box.stop)), near[part.slices]
+        if method.ignore:
+            near &= ~widened(method.ignore.on(grid, box), _sides(grid), scale.sigma / grid.vox_um)
+        if all(
+            2 * n >= min(whole, side_um / d)
+            for n, whole, d in zip(box.shape, grid.shape, grid.voxel_um, strict=True)
+        ):
+            found.append(Sample(method.volume.read(box), near))
+        if len(found) == _MOST_SAMPLES:
+            break
+    return found
+
+
+def _sides(grid: Grid) -> tuple[float, float, float]:
+    return three(side / grid.vox_um for side in grid.voxel_um)
+
+
+def _obstacles(samples: list[Sample], grid: Grid, scale: Scale) -> list[NDArray[np.bool_]]:
+    """Only to confirm a doubt, as it loads kernels."""
+    from fbdist.methods.obstacles.finding import obstacle_voxels
+
+    return [
+        obstacle_voxels(s.voxels, Grid(three(s.voxels.shape), grid.voxel_um), scale.sigma) for s in samples
+    ]
+
+
+def _of_texture(
+    samples: list[Sample], grid: Grid, scale: Scale, side_um: float, ignores: bool
+) -> Iterator[str]:
+    def textured(usable: list[NDArray[np.bool_]]) -> Patches:
+        each = zip(samples, usable, strict=True)
+        return Patches.joined(
+            patches_of(s.voxels, grid.voxel_um, scale.sigma, side_um, u) for s, u in each
+        ).textured()
+
+    patches, sigma, rho = (
+        textured([s.counted for s in samples]),
+        scale.sigma / grid.vox_um,
+        scale.rho / grid.vox_um,
+    )
+    if len(patches.energy) < _LEAST_PATCHES:
+        return
+    clarity = patches.typical("clarity")
+    if grid.vox_um >= COARSE_UM and (clarity < CLEAR or patches.are_edges):
+        yield (
+            f"The voxels, of {format_length(grid.vox_um)}, are too coarse to show fibres, and the texture "
+            "has no clear grain. Directions follow the outlines of the anatomy, and may lie across its "
+            "fibres."
+        )
+    if ((sigma < 0.5 and clarity < 0.95) or (rho < 1 and clarity < CLEAR)) and _roughness(samples) > 1.5:
+        yield (
+            f"At σ {sigma:.2g} and ρ {rho:.2g} voxels, a lattice artefact is likely: the scan changes from "
+            "one voxel to the next, and such narrow filters favour some directions of the voxel grid. Raise "
+            "orientation.sigma to 0.7 vox or more, and orientation.rho to 2 vox or more."
+        )
+    if patches.are_edges:
+        yield (
+            "Directions follow edges rather than texture: most of the sampled gradients come from outlines, "
+            "with no grain along them. FA is high on an edge too. Compare the directions with the scan "
+            "before using them."
+        )
+        return
+    if clarity < CLEAR and not ignores:
+        reached = (widened(found, _sides(grid), sigma) for found in _obstacles(samples, grid, scale))
+        rest = textured([s.counted & ~near for s, near in zip(samples, reached, strict=True)])
+        if len(rest.energy) >= _LEAST_PATCHES and 1 - rest.typical("clarity") < min(
+            0.25, (1 - clarity) / 2.5
+        ):
+            yield (
+                "Directions follow edges rather than texture: the walls of cells, vessels or the tissue "
+                "outweigh the fibres between them. Set orientation.ignore to auto."
+            )
+            return
+    if patches.are_noise:
+        yield (
+            "The sampled texture has no clear direction at these scales: it is noise, grey matter, or "
+            "fibres that cross within ρ. Directions there are chance. Look for better scales with fbdist "
+            "preview."
+        )
+
+
+def _roughness(samples: list[Sample]) -> float:
+    """1 for a scan that is smooth from voxel to voxel, and 4 for white noise."""
+    rows = [sample.voxels.astype(np.float64) for sample in samples]
+    near, far = (sum(float(np.nansum((r[..., n:] - r[..., :-n]) ** 2)) for r in rows) for n in (1, 2))
+    return 4 * near / far if far else 1.0
+
+
+def _of_background(
+    job: Job, volume: Volume, samples: list[Sample], store: StreamlineStore, scale: Scale
+) -> Iterator[str]:
+    grid, boxes = volume.grid, [sample.voxels for sample in samples]
+    squares = [
+        box_around(
+            three(ceil_div(a + b - 1, 2) for a, b in zip(box.start, box.stop, strict=True)),
+            (1, 48, 48),
+            grid.shape,
+        )
+        for box in spread_boxes(grid.shape, 48, 48)
+    ]
+    background = find_background([plane[0] for plane in side_by_side(volume.read, squares, _AT_ONCE)])
+    is_masked = job.mask.min_intensity is not None or job.mask.max_intensity is not None
+    ground = background or (None if is_masked else find_lone_fibres(boxes, _sides(grid)))
+    # A mask that keeps the ground's side of the intensity says that the fibres lie there.
+    if (
+        ground is None
+        or (job.mask.max_intensity if ground.shade == "dark" else job.mask.min_intensity) is not None
+    ):
+        return
+    if not len(points := sample_of(store).points):
+        return
+    picked = points[np.linspace(0, len(points) - 1, _MOST_POINTS).astype(int), ::-1]
+    places = [
+        box_around(three(p), (1, 3, 3), grid.shape)
+        for p in np.rint(picked / grid.voxel_um).astype(int).tolist()
+    ]
+    share = np.mean(
+        [ground.holds(around).mean() > 0.8 for around in side_by_side(volume.read, places, _AT_ONCE)]
+    )
+    if share > _MOST_IN_BACKGROUND and not (
+        background and sparing_texture(background, boxes, _obstacles(samples, grid, scale)) is None
+    ):
+        key = "min_intensity" if ground.shade == "dark" else "max_intensity"
+        yield (
+            f"About {share:.0%} of the streamlines' length lies in the {ground.shade} background, where it "
+            f"follows noise or the holder. Leave that out, as with mask.{key}: {ground.level:.4g}."
+        )
