@@ -98,6 +98,10 @@ def _ordered(folder: Location, names: list[str], reading: str) -> tuple[list[str
     for other in series.values():
         if len(other) == 1 < len(main) and len(numbers[other[0]]) < len(numbers[main[0]]):
             warnings.append(f"{folder}: {other[0]} is not one of the slices, and is left out.")
+        elif other is not main and len(main) == 1:
+            raise InputError(
+                f"{folder}: {main[0]} and {other[0]} are no series of slices. Give the path of one file."
+            )
         elif other is not main:
             raise InputError(
                 f"{folder}: holds two series: {main[0]} ({len(main)} files) and {other[0]} ({len(other)}). "

@@ -18,7 +18,7 @@ def open_array(location: Location, version: Any) -> Any:
 class _Folder(Store):
     """A `Location` as a store that can only be read."""
 
-    supports_writes = supports_deletes = supports_listing = False
+    supports_writes = supports_deletes = supports_listing = supports_partial_writes = False
 
     def __init__(self, location: Location) -> None:
         super().__init__(read_only=True)
@@ -51,6 +51,9 @@ class _Folder(Store):
         return (self.location / key).exists()
 
     async def set(self, key: str, value: Any) -> None:
+        raise NotImplementedError
+
+    async def set_partial_values(self, key_start_values: Any) -> None:
         raise NotImplementedError
 
     async def delete(self, key: str) -> None:

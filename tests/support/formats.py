@@ -230,7 +230,7 @@ def _imaris(path, volume):
     with h5py.File(path, "w") as file:
         for level, data in enumerate((volume, volume[:, ::2, ::2])):
             channel = file.create_group(f"DataSet/ResolutionLevel {level}/TimePoint 0/Channel 0")
-            channel.create_dataset("Data", data=np.pad(data, (0, 5)), chunks=(4, 8, 8), compression="gzip")
+            channel.create_dataset("Data", data=np.pad(data, (0, 5)), chunks=True, compression="gzip")
             spell(channel, **{f"ImageSize{axis}": n for axis, n in zip("ZYX", data.shape, strict=True)})
         image = file.create_group("DataSetInfo/Image")
         for n, (axis, count, side) in enumerate(zip("XYZ", volume.shape[::-1], SIDES[::-1], strict=True)):
@@ -269,8 +269,8 @@ def bdv(path, volume, store):
     )
 
 
-def ome_set(path, volume, companion=False):
-    """Two channels, of which the second is the volume, in files of three slices."""
+def ome_set(path, volume, companion=False, channel=1):
+    """Two channels, of which one is the volume, in files of three slices."""
     path.mkdir()
     files = {f"c{c}_{z // 3}.ome.tif": (c, z) for c in range(2) for z in range(0, len(volume), 3)}
     planes = "".join(
@@ -291,7 +291,11 @@ def ome_set(path, volume, companion=False):
         if name in files:
             c, z = files[name]
             tifffile.imwrite(
-                path / name, c * volume[z : z + 3], description=xml, metadata=None, photometric="minisblack"
+                path / name,
+                (c == channel) * volume[z : z + 3],
+                description=xml,
+                metadata=None,
+                photometric="minisblack",
             )
         else:
             (path / name).write_text(xml)
@@ -344,7 +348,7 @@ FORMATS = {
     "scan.ims": (_imaris, {}, SIDES),
     "dicom": (dicom_series, {}, SIDES),
     "views.xml": (lambda path, v: bdv(path, v, "hdf5"), {}, SIDES),
-    "ome set": (ome_set, {"channel": 1}, SIDES),
+    "ome set": (lambda path, v: ome_set(path, v, channel=0), {"channel": 0}, SIDES),
     "scan.zip": (_zipped, {"time": 1, "channel": 2, "level": 1}, SIDES),
     "scan.n5": (_n5, {}, SIDES),
     "precomputed": (_precomputed, {}, SIDES),
