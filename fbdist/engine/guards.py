@@ -20,12 +20,23 @@ _OURS = ("record", "work")
 def check_places(plan: Plan) -> None:
     """No input lies in the result, by any way, and the result lies in no store that is read."""
     output = plan.folder.location
-    for location in plan.inputs:
+    parts = [part for item in _scans(plan) for part in item.parts]
+    for location in (*plan.inputs, *dict.fromkeys(parts)):
         if output.really_holds(location):
             how = "" if output.holds(location) else ", through a link"
             raise plan.error("output", f"holds the input {location}{how}. Give a folder of its own.")
         if location.really_holds(output) and any((location / mark).exists() for mark in _ZARR_MARKS):
             raise plan.error("output", f"lies inside the input {location}. Give a folder of its own.")
+
+
+def check_voxels(plan: Plan) -> None:
+    """A header without voxels can be planned, but not run."""
+    if cause := next((item.hollow for item in _scans(plan) if item.hollow), None):
+        raise InputError(cause)
+
+
+def _scans(plan: Plan) -> list[Any]:
+    return [item for stage in plan.stages for item in stage.reads if hasattr(item, "hollow")]
 
 
 def check_room(plan: Plan, held: Holdings) -> None:

@@ -132,6 +132,7 @@ def _explained(error: Exception, folder: ResultFolder) -> Exception:
 def _claimed(plan: Plan) -> Iterator[Claim]:
     folder = plan.folder
     guards.check_places(plan)
+    guards.check_voxels(plan)
     plan.records()  # an input that cannot be read is refused before a folder is made
     with contextlib.ExitStack() as exits:
         try:

@@ -15,6 +15,7 @@ class CroppedScan(Scan):
         self.whole, self.box, self.shape = whole, box, box.shape
         for name in ("location", "dtype", "chunked", "sequential", "flat", "grain", "inflation", "warnings"):
             setattr(self, name, getattr(whole, name))
+        self.parts, self.hollow, self.overhead = whole.parts, whole.hollow, whole.overhead
 
     def _read(self, box: Box) -> NDArray[Any]:
         return self.whole.read(box.relative_to(Box(three(-a for a in self.box.start), self.box.stop)))

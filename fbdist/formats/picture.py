@@ -20,6 +20,8 @@ from fbdist.geometry.box import Box
 Header = tuple[int, int, int, str]
 #: A JPEG 2000 image of more samples is read in regions of at least this side.
 LARGE_SAMPLES, _REGION = 2**24, 512
+#: What the decoder takes for each sample of a region.
+_REGION_BYTES = 28
 _ORIENTATION_TAG = 274
 
 
@@ -131,6 +133,11 @@ class Jpeg2000Scan(Picture):
         self.in_regions = location.is_local and _glymur() is not None
         if self.in_regions:
             self.grain, self.flat = (1, _REGION, _REGION), True
+            self.inflation = _REGION_BYTES * self.samples // self.dtype.itemsize
+            # The decoder holds the compressed data of each tile that it touches, and a table of its blocks.
+            pixels, entry = Box.of(self.shape).size, location.stat()
+            tile = min(self.tile_pixels, pixels)
+            self.overhead = (entry.size if entry else 0) * tile // pixels + tile * self.samples // 4
         else:
             self._warn(
                 'is decoded whole. A local file is read by region after pip install "fbdist[jpeg2000]", '
@@ -150,10 +157,10 @@ class Jpeg2000Scan(Picture):
             if len(streams) > 1:
                 self._warn(f"holds {len(streams)} images, of which the first is read.")
             file.seek(streams[0] + 4)
-        right, bottom, left, top, samples, depth = struct.unpack(">4xIIII16xHB", file.read(39))
+        right, bottom, left, top, wide, high, samples, depth = struct.unpack(">4x6I8xHB", file.read(39))
         samples, depth = palette or (samples, depth)
         bits = next(n for n in (8, 16, 32) if n > depth & 127)
-        self.corner = top, left
+        self.corner, self.tile_pixels = (top, left), wide * high
         return bottom - top, right - left, samples, f"{'int' if depth & 128 else 'uint'}{bits}"
 
     def _read(self, box: Box) -> NDArray[Any]:

@@ -84,6 +84,8 @@ class Scan(Reopens, ABC):
     grain: Shape = (1, 1, 1)
     #: How many times the size of the voxels read a read takes, as when colours become grey.
     inflation: int = 1
+    #: The bytes that a read takes besides, however small its box.
+    overhead: int = 0
     #: Why the file gives no voxel size, to finish the sentence "the file ...".
     unplaced: str = "states no voxel size"
 

@@ -166,7 +166,7 @@ class TiffScan(Scan):
 
     def _lay_out(self, pages: Any, shape: tuple[int, ...], letters: str, contiguous_at: int | None) -> None:
         page = pages[0].keyframe
-        self.meaning = meaning_of(page, self.selection.of_labels)
+        self.meaning = meaning_of(page, self.selection)
         self.axes = Axes(self.location, shape, self._letters(shape, letters), self.selection)
         if 1 < (orientation := int(page.tags.valueof(_ORIENTATION_TAG, 1))) <= 8:
             self.axes.orient(orientation)

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from fbdist.formats.axes import grey
 from fbdist.formats.numbers import decimal
+from fbdist.formats.scan import ScanChoice
 
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE, _INKS, _YCBCR = 0, 1, 2, 3, 5, 6
 _LIGHTNESS_FIRST, _JPEG, _COLOUR_FILTER = (8, 9, 10), (6, 7, 34892, 33007), 32803
@@ -23,7 +24,7 @@ class Meaning(NamedTuple):
     warning: str | None = None
 
 
-def meaning_of(page: Any, of_labels: bool) -> Meaning:
+def meaning_of(page: Any, selection: ScanChoice) -> Meaning:
     kind, tiff = int(page.photometric), page.parent
     if page.samplesperpixel > 1:
         if kind == _INKS and page.samplesperpixel >= 4 and page.dtype.kind == "u":
@@ -38,8 +39,8 @@ def meaning_of(page: Any, of_labels: bool) -> Meaning:
     if kind == _COLOUR_FILTER:
         return Meaning(warning="is a camera's raw colour mosaic, whose pattern will look like texture.")
     if tiff.is_imagej and "cf" in tiff.imagej_metadata:
-        return _calibrated(page, tiff.imagej_metadata, of_labels)
-    if of_labels:
+        return _calibrated(page, tiff.imagej_metadata, selection.of_labels)
+    if selection.of_labels or selection.of_sections:  # Colours only show labels and angles.
         return Meaning()
     # These store measured values, and use both tags only to say how they are shown.
     is_measured = tiff.is_imagej or tiff.is_ome or tiff.is_lsm

@@ -40,6 +40,14 @@ class PlacedScan:
     def dtype(self) -> np.dtype[Any]:
         return self.scan.dtype
 
+    @property
+    def parts(self) -> tuple[Location, ...]:
+        return self.scan.parts
+
+    @property
+    def hollow(self) -> str | None:
+        return self.scan.hollow
+
     def read(self, box: Box) -> NDArray[Any]:
         return self.scan.read(box)
 

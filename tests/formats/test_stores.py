@@ -95,7 +95,7 @@ def test_a_store_whose_chunks_are_not_found_is_refused_by_its_cause(tmp_path):
     for chunk in (tmp_path / "a.zarr/0").glob("[0-9]*"):
         chunk.unlink()
     status, _, err = cli("run", write_job(tmp_path, tmp_path / "a.zarr"), "--workers", 0)
-    assert status == 2 and "holds no chunks" in " ".join(err.split())
+    assert status == 2 and "holds no chunks" in " ".join(err.split()) and not (tmp_path / "out").exists()
 
 
 def test_cloud_volumes_gzipped_chunks_are_read(tmp_path):

@@ -71,7 +71,11 @@ def write_job(folder, scan, voxel_size="1 um", name="out", **sections):
     if isinstance(scan, np.ndarray):
         scan = save_zarr(folder / f"{name}-scan.zarr", scan)
     given = {"path": scan and str(scan), "voxel_size": voxel_size} | sections.pop("input", {})
-    job = {"input": {key: value for key, value in given.items() if value}, "output": name, **sections}
+    job = {
+        "input": {key: value for key, value in given.items() if value or value == 0},
+        "output": name,
+        **sections,
+    }
     path = folder / f"{name}.yaml"
     path.write_text(yaml.safe_dump(job, sort_keys=False))
     return path

@@ -40,7 +40,7 @@ class Ingest(BlockStage):
         self.stored = _stored_block(self.bands, band_bytes // size)
         band, grain = Box.of(self.bands.block).clipped(source.grid.box).size, math.prod(scan.grain)
         reading = size * (max(band, grain) * scan.inflation + (band if band < grain else 0))
-        self.task_bytes = reading + 3 * size * math.prod(self.stored)
+        self.task_bytes = reading + scan.overhead + 3 * size * math.prod(self.stored)
         self.alone = scan.sequential or reading > 8 * band_bytes
         self.may_group = self.stored == self.tiling.block and not self.alone
         if self.alone:
