@@ -1,7 +1,9 @@
-"""The 3D tensor and its eigenvectors on one core, beside `structure-tensor`."""
+"""The 3D tensor and its eigenvectors on one core, beside `structure-tensor`; and a run beside the release."""
 
 import argparse
+import functools
 import os
+import statistics
 import subprocess
 import sys
 
@@ -10,12 +12,10 @@ import numpy as np
 import structure_tensor
 
 import fbdist
-from benchmarks.measure import cores, paired, report, scratch, seconds
-from benchmarks.scans import periodic_fibres
+from benchmarks.measure import cores, paired, release_in, report, scratch, seconds, stage_seconds, write_job
+from benchmarks.scans import PERIOD, periodic_fibres, write_scan
 from fbdist.methods import simd
-from fbdist.methods.tensor.filters import Scale, radius
-from fbdist.methods.tensor.normalisation import Normalisation
-from fbdist.methods.tensor.volume import orient
+from fbdist.methods.tensor.filters import radius
 
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2,+f16c,+sse4.2"}
 #: Additions and multiplications in `eigen.solve`, near enough.
@@ -41,44 +41,82 @@ def flops_per_voxel(sigma, rho):
     return 8 * (3 * radius(sigma) + 1) + 6 + 18 * (3 * radius(rho) + 1) + EIGEN_FLOPS
 
 
-def compare(volume, sigma, rho, target):
-    def peer():
-        with np.errstate(all="ignore"):
-            structure_tensor.eig_special_3d(structure_tensor.structure_tensor_3d(volume, sigma, rho))
+def by_the_peer(volume, sigma, rho):
+    with np.errstate(all="ignore"):
+        structure_tensor.eig_special_3d(structure_tensor.structure_tensor_3d(volume, sigma, rho))
 
-    ours, theirs = paired(lambda: fbdist.orientation(volume, sigma, rho), peer)
+
+def compare(volume, sigma, rho, target):
+    ours, theirs = paired(
+        lambda: fbdist.orientation(volume, sigma, rho), lambda: by_the_peer(volume, sigma, rho)
+    )
     rate, peak = volume.size / ours, peak_flops()
     share = f"{rate * flops_per_voxel(sigma, rho) / peak:.0%} of a peak of {peak / 1e9:.0f} GFLOP/s"
     detail = f"{rate / 1e6:.1f} against {volume.size / theirs / 1e6:.2f} Mvox/s; {share}"
     report(f"tensor, σ {sigma}, ρ {rho}, {simd.LANES} lanes", theirs / ours, target, detail)
 
 
-def strides(volume):
-    def field(stride):
-        return orient(volume, Scale(1, 4), Normalisation(), stride=(stride,) * 3)[:3]
+def sparse(volume, sigma, rho, target):
+    """The peer takes 70 bytes a voxel, so it is timed on at most 256³ of them."""
+    part = volume[:PERIOD, :PERIOD, :PERIOD].astype(np.float32)
+    fbdist.orientation(volume[:64, :64, :64], sigma, rho, stride="auto")
+    theirs = seconds(lambda: by_the_peer(part, sigma, rho)) / part.size
+    for given in (volume, volume.astype(np.float32)):
+        took = [seconds(lambda v=given: fbdist.orientation(v, sigma, rho, stride="auto")) for _ in range(3)]
+        ours = statistics.median(took) / volume.size
+        detail = f"{ours * 1e9:.1f} against {theirs * 1e9:.0f} ns a voxel"
+        report(f"stride auto, σ {sigma}, ρ {rho}, {given.dtype}", theirs / ours, target, detail)
 
-    full, whole = field(1), min(seconds(lambda: field(1)) for _ in range(3))
-    for stride in (2, 4):
-        took, nearest = min(seconds(lambda s=stride: field(s)) for _ in range(3)), field(stride)
-        index = np.minimum((np.arange(len(volume)) + stride // 2) // stride, nearest.shape[1] - 1)
-        cosines = np.abs((nearest[np.ix_(range(3), index, index, index)] * full).sum(0))
-        median, tail = np.degrees(np.arccos(np.percentile(cosines, [50, 1]).clip(0, 1)))
-        detail = f"the nearest direction is off by {median:.2f}° (median), {tail:.2f}° (99th percentile)"
-        report(f"stride {stride} against stride 1", whole / took, None, detail)
+
+def ignoring(volume):
+    holes = volume > np.quantile(volume[0], 0.99)
+    for stride in (1, "auto"):
+        run = functools.partial(fbdist.orientation, volume, stride=stride)
+        took, plain = paired(functools.partial(run, ignore=holes), run)
+        report(f"the kernel's time with a region ignored, stride {stride}", took / plain)
+
+
+def whole_run(side):
+    """Trinkle's scales, from an LZ4 Zarr to FODs. A small scan first compiles each side's kernels."""
+    scales, cube = {"sigma": "6.4 vox", "rho": "5.55 vox"}, periodic_fibres()
+    with scratch() as folder:
+        scans, took = [write_scan(folder / f"{n}.zarr", (n,) * 3, cube) for n in (80, side)], []
+        for more, environment in (({"stride": "auto"}, None), ({}, release_in(folder))):
+            for scan in scans:
+                job = write_job(
+                    folder / "job.yaml", input=scan, orientation=scales | more, fod={"cell": "32 vox"}
+                )
+                last = stage_seconds(job, environment) / side**3
+            took.append(last)
+    detail = f"{took[0] * 1e9:.1f} against {took[1] * 1e9:.0f} ns a voxel"
+    report(
+        "a run to FODs at σ 6.4, ρ 5.55 with stride auto, against the release", took[1] / took[0], 10, detail
+    )
 
 
 if __name__ == "__main__":
+    parts = ["dense", "sparse", "ignore", "run"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--side", type=int, default=256)
-    parser.add_argument("--brief", action="store_true", help="only σ 1, ρ 4")
+    parser.add_argument("--side", type=int, default=512, help="the dense kernel takes at most 256")
+    parser.add_argument("--only", nargs="+", choices=[*parts, "avx2", "brief"], default=parts)
     given = parser.parse_args()
-    volume = periodic_fibres()[: given.side, : given.side, : given.side].astype(np.float32)
+    side = given.side
+    scan = np.pad(periodic_fibres(), (0, max(0, side - PERIOD)), "wrap")[:side, :side, :side].copy()
+    volume = scan[:PERIOD, :PERIOD, :PERIOD].astype(np.float32)
     with cores(1):
-        compare(volume, 1, 4, 20 if not given.brief else None)
-        if not given.brief:
+        if "brief" in given.only:
+            compare(volume, 1, 4, None)
+        if "dense" in given.only:
+            compare(volume, 1, 4, 20)
             compare(volume, 3, 5.5, 15)
-            strides(volume)
-    if not given.brief and simd.LANES == 16:
+        if "sparse" in given.only:
+            sparse(scan, 6.4, 5.55, 200)
+            sparse(scan, 1, 4, 40)
+        if "ignore" in given.only:
+            ignoring(volume)
+        if "run" in given.only:
+            whole_run(side)
+    if "avx2" in given.only and simd.LANES == 16:
         with scratch() as cache:
-            again = [sys.executable, "-m", __spec__.name, "--brief", f"--side={given.side}"]
+            again = [sys.executable, "-m", __spec__.name, "--only", "brief", "sparse", f"--side={side}"]
             subprocess.run(again, env=os.environ | AVX2 | {"NUMBA_CACHE_DIR": str(cache)}, check=True)

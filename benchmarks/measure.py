@@ -1,10 +1,14 @@
 """Timing, memory and reporting, for all benchmarks."""
 
 import contextlib
+import io
+import json
 import os
+import shutil
 import statistics
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from pathlib import Path
@@ -14,6 +18,7 @@ import psutil
 import yaml
 
 FBDIST = [sys.executable, "-m", "fbdist"]
+RELEASE = "73957b7"
 
 
 @contextlib.contextmanager
@@ -81,6 +86,29 @@ def watch(command):
     after = psutil.cpu_times()
     spent = {kind: getattr(after, kind) - getattr(before, kind) for kind in ("user", "system", "steal")}
     return Usage(time.perf_counter() - began, peaks, spent)
+
+
+def release_in(folder):
+    """The environment in which `FBDIST` is the last release, taken from this repository's history."""
+    command = ["git", "-C", Path(__file__).parents[1], "archive", RELEASE, "src"]
+    with tarfile.open(
+        fileobj=io.BytesIO(subprocess.run(command, capture_output=True, check=True).stdout)
+    ) as tar:
+        tar.extractall(folder / "release", filter="data")
+    return os.environ | {
+        "PYTHONPATH": str(folder / "release/src"),
+        "NUMBA_CACHE_DIR": str(folder / "kernels"),
+    }
+
+
+def stage_seconds(job, environment=None):
+    """The time of a job's stages, run afresh in one process. The report is not among them."""
+    output = job.with_suffix("")
+    command = [*FBDIST, "run", job, "--workers", "0"]
+    subprocess.run(command, env=environment, cwd=job.parent, capture_output=True, check=True)
+    stages = json.loads((output / "run.json").read_text())["stages"]
+    shutil.rmtree(output)
+    return sum(stage["seconds"] for stage in stages.values())
 
 
 def write_job(path, **sections):
