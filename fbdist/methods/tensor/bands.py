@@ -32,8 +32,6 @@ from fbdist.methods.tensor.eigen import solve, solve_in_plane, solve_shape
 from fbdist.methods.tensor.passes import emit
 
 BAND, GROUP = 2 * LANES, 4
-#: The pairs of planes that are read at once. More streams than these outrun the processor's prefetching.
-PAIRS = 4
 #: The components of the tensor. The last is the share of the window whose gradients count.
 XX, YY, XY, ZZ, XZ, YZ, SUPPORT = range(7)
 COMPONENTS = 7
@@ -65,9 +63,8 @@ class Lane(NamedTuple):
     voxels: int
     #: The offset of each voxel's plane, row or column, from `len(derive) − 1` before the first sample on.
     voxel_at: Offsets
-    #: The place of each sample in `voxel_at`, and the count of the tile's voxels that it needs.
+    #: The place of each sample in `voxel_at`.
     centres: Offsets
-    needed: Offsets
     #: The offset of each sample's products.
     sample_at: Offsets
     outputs: int
@@ -85,7 +82,8 @@ class BandBuffers(NamedTuple):
     ring_column: int
     line_pitch: int
     columns: int  # of BAND outputs
-    along_z: Floats  # [voxels, ignored][smoothed, derived][y in a ring][x]
+    rows: Floats  # [voxels, ignored][z][x]
+    along_z: Floats  # [z sample][voxels, ignored][smoothed, derived][y][x]
     along_y: Floats  # [voxels, ignored][smoothed, derived in y, derived in z][LANES rows][x]
     turned: Floats  # [voxels, ignored][x][3][BAND rows]
     products: Floats  # [component][x sample][BAND rows]
@@ -95,61 +93,80 @@ class BandBuffers(NamedTuple):
 
 
 @step
-def _voxel(source: NDArray[Any], at: int, offset: np.float32, ignored: NDArray[np.uint8]) -> Vec:
-    value = load_two(source, at) - offset
-    return where(load_two(ignored, at) > 0.0, 0.0, value) if len(ignored) else value
+def _convert(source: NDArray[Any], at: int, width: int, v: Voxels, target: Floats, apart: int) -> None:
+    """A row as float32, with zero where it is ignored, and `apart` from it what is ignored.
+
+    Its last vector is moved back, so that nothing past the row is read.
+    """
+    for n in range(0, width, BAND):
+        i = min(n, width - BAND)
+        value = (load_two(source, at + i) - v.offset) * v.gain
+        if len(v.ignored):
+            ignored = load_two(v.ignored, at + i)
+            value = where(ignored > 0.0, 0.0, value)
+            store(target, apart + i, ignored)
+        store(target, i, value)
 
 
 @step
-def _filter_planes(
-    source: NDArray[Any],
-    ignored: NDArray[np.uint8],
-    offset: np.float32,
-    gain: np.float32,
-    z: Lane,
-    centre: int,
-    row: int,
-    width: int,
-    target: Floats,
-    apart: int,
+def _fetch(source: NDArray[Any], at: int, width: int) -> None:
+    for i in range(at, at + width, 4 * LINE // source.itemsize):
+        simd.prefetch_far(source, i)
+
+
+@step
+def _convert_rows(
+    source: NDArray[Any], v: Voxels, planes: Offsets, row: int, row_length: int, x: Lane, b: BandBuffers
 ) -> None:
-    """Smooth and derive one row along z. Its last vector is moved back, so that nothing past it is read."""
-    planes = z.voxel_at
-    for k in range(1, len(z.derive), PAIRS):
-        is_last = k + PAIRS >= len(z.derive)
-        for i in range(0, width, BAND):
-            moved = min(i, width - BAND)
-            at = row + moved
-            if k == 1:
-                smoothed = _voxel(source, planes[np.uint64(centre)] + at, offset, ignored) * (
-                    z.smooth[0] * gain
-                )
-                derived = smoothed - smoothed
-            else:
-                smoothed, derived = load_two(target, i), load_two(target, apart + i)
-            for pair in range(PAIRS):
-                n = k + pair
-                above = _voxel(source, planes[np.uint64(centre + n)] + at, offset, ignored)
-                below = _voxel(source, planes[np.uint64(centre - n)] + at, offset, ignored)
-                smoothed = fma(z.smooth[np.uint64(n)] * gain, above + below, smoothed)
-                derived = fma(z.derive[np.uint64(n)] * gain, above - below, derived)
-            store(target, moved if is_last else i, smoothed)
-            store(target, apart + (moved if is_last else i), derived)
+    """One row of each plane. They lie too far apart for the processor to foresee the next."""
+    for n in range(len(planes)):
+        _fetch(source, planes[n] + row + row_length, x.voxels)
+        _convert(source, planes[n] + row, x.voxels, v, b.rows[n * b.pitch :], len(b.rows) // 2)
 
 
 @step
-def _along_z(v: Voxels, z: Lane, centre: int, row: int, width: int, target: Floats, apart: int) -> None:
-    if len(v.uint8):
-        _filter_planes(v.uint8, v.ignored, v.offset, v.gain, z, centre, row, width, target, apart)
-    elif len(v.uint16):
-        _filter_planes(v.uint16, v.ignored, v.offset, v.gain, z, centre, row, width, target, apart)
-    elif len(v.int16):
-        _filter_planes(v.int16, v.ignored, v.offset, v.gain, z, centre, row, width, target, apart)
-    else:
-        _filter_planes(v.float32, v.ignored, v.offset, v.gain, z, centre, row, width, target, apart)
-    if len(v.ignored):
-        zero, one = np.float32(0), np.float32(1)
-        _filter_planes(v.ignored, v.ignored[:0], zero, one, z, centre, row, width, target[2 * apart :], apart)
+def _filter_rows(
+    rows: Floats, centre: int, z: Lane, width: int, pitch: int, target: Floats, apart: int
+) -> None:
+    for i in range(0, width, BAND):
+        at = centre * pitch + i
+        smoothed = load_two(rows, at) * z.smooth[0]
+        derived = smoothed - smoothed
+        for k in range(1, len(z.derive)):
+            above, below = load_two(rows, at + k * pitch), load_two(rows, at - k * pitch)
+            smoothed, derived = (
+                fma(z.smooth[k], above + below, smoothed),
+                fma(z.derive[k], above - below, derived),
+            )
+        store(target, i, smoothed)
+        store(target, apart + i, derived)
+
+
+@kernel
+def along_z(
+    v: Voxels, row_length: int, first: int, stop: int, z: Lane, y: Lane, x: Lane, b: BandBuffers
+) -> None:
+    """Smooth and derive along z for the samples `first` to `stop`, reading their voxels once."""
+    near = len(z.derive) - 1
+    planes = z.voxel_at[z.centres[first] - near : z.centres[stop - 1] + near + 1]
+    sources = 2 if len(v.ignored) else 1
+    for j in range(y.voxels):
+        row = (y.first_voxel + j) * row_length + x.first_voxel
+        if len(v.uint8):
+            _convert_rows(v.uint8, v, planes, row, row_length, x, b)
+        elif len(v.uint16):
+            _convert_rows(v.uint16, v, planes, row, row_length, x, b)
+        elif len(v.int16):
+            _convert_rows(v.int16, v, planes, row, row_length, x, b)
+        else:
+            _convert_rows(v.float32, v, planes, row, row_length, x, b)
+        for n in range(sources):
+            for plane in range(first, stop):
+                centre = z.centres[plane] - z.centres[first] + near
+                target = b.along_z[((plane - first) * sources + n) * 2 * b.channel + j * b.pitch :]
+                _filter_rows(
+                    b.rows[n * (len(b.rows) // 2) :], centre, z, x.voxels, b.pitch, target, b.channel
+                )
 
 
 @step
@@ -268,35 +285,18 @@ def _average_in_y(
 
 
 @kernel
-def gather(
-    v: Voxels,
-    row_length: int,
-    first: int,
-    stop: int,
-    z: Lane,
-    y: Lane,
-    x: Lane,
-    components: Offsets,
-    b: BandBuffers,
-) -> None:
-    """Add the planes of samples `first` to `stop` to the ring, averaged in x and y."""
-    sources, rows = 2 if len(v.ignored) else 1, b.channel // b.pitch
+def gather(first: int, stop: int, z: Lane, y: Lane, x: Lane, components: Offsets, b: BandBuffers) -> None:
+    """Add the planes that `along_z` has made to the ring, as products averaged in x and y."""
+    sources = 2 if components[-1] == SUPPORT else 1
     for plane in range(first, stop):
-        made = averaged = 0
+        averaged = 0
         for band in range(0, len(y.centres), BAND):
             end = min(band + BAND, len(y.centres))
             for square in range(band, end, LANES):
-                for j in range(square, min(square + LANES, end)):
-                    while made < y.needed[j]:
-                        row = (y.first_voxel + made) * row_length + x.first_voxel
-                        target = b.along_z[made % rows * b.pitch :]
-                        _along_z(v, z, z.centres[plane], row, x.voxels, target, b.channel)
-                        made += 1
-                    for n in range(sources):
-                        source, target = (
-                            b.along_z[2 * n * b.channel :],
-                            b.along_y[(3 * n * LANES + j - square) * b.pitch :],
-                        )
+                for n in range(sources):
+                    source = b.along_z[((plane - first) * sources + n) * 2 * b.channel :]
+                    for j in range(square, min(square + LANES, end)):
+                        target = b.along_y[(3 * n * LANES + j - square) * b.pitch :]
                         _along_y(source, b.channel, y, y.centres[j], x.voxels, target, b.pitch)
                 for n in range(3 * sources):
                     at = n // 3 * (len(b.turned) // 2) + n % 3 * BAND + square - band
@@ -304,7 +304,7 @@ def gather(
                         simd.transpose(
                             b.along_y, n * LANES * b.pitch + i, b.pitch, b.turned, at + i * 3 * BAND, 3 * BAND
                         )
-            if len(v.ignored):
+            if sources == 2:
                 _multiply_the_rest(x, b)
             else:
                 _multiply(x, b)

@@ -16,7 +16,7 @@ from fbdist.geometry.tiling import Tiling
 from fbdist.methods.morphology import any_within
 from fbdist.methods.simd import LANES, WIDE, Floats, aligned_zeros, padded
 from fbdist.methods.tensor import bands
-from fbdist.methods.tensor.bands import BAND, COMPONENTS, GROUP, PAIRS, BandBuffers, Lane, Voxels
+from fbdist.methods.tensor.bands import BAND, COMPONENTS, GROUP, BandBuffers, Lane, Voxels
 from fbdist.methods.tensor.filters import Scale
 from fbdist.methods.tensor.normalisation import Normalisation
 from fbdist.methods.tensor.plane import in_plane
@@ -24,7 +24,7 @@ from fbdist.methods.tensor.sampling import Quadrature
 from fbdist.methods.tensor.volume import STORED_UNITS
 
 #: A tile's greatest count of outputs in y and x, and the planes solved together. They change only speed.
-TILE, FLAT_TILE = (128, 256), (1024, 512)
+TILE, FLAT_TILE = (128, 256), (512, 512)
 BATCH = 24
 #: A normalised value beyond this counts as missing, as its products would overflow.
 _LARGEST = 1e15
@@ -75,7 +75,7 @@ def orient_sampled(
     units = STORED_UNITS if stored else np.ones_like(STORED_UNITS)
     out = np.empty((5, *shape), np.int16 if stored else np.float32)
     more = np.empty((7 * with_shape + has_holes, *shape), np.float32)
-    tile = _tile_shape(shape, stride, is_flat)
+    tile, planes = _tile_shape(shape, stride, spacing, is_flat), _planes_at_once(spacing)
     pitches, sizes, rings = _layout(tile, scale, stride, spacing, len(components), is_flat)
     buffers = BandBuffers._make([*pitches, *map(aligned_zeros, sizes)])
     for box in Tiling(shape, tile):
@@ -98,7 +98,10 @@ def orient_sampled(
         for first in range(0, z.outputs, BATCH):
             stop = min(first + BATCH, z.outputs)
             needed = int(z.stops[(stop - 1) // GROUP])
-            bands.gather(voxels, held[2], gathered, needed, z, y, x, components, buffers)
+            for plane in range(gathered, needed, planes):
+                last = min(plane + planes, needed)
+                bands.along_z(voxels, held[2], plane, last, z, y, x, buffers)
+                bands.gather(plane, last, z, y, x, components, buffers)
             bands.finish(
                 first, stop, z, y, x, components, buffers, kind, 1 / gamma, units, out, more, box.start[1:]
             )
@@ -117,7 +120,7 @@ def orient_sampled(
 
 def sampled_working_bytes(shape: Shape, scale: Scale, stride: Shape, spacing: Shape, is_flat: bool) -> int:
     """The memory that `orient_sampled` takes beside its output of this shape and copies of its input."""
-    scale, tile = in_plane(scale) if is_flat else scale, _tile_shape(shape, stride, is_flat)
+    scale, tile = in_plane(scale) if is_flat else scale, _tile_shape(shape, stride, spacing, is_flat)
     return 4 * sum(_layout(tile, scale, stride, spacing, COMPONENTS, is_flat)[1])
 
 
@@ -131,7 +134,7 @@ def _for_kernel(patch: Patch, normalisation: Normalisation) -> tuple[Voxels, Sha
             for plane, given in zip(values, patch.voxels, strict=True):
                 plane[:] = (given.astype(np.float64) - normalisation.offset) * normalisation.gain
     low, high = offset - _LARGEST / gain, offset + _LARGEST / gain
-    if values.dtype.kind == "f" and not (low <= values.min() and values.max() <= high):
+    if values.dtype.kind == "f" and not all(low <= plane.min() and plane.max() <= high for plane in values):
         missing = ~((values >= low) & (values <= high))
         values = np.where(missing, np.float32(offset), values)
         missing = missing if ignored is None else missing & ~ignored
@@ -149,11 +152,16 @@ def _for_kernel(patch: Patch, normalisation: Normalisation) -> tuple[Voxels, Sha
     return Voxels._make([*typed, holes, np.float32(offset), np.float32(gain)]), three(held), missing
 
 
-def _tile_shape(shape: Shape, stride: Shape, is_flat: bool) -> Shape:
+def _planes_at_once(spacing: Shape) -> int:
+    """Of gradients, from one reading of the voxels. A narrow filter gains more by staying in the cache."""
+    return min(3 * spacing[0] - 1, 12)
+
+
+def _tile_shape(shape: Shape, stride: Shape, spacing: Shape, is_flat: bool) -> Shape:
     """Tiles of about equal size, in whole vectors along x."""
-    most = FLAT_TILE if is_flat else TILE
+    most, widest = FLAT_TILE if is_flat else TILE, 2 * min(2, *spacing[1:])
     rows, columns = (
-        min(n, round_up(ceil_div(n, ceil_div(n, max(unit, min(side, 2 * side // s)))), unit))
+        min(n, round_up(ceil_div(n, ceil_div(n, max(unit, min(side, widest * side // s)))), unit))
         for n, s, side, unit in zip(shape[1:], stride[1:], most, (GROUP, BAND), strict=True)
     )
     return shape[0], rows, columns
@@ -170,7 +178,9 @@ def _layout(
 
     width = round_up(tile[2] * stride[2] + 2 * scale.halo[2], BAND)
     pitch, columns = padded(width), ceil_div(tile[2], BAND)
-    channel = (2 * (scale.halo[1] - scale.window_radius[1]) + 1) * pitch
+    channel = padded((tile[1] * stride[1] + 2 * scale.halo[1]) * pitch)
+    planes = 1 if is_flat else _planes_at_once(spacing)
+    rows = 2 * (scale.halo[0] - scale.window_radius[0]) + planes * spacing[0]
     rings = (
         1 if is_flat else samples(0, BATCH) | 1,
         round_up(samples(1, GROUP), BAND) + BAND,
@@ -178,7 +188,14 @@ def _layout(
     )
     component, sheet_column, ring_column = padded(rings[2] * BAND), rings[1] * BAND, rings[0] * BAND
     line_pitch = padded(round_up(tile[2], max(BAND, WIDE)))
-    gradients = [4 * channel, 6 * LANES * pitch, 6 * width * BAND, COMPONENTS * component]
+    sources = 2 if components in (4, COMPONENTS) else 1
+    gradients = [
+        2 * rows * pitch,
+        2 * sources * planes * channel,
+        6 * LANES * pitch,
+        6 * width * BAND,
+        COMPONENTS * component,
+    ]
     ring = components * round_up(tile[1], GROUP) * columns * ring_column
     sizes = [*gradients, columns * COMPONENTS * sheet_column, ring, (COMPONENTS + 12) * BATCH * line_pitch]
     return [pitch, channel, component, sheet_column, ring_column, line_pitch, columns], sizes, rings
@@ -205,14 +222,14 @@ def _lane(
     if n == 0:
         voxel_at = voxels * (held[1] * held[2])
     elif n == 1:
-        voxel_at = (voxels - low) % (b.channel // b.pitch) * b.pitch
+        voxel_at = (voxels - low) * b.pitch
     else:
         low = min(low, max(0, high - BAND))
         high, voxel_at = max(high, low + BAND), (voxels - low) * 3 * BAND
-    needed, sample_at = np.minimum(places + near + 1, high) - low, np.arange(len(places)) % ring * BAND
+    sample_at = np.arange(len(places)) % ring * BAND
     centres = places - places[0] + near
     return Lane(
-        smooth, derive, low, high - low, voxel_at, centres, needed, sample_at, outputs, starts, stops, weights
+        smooth, derive, low, high - low, voxel_at, centres, sample_at, outputs, starts, stops, weights
     )
 
 
@@ -225,11 +242,8 @@ def _tables(
 ) -> tuple[Any, ...]:
     """An axis's filters, the places of its samples, and the range and weights of each group of outputs."""
     smooth, derive, _ = scale.taps(n)
-    if n == 0:
-        if length == 1:
-            smooth, derive = np.ones(1, np.float32), np.zeros(1, np.float32)
-        spare = round_up(max(1, len(derive) - 1), PAIRS) + 1 - len(derive)
-        smooth, derive = np.pad(smooth, (0, spare)), np.pad(derive, (0, spare))
+    if n == 0 and length == 1:
+        smooth, derive = np.ones(1, np.float32), np.zeros(1, np.float32)
     rho = scale.rho_vox[n] if length > 1 else 0
     axis = _quadrature(length, spacing, scale.sigma_vox[n], rho, scale.truncate)
     places = first + stride * np.arange(round_up(outputs, GROUP)).clip(0, outputs - 1)
