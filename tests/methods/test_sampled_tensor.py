@@ -29,6 +29,14 @@ def test_around_and_inside_an_ignored_vessel_directions_are_the_fibres(sigma, rh
     assert filled.any(-1).all() and errors[near].max() < 2 and errors[distance < 3].max() < 5
 
 
+def test_a_blurred_wall_that_reaches_past_its_region_still_stays_out():
+    volume, distance = with_vessel(fibres((40, 64, 64), AXIS, wavelength=8), 5)
+    volume = ndimage.gaussian_filter(volume, 1) + np.random.default_rng(0).normal(0, 8, volume.shape)
+    errors = angles(fbdist.orientation(volume, ignore=distance < 0).directions, AXIS)[14:-14]
+    print("blurred:", errors[distance[14:-14] < 8].max())
+    assert errors[distance[14:-14] < 8].max() < 5
+
+
 def test_a_cell_in_an_image_is_filled_in():
     image, distance = with_vessel(fibres((1, 64, 64), (1, 0.4, 0)), 6)
     filled = fbdist.orientation(image[0], 1, 4, ignore=distance[0] < 0.5).directions

@@ -35,10 +35,10 @@ BAND, GROUP = 2 * LANES, 4
 #: The components of the tensor. The last is the share of the window whose gradients count.
 XX, YY, XY, ZZ, XZ, YZ, SUPPORT = range(7)
 COMPONENTS = 7
-#: A gradient counts by half where this share of its Gaussian is ignored: 2.7 σ from a flat wall.
-_HALVING_SHARE = 0.003
+#: A gradient counts by half where this share of its Gaussian is ignored: 3.4 σ from a flat wall.
+_HALVING_SHARE = 0.0003
 #: With less support, a window holds only gradients that touch what is ignored.
-LEAST_SUPPORT = 1e-5
+LEAST_SUPPORT = 4e-7
 
 
 class Voxels(NamedTuple):
