@@ -12,7 +12,7 @@ auth: {ssh_user: ubuntu}
 docker:
   image: registry.example.org/fbdist:0.1.0
   container_name: fbdist
-  run_options: [--user=root]
+  run_options: [--user=root, "--ulimit nofile=65536:65536"]
 
 head_node_type: head
 available_node_types:
@@ -32,7 +32,10 @@ available_node_types:
 
 setup_commands: []  # the image has everything
 head_setup_commands: []
+# A second `ray up` runs these again. Each node's Ray is alone in its container, so only that is stopped.
 head_start_ray_commands:
-  - ray start --head --port=6379 --autoscaling-config=~/ray_bootstrap_config.yaml --disable-usage-stats
+  - ray stop
+  - ulimit -n 65536; ray start --head --port=6379 --autoscaling-config=~/ray_bootstrap_config.yaml --disable-usage-stats
 worker_start_ray_commands:
-  - ray start --address=$RAY_HEAD_IP:6379 --object-store-memory=268435456
+  - ray stop
+  - ulimit -n 65536; ray start --address=$RAY_HEAD_IP:6379 --object-store-memory=268435456

@@ -1,6 +1,7 @@
 # One run on Kubernetes, with KubeRay 1.6 or later. Set the image and the job's URL, and then:
 #   kubectl create secret generic fbdist-s3 --from-env-file=s3.env    # the AWS_* variables
 #   kubectl apply -f cluster/rayjob.yaml
+# KubeRay itself starts each node under `ulimit -n 65536`.
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:

@@ -1,13 +1,13 @@
 #!/usr/bin/env bash
 # Bring Ray up across the allocation, and run an fbdist command on it:
-#   sbatch --nodes=8 cluster/slurm.sbatch run job.yaml
-#   sbatch cluster/slurm.sbatch sweep inbox --job template.yaml --output results
+#   sbatch --nodes=8 --mem-per-cpu=2500M cluster/slurm.sbatch run job.yaml
+#   sbatch --mem=40G cluster/slurm.sbatch sweep inbox --job template.yaml --output results
+# The memory is yours to give, as Slurm refuses --mem beside a script's --mem-per-cpu.
 # `fbdist` and `ray` must be on the PATH, or else set FBDIST_EXEC="apptainer exec fbdist.sif".
 #SBATCH --job-name=fbdist
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=1
 #SBATCH --cpus-per-task=16
-#SBATCH --mem-per-cpu=2500M
 #SBATCH --time=12:00:00
 #SBATCH --requeue
 #SBATCH --no-kill
@@ -16,6 +16,7 @@
 set -euo pipefail
 export FBDIST_EXEC=${FBDIST_EXEC:-} PYTHONUNBUFFERED=1
 export RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/
+[ -z "${SLURM_MEM_PER_NODE:-}" ] || unset SLURM_MEM_PER_CPU  # inherited by a job that a job submits; srun refuses both
 
 # Nodes may be shared. So the token, the ports and the folders are this job's own, and Ray is told only of
 # the cores and memory that Slurm granted.
@@ -28,6 +29,7 @@ free_port() {
 }
 
 start_ray() {
+  ulimit -n "$(ulimit -Hn)"  # each worker holds two of the head's files open, and the usual limit is 1,024
   folder=$(mktemp -d /tmp/fbdist.XXXXXX)  # short, as it holds sockets
   trap 'kill $(jobs -p) 2>/dev/null; wait; rm -rf "$folder"' EXIT
   # A head probes cloud metadata addresses unless its home holds this file.

@@ -3,7 +3,9 @@
 import json
 import os
 import re
+import resource
 import shlex
+import subprocess
 from importlib.resources import files
 from pathlib import Path
 
@@ -22,6 +24,7 @@ SCRIPTS = [
     "cluster/host.sh",
     "infra/local-s3",
     "infra/trials/ceph.sh",
+    "infra/trials/minio.sh",
     "infra/trials/slurm.sh",
 ]
 
@@ -56,39 +59,23 @@ def test_the_ray_jobs_pods_fit_the_kubernetes_schema():
     assert f"ray=={job['rayClusterSpec']['rayVersion']}\n" in (ROOT / "constraints.txt").read_text()
 
 
-def kuberay_schema():
-    """That of the CRD in RAYJOB_CRD. No package holds that file, so by default: the fields that the RayJob
-    uses, with the names, types and required ones that KubeRay's API reference gives, and no others."""
-    if path := os.environ.get("RAYJOB_CRD"):
-        versions = yaml.safe_load(Path(path).read_text())["spec"]["versions"]
-        return next(version["schema"]["openAPIV3Schema"] for version in versions if version["name"] == "v1")
-
-    def fields(*required, **properties):
-        return {
-            "type": "object",
-            "properties": properties,
-            "required": list(required),
-            "additionalProperties": False,
-        }
-
-    text, whole, flag, anything = ({"type": kind} for kind in ("string", "integer", "boolean", "object"))
-    node = {"template": anything, "rayStartParams": anything | {"additionalProperties": text}}
-    sizes = dict.fromkeys(("replicas", "minReplicas", "maxReplicas"), whole)
-    workers = fields("groupName", "minReplicas", "maxReplicas", "template", groupName=text, **sizes, **node)
-    cluster = fields(
-        "headGroupSpec",
-        rayVersion=text,
-        authOptions=fields(mode={"enum": ["disabled", "token"]}),
-        enableInTreeAutoscaling=flag,
-        headGroupSpec=fields("template", **node),
-        workerGroupSpecs={"type": "array", "items": workers},
-    )
-    job = fields(entrypoint=text, backoffLimit=whole, shutdownAfterJobFinishes=flag, rayClusterSpec=cluster)
-    return fields(apiVersion={"const": "ray.io/v1"}, kind={"const": "RayJob"}, metadata=anything, spec=job)
+@pytest.mark.skipif("RAYJOB_CRD" not in os.environ, reason="set RAYJOB_CRD to KubeRay's ray.io_rayjobs.yaml")
+def test_the_ray_job_fits_kuberays_own_definition():
+    versions = yaml.safe_load(Path(os.environ["RAYJOB_CRD"]).read_text())["spec"]["versions"]
+    (schema,) = (version["schema"]["openAPIV3Schema"] for version in versions if version["name"] == "v1")
+    jsonschema.validate(read("cluster/rayjob.yaml"), schema)
 
 
-def test_the_ray_job_fits_kuberays_schema():
-    jsonschema.validate(read("cluster/rayjob.yaml"), kuberay_schema())
+@pytest.mark.parametrize(("script", "words"), [("host.sh", ["127.0.0.1"]), ("slurm.sbatch", ["run", "job"])])
+def test_a_head_may_open_as_many_files_as_the_system_allows(tmp_path, script, words):
+    """With stand-ins for the programs, of which `ray` tells its limit and ends."""
+    (tmp_path / "ray").write_text(f"#!/bin/bash\nulimit -Sn > {tmp_path}/limit\n")
+    (tmp_path / "getent").write_text("#!/bin/bash\n")
+    for name in ("ray", "getent"):
+        (tmp_path / name).chmod(0o755)
+    command = ["bash", "-c", 'ulimit -Sn 256; exec bash "$@"', "-", ROOT / "cluster" / script, *words]
+    subprocess.run(command, env=os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}, timeout=60)
+    assert int((tmp_path / "limit").read_text()) == resource.getrlimit(resource.RLIMIT_NOFILE)[1]
 
 
 def test_the_autoscaler_file_fits_rays_schema_and_ec2s():

@@ -67,9 +67,7 @@ class Working:
             "computed": record.done - reused,
             "reused": reused,
             "seconds": round(time.monotonic() - began, 3),
-            "counts": {
-                key: value for key, value in tallies.to_json(record.tally).items() if np.isscalar(value)
-            },
+            "counts": tallies.to_json({key: n for key, n in record.tally.items() if not np.ndim(n)}),
             "findings": stage.findings(stage.gathered(record)),
         }
 

@@ -140,7 +140,8 @@ class Location:
             file.write(data)
 
     def write_json(self, value: Any) -> None:
-        self.write_bytes(json.dumps(value, indent=1).encode() + b"\n")
+        text = json.dumps(value)  # laying a large value out for people takes fifty times its size
+        self.write_bytes((json.dumps(value, indent=1) if len(text) < 2**18 else text).encode() + b"\n")
 
     def copy_to(self, target: "Location") -> None:
         """Of a file. On one disk the two share their bytes, and in one store the server copies them."""

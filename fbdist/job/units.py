@@ -16,6 +16,7 @@ _BYTES_PER = {"b": 1} | {
     for power, prefix in enumerate("kmgt")
     for suffix, base in (("b", 1000), ("ib", 1024), ("", 1024))
 }
+_MOST_LENGTH = 1e9
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\d\s,.]*)\s*")
 
 
@@ -75,12 +76,20 @@ def _not_negative(length: Length) -> Length:
     return length
 
 
+def _plausible(length: Length) -> Length:
+    if (length.value if length.unit == "vox" else length.um()) > _MOST_LENGTH:
+        raise ValueError(
+            f"{length} is over the limit of {_MOST_LENGTH:.0e} um or vox. Check it and its unit."
+        )
+    return length
+
+
 _AS_TEXT = PlainSerializer(str), WithJsonSchema({"type": "string", "format": "length"})
 
 #: A length of either sign.
 Offset = Annotated[Length, PlainValidator(lambda text: parse_length(text)), *_AS_TEXT]
-Distance = Annotated[Offset, AfterValidator(_not_negative)]
-Size = Annotated[Offset, AfterValidator(_positive)]
+Distance = Annotated[Offset, AfterValidator(_not_negative), AfterValidator(_plausible)]
+Size = Annotated[Offset, AfterValidator(_positive), AfterValidator(_plausible)]
 #: A positive length that may not be in `vox`.
 PhysicalSize = Annotated[
     Length, PlainValidator(lambda text: parse_length(text, False)), AfterValidator(_positive), *_AS_TEXT

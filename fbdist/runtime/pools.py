@@ -7,6 +7,7 @@ from fbdist.files.location import Location
 from fbdist.runtime.actors import ActorPool
 from fbdist.runtime.inline import InlinePool
 from fbdist.runtime.protocol import Pool, Remaining, Schedule, Work
+from fbdist.runtime.resources import allow_many_files
 
 
 class LazyPool(Pool):
@@ -27,6 +28,8 @@ class LazyPool(Pool):
     def run(self, work: Work, schedule: Schedule, remaining: Remaining | None = None) -> None:
         if self._pool is None:
             inline = self.workers == 0
+            if not inline:
+                allow_many_files()
             self._pool = (
                 InlinePool() if inline else ActorPool(self.workers, self.memory_per_worker, self._address)
             )

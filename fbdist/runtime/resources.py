@@ -1,6 +1,8 @@
 """The cores and memory that this process may really use."""
 
+import contextlib
 import os
+import resource
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -22,6 +24,13 @@ def _limits(root: Path, controller: str, *names: str) -> Iterator[list[str]]:
             files = [mount / folder / name for name in names]
             if all(os.access(file, os.R_OK) for file in files):
                 yield [word for file in files for word in file.read_text().split()]
+
+
+def allow_many_files() -> None:
+    """A coordinator and its Ray hold a connection to each worker, and the usual limit is 1,024 files."""
+    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    with contextlib.suppress(ValueError, OSError):  # macOS states no hard limit, and takes no such soft one
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
 
 
 def usable_cores(root: Path = Path("/")) -> int:

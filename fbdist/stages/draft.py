@@ -21,11 +21,12 @@ from fbdist.stages.sources import Anatomy
 from fbdist.storage.folder import ResultFolder
 from fbdist.storage.layer import Layer
 from fbdist.storage.volume import Volume
-from fbdist.words import format_bytes
+from fbdist.words import format_bytes, format_length
 
 S = TypeVar("S", bound=Stage)
 T = TypeVar("T")
 _USUAL_SIDE, _FLAT_SIDE = 256, 2048
+_MOST_CELL_VOX = 2**20
 _USUAL_OBJECTS, _UNGROUPED_VOXELS = 2000, 2048**3
 
 
@@ -82,6 +83,9 @@ class Draft:
 
     def cell_of(self, side_um: float, grid: Grid) -> Shape:
         """The voxels of a cell over which things are pooled, which never spans independent sections."""
+        if side_um > _MOST_CELL_VOX * grid.vox_um:
+            found = f"a cell of {format_length(side_um)} is over the limit of {_MOST_CELL_VOX:,} voxels"
+            raise InputError(f"{self.document.name}: {found}. Check its unit, and the voxel size.")
         depth, rows, columns = grid.whole_voxels(side_um)
         return 1 if self.stacking is Stacking.INDEPENDENT or grid.shape[0] == 1 else depth, rows, columns
 

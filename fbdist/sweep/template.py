@@ -24,12 +24,13 @@ def job_for(template: Document, base: Location, arrival: Arrival, output: Locati
             if dotted(key) == "output":
                 raise side.error("output", "is set by the sweep. Leave it out.")
             document.set(dotted(key), value, side.place_of(key))
-    if PLACEHOLDER not in repr(document.data.get("input")):
-        document.set("input.path", arrival.location.url, str(arrival.location))
-    document.set("output", output.url, "--output")
+    names_the_scan = PLACEHOLDER in repr(document.data.get("input"))
     document.data = _with_texts(
         document.data, lambda key, text: text.replace(PLACEHOLDER, arrival.location.url)
     )
+    if not names_the_scan:
+        document.set("input.path", arrival.location.url, str(arrival.location))
+    document.set("output", output.url, "--output")
     return check(document, base)
 
 

@@ -52,15 +52,15 @@ slurmd -D -N one >one.log 2>&1 &
 run_locally
 
 submit() {
-  sbatch --parsable --cpus-per-task=1 --mem-per-cpu=3800M --output="$1.log" \
+  sbatch --parsable --cpus-per-task=1 "$2" --output="$1.log" \
     "$repository/cluster/slurm.sbatch" run job.yaml --output "$1"
 }
-first=$(submit requeued)
+first=$(submit requeued --mem-per-cpu=3800M)
 until grep -q "orientation: 0/" requeued.log 2>/dev/null; do [ -n "$(squeue -h -j "$first")" ]; sleep 0.5; done
 scancel --batch --signal=USR1 "$first"  # as Slurm does before the time limit
 until [ "$(squeue -h -j "$first" -o %t)" = PD ]; do [ -n "$(squeue -h -j "$first")" ]; sleep 1; done
 scontrol update JobId="$first" StartTime=now
-submit neighbour >/dev/null
+submit neighbour --mem=3800M >/dev/null
 until [ "$(squeue -h -t R | wc -l)" = 2 ]; do [ -n "$(squeue -h)" ]; sleep 1; done
 squeue
 while [ -n "$(squeue -h)" ]; do sleep 2; done

@@ -20,7 +20,7 @@ from fbdist.stages.analysis.samples import FA_NOTE, WHOLE, fa_samples
 from fbdist.stages.draft import Draft
 from fbdist.stages.orientation.directions import Directions
 from fbdist.stages.sources import Region
-from fbdist.storage.tally import Tally, under
+from fbdist.storage.tally import Tally, narrow, under
 
 #: A whole brain's sum of squares overflows int64, so its high and low digits are tallied apart.
 _CARRY = 2**31
@@ -52,7 +52,8 @@ class RegionStatistics(BlockStage):
         self.task_bytes = self._task_bytes(self.tiling.block)
 
     def _task_bytes(self, block: Shape) -> int:
-        return self.directions.task_bytes(block) + 16 * Box.of(block).size
+        counts = len(self.fractions) * FRACTION_UNIT + self.bins.directions[..., 0].size
+        return self.directions.task_bytes(block) + 16 * Box.of(block).size + 12 * counts * len(self.regions)
 
     def process_block(self, box: Box) -> Tally:
         field, tally = self.directions.field(box, [*self.fractions, "fibres"])[0], dict[str, Any]()
@@ -74,7 +75,7 @@ class RegionStatistics(BlockStage):
                     np.bincount(values[used], minlength=FRACTION_UNIT + 1)
                     for values, used in zip(field.maps[name], inside, strict=True)
                 )
-                tally[f"{n} {name}"] = sum(planes)
+                tally[f"{n} {name}"] = narrow(np.asarray(sum(planes)))
         return tally
 
     def _by_region(self, tally: Tally) -> dict[str, Tally]:

@@ -11,6 +11,7 @@ from fbdist.stages.draft import Draft
 from fbdist.stages.regions.averages import plan_local, plan_smoothed
 from fbdist.stages.regions.files import FileRegion, Labels, plan_labels, stage_name
 from fbdist.stages.regions.intensity import plan_intensity
+from fbdist.stages.regions.limits import check_size
 from fbdist.stages.regions.shapes import BoxRegion, Combined, SphereRegion
 from fbdist.stages.regions.smoothing import Smooth
 from fbdist.stages.sources import Region
@@ -46,6 +47,7 @@ def intensity_bounds(spec: Conditions) -> dict[str, float | str]:
 
 def region_parts(draft: Draft, spec: Conditions, key: str, within: tuple[str, ...] = ()) -> dict[str, Region]:
     """The conditions on place, by their dotted key, cheapest first."""
+    check_size(draft, spec, key)
     parts: dict[str, Region] = {}
     if spec.box:
         if not spec.box.voxels(draft.grid).size:
