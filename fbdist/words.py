@@ -1,6 +1,7 @@
 """Values as a sentence gives them."""
 
 import math
+import re
 from collections.abc import Sequence
 
 
@@ -29,6 +30,11 @@ def format_sides(sides_um: Sequence[float]) -> str:
 
 def format_scales(sigma_um: float, rho_um: float) -> str:
     return f"σ = {format_length(sigma_um)}, ρ = {format_length(rho_um)}"
+
+
+def printable(text: str) -> str:
+    """A file's name may hold bytes that are not UTF-8. Each is shown as a replacement mark."""
+    return re.sub("[\ud800-\udfff]", "\ufffd", text)
 
 
 def listed(items: Sequence[str]) -> str:

@@ -3,6 +3,7 @@ from unittest import mock
 
 import pytest
 from support import s3
+from support.memory_s3 import MemoryS3
 
 from fbdist.runtime.embedded import embedded_ray
 
@@ -43,6 +44,13 @@ def s3_endpoint():
 def proxy(s3_endpoint):
     """What fbdist takes for S3 during the test."""
     with s3.Proxy(s3_endpoint) as proxy, s3.s3_environment(proxy.url):
+        yield proxy
+
+
+@pytest.fixture
+def memory_s3():
+    """A proxy before a bucket in memory, its `target`, which any bucket's name reaches."""
+    with s3.Proxy(MemoryS3()) as proxy, s3.s3_environment(proxy.url):
         yield proxy
 
 

@@ -8,6 +8,7 @@ import typer
 from fbdist.cli import options
 from fbdist.errors import InputError
 
+_LARGE_VOXELS = 2**27
 _MOST_SCALES = 6
 
 
@@ -48,6 +49,8 @@ def preview(
     if max(len(sigmas or []), len(rhos or [])) > _MOST_SCALES:
         raise InputError(f"--sigma and --rho: take at most {_MOST_SCALES} lengths each. Give fewer.")
     plan = make_plan(loaded)
+    if plan.whole_grid.box.size > _LARGE_VOXELS:
+        print("Reading samples of the scan, and then a crop of it.", file=sys.stderr, flush=True)
     point = given_point(plan.grid, parse_lengths("--at", at)) if at else None
     found = make_preview(plan, sigmas, rhos, point if region is None else region_middle(plan, region))
 

@@ -1,5 +1,8 @@
 """Refusing a run that would harm its own input, or a file that fbdist did not write."""
 
+import contextlib
+import itertools
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +16,7 @@ from fbdist.files.overlap import side_by_side
 from fbdist.storage.ownership import RECORD
 
 _ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
+_MOST_LINKS = 2000
 #: The folders of a result, beside its images, in which runs delete.
 _OURS = ("record", "work")
 
@@ -20,13 +24,23 @@ _OURS = ("record", "work")
 def check_places(plan: Plan) -> None:
     """No input lies in the result, by any way, and the result lies in no store that is read."""
     output = plan.folder.location
-    parts = [part for item in _scans(plan) for part in item.parts]
-    for location in (*plan.inputs, *dict.fromkeys(parts)):
+    output.check_name()
+    named = dict.fromkeys([*plan.inputs, *(part for item in _scans(plan) for part in item.parts)])
+    for location in (*named, *(link for folder in named for link in _links_in(folder))):
         if output.really_holds(location):
             how = "" if output.holds(location) else ", through a link"
             raise plan.error("output", f"holds the input {location}{how}. Give a folder of its own.")
         if location.really_holds(output) and any((location / mark).exists() for mark in _ZARR_MARKS):
             raise plan.error("output", f"lies inside the input {location}. Give a folder of its own.")
+
+
+def _links_in(folder: Location) -> list[Location]:
+    """A folder of slices, or a store's levels, may be links to anywhere."""
+    if not folder.is_local or not os.path.isdir(folder.url):
+        return []
+    with contextlib.suppress(PermissionError), os.scandir(folder.url) as entries:
+        return [folder / entry.name for entry in itertools.islice(entries, _MOST_LINKS) if entry.is_symlink()]
+    return []
 
 
 def check_voxels(plan: Plan) -> None:

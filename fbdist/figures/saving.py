@@ -4,6 +4,7 @@ import io
 from typing import Any
 
 from fbdist.files.location import Location
+from fbdist.words import printable
 
 
 def new_figure(width: float, height: float, dpi: float = 110) -> Any:
@@ -22,6 +23,10 @@ def new_panels(count: int, columns: int, width: float, height: float) -> tuple[A
 
 
 def save_figure(figure: Any, target: Location) -> None:
+    from matplotlib.text import Text
+
+    for text in figure.findobj(Text):
+        text.set_text(printable(text.get_text()))
     picture = io.BytesIO()
     figure.savefig(picture, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3})
     target.write_bytes(picture.getvalue())

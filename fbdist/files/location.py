@@ -16,6 +16,7 @@ from fbdist.errors import InputError
 from fbdist.files import local
 from fbdist.files.local import Entry
 from fbdist.files.overlap import waiting
+from fbdist.words import printable
 
 #: The module for each scheme. They are imported on first use, as s3fs takes a while.
 _BACKENDS = {"s3": "s3", "gs": "s3", "https": "web", "http": "web"}
@@ -88,6 +89,14 @@ class Location:
     def check_writable(self) -> None:
         if not self.is_local and not self.url.startswith("s3://"):
             raise InputError(f"{self}: can only be read. Write to a local path or to s3://.")
+
+    def check_name(self) -> None:
+        """Of a folder of chunks, whose path tensorstore takes as text."""
+        if printable(self.url) != self.url:
+            raise InputError(
+                f"{printable(str(self))}: is not named in UTF-8, as a Zarr store or a result must be. "
+                "Rename it, or give a link to it."
+            )
 
     def stat(self) -> Entry | None:
         with waiting():
@@ -164,6 +173,7 @@ class Location:
 
     def kvstore(self) -> dict[str, Any]:
         """The folder as a tensorstore key-value store."""
+        self.check_name()
         with waiting():
             return self._backend.kvstore(self.url)
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from fbdist.files.location import Location
+from fbdist.words import printable
 
 
 def write_table(location: Location, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -21,7 +22,7 @@ def write_table(location: Location, header: Sequence[str], rows: Iterable[Sequen
 
 def _as_text(cell: Any) -> Any:
     is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{cell}" if is_formula else cell
+    return printable("'" * is_formula + cell) if isinstance(cell, str) else cell
 
 
 def unquoted(cell: str) -> str:

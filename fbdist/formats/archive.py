@@ -56,6 +56,8 @@ class InArchive(Location):
             ):
                 yield Entry(info.filename[len(prefix) :], False, info.file_size, str(info.CRC), 0)
 
+    files = walk
+
     def entries(self) -> list[Entry]:
         return sorted({Entry(e.name.partition("/")[0], "/" in e.name, 0, "", 0) for e in self.walk()})
 

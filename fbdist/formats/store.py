@@ -38,7 +38,7 @@ class StoreScan(Scan):
         if not folder.is_listable or self.selection.of_labels:
             return None  # A mask may well be empty.
         others = []
-        for entry in itertools.islice(folder.walk(), _MOST_LOOKED_AT):
+        for entry in itertools.islice(folder.files(), _MOST_LOOKED_AT):
             if re.fullmatch(names, entry.name):
                 return entry.name
             others += [entry.name] * bool(re.search(r"\d", entry.name))

@@ -54,15 +54,18 @@ def refused(job, *settings):
     return told
 
 
-@pytest.mark.parametrize("link", ["folder", "input", "output"])
+@pytest.mark.parametrize("link", ["folder", "input", "output", "level"])
 def test_an_input_in_the_result_is_refused_by_whatever_link(job, link):
     lab = job.parent
     target, settings = {
         "folder": (".", ["input.path=link/out/volume.ome.zarr"]),
         "input": ("out/volume.ome.zarr", ["input.path=link"]),
         "output": ("out", ["input.path=out/volume.ome.zarr", "output=link"]),
+        "level": ("../out/volume.ome.zarr/0", ["input.path=link"]),
     }[link]
-    (lab / "link").symlink_to(target)
+    if link == "level":
+        shutil.copytree(lab / "out/volume.ome.zarr", lab / "link", ignore=lambda *_: ["0"])
+    (lab / ("link/0" if link == "level" else "link")).symlink_to(target)
     assert "holds the input" in refused(job, *settings)
 
 

@@ -31,7 +31,14 @@ def cluster(slow_store):
 
 
 def test_three_nodes_on_s3_equal_the_local_run_whatever_fails():
-    suite = [sys.executable, Path(__file__).parents[1] / "fault_suite.py", "--rounds", "4"]
+    suite = [
+        sys.executable,
+        Path(__file__).parents[1] / "fault_suite.py",
+        "--rounds",
+        "4",
+        "--jobs",
+        "tensor",
+    ]
     done = subprocess.run(suite, capture_output=True, text=True, timeout=900)
     assert done.returncode == 0, done.stdout + done.stderr
     assert "no fault: 3 nodes" in done.stdout

@@ -118,7 +118,7 @@ def download(url, endpoint):
 
 
 class Proxy(ThreadingHTTPServer):
-    """Stands before an endpoint. Its attributes may be changed while it runs.
+    """Stands before an endpoint, or a `MemoryS3`. Its attributes may be changed while it runs.
 
     Every request waits `delay` seconds. A share `failing` of them meets one of `FAULTS`. `answer` may
     give a (status, S3 error code) to send in place of the server's reply.
@@ -130,7 +130,7 @@ class Proxy(ThreadingHTTPServer):
 
     def __init__(self, endpoint, delay=0.0, failing=0.0, stall=2.5, seed=0):
         super().__init__(("127.0.0.1", 0), _Relay)
-        self.target, self.url = endpoint.removeprefix("http://"), f"http://127.0.0.1:{self.server_port}"
+        self.target, self.url = endpoint, f"http://127.0.0.1:{self.server_port}"
         self.delay, self.failing, self.stall, self.random = delay, failing, stall, random.Random(seed)
         self.answer = lambda method, path, headers: None
         self.lock = threading.Lock()
@@ -179,23 +179,30 @@ class _Relay(BaseHTTPRequestHandler):
             # Like Amazon's, the message quotes the access key.
             text = f"<Error><Code>{error[1]}</Code><Message>Not for {KEY}</Message></Error>".encode()
             return self.reply(error[0], [("Content-Length", len(text))], text)
-        with contextlib.closing(http.client.HTTPConnection(proxy.target, timeout=120)) as server:
+        if callable(proxy.target):
+            status, headers, data = proxy.target(self.command, self.path, self.headers, body)
+            headers = headers | {"Content-Length": len(data)}
+        else:
+            status, headers, data = self.forward(body)
+        with proxy.lock:
+            proxy.bytes_read += len(data)
+        if fault != "lost":
+            self.reply(status, headers.items(), data[: len(data) // 2] if fault else data)
+        return self.drop() if fault else None
+
+    do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = relay
+
+    def forward(self, body):
+        host = self.server.target.removeprefix("http://")
+        with contextlib.closing(http.client.HTTPConnection(host, timeout=120)) as server:
             headers = {name: value for name, value in self.headers.items() if name.lower() != "expect"}
             server.request(self.command, self.path, body, headers)
             reply = server.getresponse()
             data = reply.read()
-        with proxy.lock:
-            proxy.bytes_read += len(data)
         skipped = ("connection", "transfer-encoding", "content-length")
-        kept = [pair for pair in reply.getheaders() if pair[0].lower() not in skipped]
+        kept = {name: value for name, value in reply.getheaders() if name.lower() not in skipped}
         size = reply.getheader("Content-Length", 0) if self.command == "HEAD" else len(data)
-        if fault != "lost":
-            self.reply(
-                reply.status, [*kept, ("Content-Length", size)], data[: len(data) // 2] if fault else data
-            )
-        return self.drop() if fault else None
-
-    do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = relay
+        return reply.status, kept | {"Content-Length": size}, data
 
     def reply(self, status, headers, data):
         self.send_response_only(status)
