@@ -32,7 +32,8 @@ def test_the_job_runs_as_it_is_and_finds_the_rod(tmp_path, gain):
     z, y = np.ogrid[:40, :56]
     inside = np.hypot(z - ROD_Z, y - ROD_Y) <= ROD_RADIUS
     assert np.mean(result.maps["mask"][:, :, 30] == inside) > 0.99
-    assert np.median(angles(result.directions[:, :, 30][inside], (1, 0, 0))) < 2
+    strides = [round(a / b) for a, b in zip(result.directions.voxel_size_um, (3, 2, 2), strict=True)]
+    assert np.median(angles(result.directions[:, :, 15][inside[:: strides[0], :: strides[1]]], (1, 0, 0))) < 2
     assert len(result.streamlines) > 150 and result.summary["warnings"] == []
 
 
