@@ -16,8 +16,11 @@ from scipy import ndimage
 import fbdist
 from benchmarks.measure import FBDIST, report, scratch
 
-PIXEL_UM, BLACK = 1.17, 32
-#: The middle of the external capsule as rows and columns, model-labelled from the picture, and half its width.
+#: Below the first grey lies the background, and below the second cells and vessels too.
+BLACK, DARK = 32, 100
+PIXEL_UM = 1.17
+#: The middle of the external capsule as rows and columns, model-labelled from the picture, and half its
+#: width.
 CAPSULE, HALF_WIDTH = ((173, 330, 559, 773, 987, 1273), (4260, 4286, 4326, 4357, 4364, 4354)), 55
 ROWS = (200, 1250)
 #: A point is in a loop if its streamline came within so many pixels of it, so much path earlier.
@@ -57,13 +60,20 @@ def measure(folder, name, job, image):
     path, lines = folder / f"{name}.yaml", {}
     for kind, given in (("capsule", {"points": "seeds.csv"}), ("all", {"count": 1500})):
         tracking = job["tracking"] | {"seeds": given}
-        path.write_text(yaml.safe_dump(job | {"output": name, "tracking": tracking, "fod": None, "exports": []}))
+        path.write_text(
+            yaml.safe_dump(job | {"output": name, "tracking": tracking, "fod": None, "exports": []})
+        )
         lines[kind] = list(pixels_of(fbdist.run(path, workers=0)))
     # A seed that gave no streamline reached nowhere.
     reaches = [reach(line, middle) for line in lines["capsule"]] + [0] * (len(seeds) - len(lines["capsule"]))
     outside = ~ndimage.binary_fill_holes(ndimage.uniform_filter(image.astype(np.float32), 9) > BLACK)
-    background, loops = map(np.concatenate, zip(*(astray(line, outside) for line in lines["all"]), strict=True))
-    print(f"{name}: median reach {np.median(reaches):.0f} pixels; of all points, {background.mean():.2%} in background and {loops.mean():.2%} in loops")
+    background, loops = map(
+        np.concatenate, zip(*(astray(line, outside) for line in lines["all"]), strict=True)
+    )
+    print(
+        f"{name}: median reach {np.median(reaches):.0f} pixels; "
+        f"of all points, {background.mean():.2%} in background and {loops.mean():.2%} in loops"
+    )
     return np.median(reaches), np.mean(background | loops)
 
 
@@ -77,12 +87,12 @@ def main():
         command = ["init", scan, "--voxel-size", f"{PIXEL_UM} um", "--job", folder / "init.yaml"]
         subprocess.run([*FBDIST, *map(str, command)], check=True, capture_output=True)
         ours = yaml.safe_load((folder / "init.yaml").read_text())
-        scales = {key: ours["orientation"][key] for key in ("sigma", "rho")}
         plain = {"input": ours["input"], "tracking": {"algorithm": "fact"}}
         ours_reach, lost = measure(folder, "init", ours, image)
         print(f"In background or loops: {lost:.2%} (target under 1%: {'met' if lost < 0.01 else 'MISSED'})")
-        report("Reach against plain FACT at the default scales", ours_reach / measure(folder, "plain", plain, image)[0], 2)
-        report("Reach against plain FACT at the same scales", ours_reach / measure(folder, "same", plain | {"orientation": scales}, image)[0])
+        masked = measure(folder, "masked", plain | {"mask": {"min_intensity": DARK}}, image)[0]
+        report("Reach against plain FACT in a mask without cells and vessels", ours_reach / masked, 2)
+        report("Reach against plain FACT with no mask", ours_reach / measure(folder, "bare", plain, image)[0])
 
 
 if __name__ == "__main__":

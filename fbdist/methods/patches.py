@@ -50,6 +50,11 @@ class Patches(NamedTuple):
         return self.typical("planarity") > 0.7 and self.typical("clarity") < 0.68
 
     @property
+    def are_faint(self) -> bool:
+        """Whether even the better ones hold much that is not oriented, as in most real tissue."""
+        return self.typical("clarity") < 0.75 and self.typical("clarity", 0.8) < 0.88
+
+    @property
     def are_noise(self) -> bool:
         return len(self.energy) > 0 and self.typical("clarity", 0.8) < NOISE
 

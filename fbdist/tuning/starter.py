@@ -99,11 +99,11 @@ def _orientation(found: Survey) -> Iterator[str]:
 
 def _mask(found: Survey, hints: Hints, grid: Grid, is_integer: bool) -> Iterator[str]:
     ground, narrows = found.ground, found.kind == "dense" and hints.fibres
-    yield (
-        "mask:\n"
-        if ground or narrows
-        else _noted("mask:", "no background to leave out, so every voxel counts")
-    )
+    is_faint_section = found.is_faint and grid.shape[0] == 1
+    if not (ground or narrows or is_faint_section):
+        yield _noted("mask:", "no background to leave out, so every voxel counts")
+        return
+    yield "mask:\n"
     if ground:
         key, level = (
             "min" if ground.shade == "dark" else "max",
@@ -119,21 +119,29 @@ def _mask(found: Survey, hints: Hints, grid: Grid, is_integer: bool) -> Iterator
             f"  local: {{keep: {hints.fibres}, radius: {radius} vox, margin: 0.1}}", "than the tissue around"
         )
         yield _noted("  open: 1 vox", "removes specks, and the tissue's thin rim")
+    elif ground and is_faint_section:
+        yield _noted("  open: 3 vox", "removes dust and scratches from the background")
+    if is_faint_section:
+        yield _noted("  min_confidence: 0.35", "leaves out grey matter, and fibres that cross the section")
 
 
 def _tracking(found: Survey, grid: Grid, cell: int) -> Iterator[str]:
     rho, is_sparse = found.rho_vox, found.kind == "sparse"
     yield _noted("tracking:", "leave out to skip")
-    yield _noted("  algorithm: memory", f"holds its course; or fod_deterministic, with step: {cell // 4} vox")
+    # Where the field is often wrong, a tracker that holds its course against it draws straight lines.
+    algorithm, note = (
+        ("runge_kutta", "follows the field") if found.is_faint else ("memory", "holds its course")
+    )
+    yield _noted(f"  algorithm: {algorithm}", f"{note}; or fod_deterministic, with step: {cell // 4} vox")
     yield _noted(
         f"  seeds: {{count: {10 ** min(5, max(4, int(math.log10(grid.box.size)) - 3))}}}",
         "or {spacing: 6 vox}",
     )
     yield f"  step: {0.5 if is_sparse else 1} vox\n"
     yield _noted("  max_angle: 35", "degrees per step")
-    if not is_sparse:
+    if not (is_sparse or found.is_faint):
         yield _noted(f"  memory: {max(24, round(6 * rho))} vox", "the length of path that makes its course")
-    gap = round(4 * rho) if is_sparse else max(20, round(8 * rho))
+    gap = round(4 * rho) if is_sparse or found.is_faint else max(20, round(8 * rho))
     yield _noted(f"  max_gap: {gap} vox", "how far it may go on through masked voxels")
     yield f"  min_length: {min(math.ceil(4 * rho), max(grid.shape) // 4)} vox\n"
     if max(grid.shape) > _LONG_VOX:

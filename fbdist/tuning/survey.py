@@ -26,7 +26,8 @@ _EDGE_SLOPE = -1.0
 #: A scale is clear of noise if its slope has gone at most this part of the way from the one to the other.
 #: More is allowed beside a background, whose noise the samples still hold.
 _CLEAR, _CLEAR_IF_MASKED = 0.05, 0.2
-_MOST_SECTION_SIGMA = 1.4
+#: In a plane, wider scales only find more outlines.
+_MOST_SECTION_SIGMA = 2.0
 OTHER_SHADE: dict[Shade, Shade] = {"bright": "dark", "dark": "bright"}
 
 
@@ -54,6 +55,10 @@ class Survey:
     ignored: float | None = None
     #: Whether the clearer texture lies in the darker or the brighter part of the tissue.
     fibres: Shade = "bright"
+
+    @property
+    def is_faint(self) -> bool:
+        return self.kind == "dense" and self.patches.are_faint
 
 
 def intensity_range(scan: Scan, probes: list[Probe] | None = None) -> tuple[float, float]:
@@ -93,17 +98,20 @@ def survey(scan: Scan, grid: Grid, hints: Hints) -> Survey:
             background if hints.background else None
         )
     tissue = [np.isfinite(s) & (~background.holds(s) if background else True) for s in samples]
-    at_each = [_patches(samples, grid, sigma, obstacles) for sigma in _SIGMAS[:-1].tolist()]
-    sigma = _clearest(at_each) or _clear_of_noise(samples, grid, _CLEAR_IF_MASKED if background else _CLEAR)
-    if grid.shape[0] == 1 and not _clearest(at_each):  # in a plane, wider scales only find more outlines
-        sigma = min(sigma, _MOST_SECTION_SIGMA)
-    if is_coarse and not _clearest(at_each):  # wider scales would only see larger outlines
-        sigma = min(sigma, 1.0)
+    at_each = [
+        _patches(samples, grid, sigma, obstacles)
+        for sigma in _SIGMAS[: 4 if grid.shape[0] == 1 else -1].tolist()
+    ]
+    sigma = _clearest(at_each) or _unclear_scale(samples, grid, at_each[1], background, is_coarse)
     patches, plain = at_each[_SIGMAS.tolist().index(sigma)], _patches(samples, grid, sigma)
     found = sum(int((o & t).sum()) for o, t in zip(obstacles, tissue, strict=True))
     is_harmless = len(patches.clarity) > 0 and patches.typical("clarity") > plain.typical("clarity") - 0.1
     ignored = found / max(1, sum(int(t.sum()) for t in tissue)) if is_harmless else None
-    rho = max(3, round(3 * sigma + 3) / 2) if grid.shape[0] > 1 else round(3 * sigma + 2)
+    rho = (
+        max(3, round(3 * sigma + 3) / 2)
+        if grid.shape[0] > 1
+        else round(6 * sigma if patches.are_faint else 3 * sigma + 2)
+    )
     fibres = hints.fibres or _clearer_shade(samples, tissue, obstacles, grid, sigma)
     return Survey(*span, "dense", background, sigma, rho, patches if is_harmless else plain, ignored, fibres)
 
@@ -159,6 +167,16 @@ def _clearest(at_each: list[Patches]) -> float | None:
     if unclear.min() > 1 - CLEAR:
         return None
     return float(_SIGMAS[np.argmax(unclear <= max(1.5 * unclear.min(), 0.025))])
+
+
+def _unclear_scale(
+    samples: Samples, grid: Grid, at_one: Patches, background: Ground | None, is_coarse: bool
+) -> float:
+    """σ for a scan whose texture is clear at no scale."""
+    if grid.shape[0] == 1 and at_one.are_faint and not is_coarse:
+        return _MOST_SECTION_SIGMA  # the finest scales then follow the grain of the noise
+    sigma = _clear_of_noise(samples, grid, _CLEAR_IF_MASKED if background else _CLEAR)
+    return min(sigma, 1.0 if is_coarse else _MOST_SECTION_SIGMA if grid.shape[0] == 1 else sigma)
 
 
 def _clear_of_noise(samples: Samples, grid: Grid, allowance: float) -> float:
