@@ -85,7 +85,11 @@ def _plain(sheet: Sheet, first_line: int, width: int) -> NDArray[np.float64] | N
 
 def _is_title(cells: list[str]) -> bool:
     """Three words may be a header that is not understood, and are not passed over."""
-    return sum(map(bool, cells)) != 3 and not re.match(r"[-+.\d]", cells[0])
+    return (
+        sum(map(bool, cells)) != 3
+        and not re.match(r"[-+.\d]", cells[0])
+        and sum(map(Sheet.is_number, cells)) < 2
+    )
 
 
 def _headings(cells: list[str]) -> list[tuple[str, str]]:

@@ -80,6 +80,7 @@ def test_points_are_read_however_they_were_saved(content, tmp_path):
         ("x,y,z\n#DIV/0!,2,3\n4,5,6\n", ':2: "#DIV/0!" is not a number'),
         ("id,x,y,z\na,1,2,3\nTotal,1,2,3\n", ":3: is a row of totals"),
         ("x,y\n1,2\n", "no column z"),
+        (",2,3\n4,5,6\n", ":1: a number is missing"),
         ("0,1,2\n4,5,6\n", "may be a point or a header"),
         ("# positions in mm\nx,y,z\n1,2,3\n", ":1: speaks of mm"),
         ("x,y,z,unit\n1,2,3,mm\n", "column of units"),

@@ -34,6 +34,8 @@ class MapSeries:
         self.name = str(files.path[0]) + (" and the files after it" if len(files.path) > 1 else "")
         self.no_data = no_data
         self.settings: Any = {"files": len(self.scans)} | ({} if no_data is None else {"no_data": no_data})
+        if any(scan.corrected for scan in self.scans):
+            self.settings["corrected"] = True
         first = self.scans[0]
         for scan in self.scans:
             if scan.shape[1:] != first.shape[1:]:
