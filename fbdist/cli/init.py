@@ -48,6 +48,8 @@ def init(
         str | None, typer.Option(metavar="NAME", help="Which array, in a file that holds several.")
     ] = None,
     channel: Annotated[int | None, typer.Option(min=0, metavar="N", help="Which channel, from 0.")] = None,
+    time: Annotated[int | None, typer.Option(min=0, metavar="N", help="Which time point, from 0.")] = None,
+    axes: Annotated[str | None, typer.Option(metavar="LETTERS", help="The file's axes, as in czyx.")] = None,
     kind: Annotated[
         Literal["dense", "sparse"] | None,
         typer.Option(help="Packed fibres, or lone labelled axons. Default: as the samples look."),
@@ -83,8 +85,10 @@ def init(
         raise InputError(
             "--preset: cannot go with --kind, --fibres or --background, as it fixes the method. Keep one."
         )
-    options = {key: v for key, v in (("dataset", dataset), ("channel", channel)) if v is not None}
-    scan = modality_named(method_of(protocol)).open(Location.parse(source), **options)
+    chosen = {"dataset": dataset, "channel": channel, "time": time, "axes": axes and axes.lower()}
+    scan = modality_named(method_of(protocol)).open(Location.parse(source), **chosen)
+    chosen["dataset"] = scan.selection.dataset  # A pattern at the end of the path has become one.
+    options = {key: value for key, value in chosen.items() if value is not None}
     grid = _grid_of(scan, voxel_um)
     found = None if protocol else survey(scan, grid, hints)
     lowest, highest = (found.lowest, found.highest) if found else intensity_range(scan)

@@ -90,15 +90,16 @@ class Hdf5Scan(Scan):
         """By the conventions of netCDF and NeXus."""
         if text(data, "_Unsigned").lower() == "true" and self.dtype.kind == "i":
             self.dtype, self.corrected = np.dtype(f"u{self.dtype.itemsize}"), True
-        slope, intercept = (
-            float(text(data, n) or default) for n, default in (("scale_factor", 1), ("add_offset", 0))
-        )
+        slope, intercept = 1.0, 0.0
+        if "add_offset" in data.attrs or "_NCProperties" in data.file.attrs:  # Elsewhere it may be a zoom.
+            slope, intercept = float(text(data, "scale_factor") or 1), float(text(data, "add_offset") or 0)
         if text(data.parent, "NX_class") == "NXdata":
             factor, offset = (
                 _field(data, name, default) for name, default in (("scaling_factor", 1), ("offset", 0))
             )
             slope, intercept = slope * factor, (intercept + offset) * factor
         if (slope, intercept) != (1, 0):
+            self._warn(f"its values are {slope:g} times the stored ones plus {intercept:g}, as it says.")
             self.unscaled, self.scaling, self.corrected = self.dtype, (slope, intercept), True
             self.dtype, self.inflation = np.result_type(self.dtype, np.float32), 3
 

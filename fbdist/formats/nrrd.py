@@ -1,6 +1,8 @@
 """NRRD, with its header attached or apart. It lists axes from the fastest."""
 
 import itertools
+import math
+import sys
 from typing import Any
 
 import nrrd
@@ -14,6 +16,7 @@ from fbdist.formats.scan import ScanChoice
 from fbdist.geometry.units import micrometres_per
 
 _CODECS = {"raw": None, "gzip": "deflate", "gz": "deflate", "bzip2": "bzip2", "bz2": "bzip2"}
+_CODECS |= dict.fromkeys(("ascii", "text", "txt"), "text")
 _KINDS = {"domain": "", "space": "", "???": "", "none": "", "time": "t", "rgb-color": "s", "rgba-color": "s"}
 #: What takes each space to RAS.
 _SIGNS = {"left-posterior-superior": (-1, -1, 1), "lps": (-1, -1, 1)}
@@ -48,12 +51,18 @@ class NrrdScan(BinaryScan):
                 start += sum(len(file.readline()) for _ in range(header["lineskip"]))
         skip, codec = header.get("byteskip", 0), _CODECS[encoding]
         letters, dtype = _letters(header), nrrd.reader._determine_datatype(header)
-        if codec and skip < 0:
-            raise InputError(f"{location}: has a byte skip of -1 in compressed data. Save it as one .nrrd.")
-        source, offset = (
-            (Packed(data, codec, start), skip) if codec else (data, -1 if skip < 0 else start + skip)
-        )
-        self._lay_out(source, offset, header["sizes"][::-1], dtype, letters)
+        sizes = header["sizes"][::-1]
+        if codec == "text":
+            self._lay_out(Packed(data, codec, start), 0, sizes, np.float64, letters)
+            self.dtype = dtype
+        elif codec:
+            packed = Packed(data, codec, start)
+            if skip < 0:
+                with packed.open() as stream:
+                    skip = stream.seek(sys.maxsize) - math.prod(map(int, sizes)) * dtype.itemsize
+            self._lay_out(packed, skip, sizes, dtype, letters)
+        else:
+            self._lay_out(data, -1 if skip < 0 else start + skip, sizes, dtype, letters)
         self._place(header)
 
     def _place(self, header: dict[str, Any]) -> None:

@@ -39,7 +39,9 @@ class OmeSet(NamedTuple):
             return cls(holder, _metadata(holder))
         found = cls(location, root)
         planes = [] if root is None else root.iterfind("{*}Image/{*}Pixels/{*}TiffData")
-        return found if any(found.name_of(data) != location.name for data in planes) else None
+        names = {found.name_of(data) for data in planes}
+        is_renamed = len(names) == 1 and not beside(location, min(names)).exists()
+        return found if names - {location.name} and not is_renamed else None
 
     def name_of(self, data: Any) -> str:
         """The file of a TiffData element. One that was renamed still knows itself by its UUID."""

@@ -3,7 +3,9 @@
 import bz2
 import functools
 import io
+import itertools
 import lzma
+import re
 import sys
 import threading
 import zlib
@@ -27,7 +29,7 @@ _unchecked: ContextVar[dict[Any, "_Unpacked"] | None] = ContextVar("unchecked", 
 
 class Packed(NamedTuple):
     location: Location
-    #: "deflate" (with the frame of gzip or of zlib), "bzip2", "xz", "lzw" or "packbits".
+    #: "deflate" (with the frame of gzip or of zlib), "bzip2", "xz", "lzw", "packbits", or "text" for float64.
     codec: str
     start: int = 0
     #: None for up to the end of the file.
@@ -135,6 +137,8 @@ def _pieces(packed: Packed) -> Iterator[bytes | bytearray]:
             yield from _lzw(stored)
         elif packed.codec == "packbits":
             yield from _packbits(stored)
+        elif packed.codec == "text":
+            yield from _text(stored)
         else:
             yield from _framed(stored, packed.codec)
 
@@ -188,6 +192,13 @@ def _lzw(stored: Iterator[bytes]) -> Iterator[bytes | bytearray]:
         if codes[last] != _LZW_CLEAR:
             return
         bit += count
+
+
+def _text(stored: Iterator[bytes]) -> Iterator[bytes]:
+    held = b""
+    for data in itertools.chain(stored, [b" "]):
+        *words, held = re.split(rb"[\s,]+", held + data)
+        yield np.array([float(word) for word in words if word]).tobytes()
 
 
 def _packbits(stored: Iterator[bytes]) -> Iterator[bytes | bytearray]:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -60,7 +61,11 @@ class TiffScan(Scan):
                 self._lay_out([page], page.shape, "YX", page.dataoffsets[0] if page.is_final else None)
             elif numbers is not None:
                 self._open_pages(tiff, numbers)
-            elif len(tiff.pages) == 1 and tiff.is_ome and "FileName" in page.description:
+            elif (
+                len(tiff.pages) == 1
+                and tiff.is_ome
+                and len(set(re.findall('FileName="(.*?)"', page.description))) > 1
+            ):
                 self._open_pages(tiff, [0])
                 self._state_level(*stated_size(tiff, 0, page), self.factors)
             else:

@@ -1,5 +1,6 @@
 """Zarr arrays through zarr-python, where tensorstore lacks a codec or a store, or is stricter."""
 
+import asyncio
 import warnings
 from collections.abc import AsyncIterator, Iterable
 from typing import Any
@@ -12,7 +13,22 @@ from fbdist.files.location import Location
 
 def open_array(location: Location, version: Any) -> Any:
     with warnings.catch_warnings(action="ignore"):
+        if version == 2 and b"imagecodecs_" in (location / ".zarray").read_bytes():
+            from imagecodecs.numcodecs import register_codecs
+
+            register_codecs(verbose=False)
         return zarr.open_array(_Folder(location), mode="r", zarr_format=version)
+
+
+def _fetched(location: Location, span: Any) -> bytes:
+    if span is None:
+        return location.read_bytes()
+    with location.open() as file:
+        if isinstance(span, RangeByteRequest):
+            file.seek(span.start)
+            return file.read(span.end - span.start)
+        file.seek(*(span.offset, 0) if isinstance(span, OffsetByteRequest) else (-span.suffix, 2))
+        return file.read()
 
 
 class _Folder(Store):
@@ -29,18 +45,9 @@ class _Folder(Store):
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         try:
-            if byte_range is None:
-                return prototype.buffer.from_bytes((self.location / key).read_bytes())
-            with (self.location / key).open() as file:
-                if isinstance(byte_range, RangeByteRequest | OffsetByteRequest):
-                    start = file.seek(
-                        byte_range.start if isinstance(byte_range, RangeByteRequest) else byte_range.offset
-                    )
-                    return prototype.buffer.from_bytes(
-                        file.read(getattr(byte_range, "end", start - 1) - start)
-                    )
-                file.seek(-byte_range.suffix, 2)
-                return prototype.buffer.from_bytes(file.read())
+            return prototype.buffer.from_bytes(
+                await asyncio.to_thread(_fetched, self.location / key, byte_range)
+            )
         except (FileNotFoundError, NotADirectoryError):
             return None
 

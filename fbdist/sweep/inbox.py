@@ -9,6 +9,8 @@ from fbdist.files.location import Location, is_stray
 _SIDE_SUFFIXES = (".yaml", ".yml")
 #: Files that lie beside scans, and copies that are still under way. Anything else is tried as a scan.
 _NO_SCANS = (".txt", ".md", ".json", ".csv", ".log", ".xml", ".pdf", ".md5", ".sha256", ".part", ".tmp", "~")
+#: A header apart is found from its data file.
+_HEADERS = (".info", ".vgi", ".mhd", ".nhdr", ".hdr")
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ def arrivals(inbox: Location, not_scans: list[Location]) -> list[Arrival]:
     }
     found = []
     for entry in entries.values():
-        if entry.is_dir or not entry.name.lower().endswith(_NO_SCANS + _SIDE_SUFFIXES):
+        if entry.is_dir or not entry.name.lower().endswith(_NO_SCANS + _HEADERS + _SIDE_SUFFIXES):
             name = _stem(entry)
             sides = [stem + suffix for stem in (name, entry.name) for suffix in _SIDE_SUFFIXES]
             side_files = {inbox / side: entries[side] for side in sides if side in entries}

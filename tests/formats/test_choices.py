@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 import scipy.io
 import tifffile
-from support import texture
+from support import cli, texture
 from support.formats import ome_set, opened, read, whole
 
 from fbdist.errors import InputError
+from fbdist.job.load import load_job
 
 VOLUME = texture((5, 20, 24)).astype(np.uint8)
 
@@ -121,3 +122,19 @@ def test_a_sound_file_of_a_foreign_format_is_told_its_converter(tmp_path):
     scipy.io.netcdf_file(tmp_path / "a.h5", "w").close()
     with pytest.raises(InputError, match=r"is netCDF 3.*nccopy"):
         opened(tmp_path / "a.h5")
+
+
+def test_slices_need_no_suffix(tmp_path):
+    for k, plane in enumerate(VOLUME):
+        tifffile.imwrite(tmp_path / f"image.{k:03}", plane)
+    assert np.array_equal(read(tmp_path), VOLUME)
+
+
+def test_init_takes_the_choices_that_it_asks_for(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", np.stack([0 * VOLUME, VOLUME]), photometric="minisblack")
+    job = tmp_path / "job.yaml"
+    status, _, err = cli(
+        "init", tmp_path / "a.tif", "--voxel-size", "1 um", "--job", job, "--axes", "tzyx", "--time", 1
+    )
+    assert status == 0, err
+    assert (load_job(job).job.input.axes, load_job(job).job.input.time) == ("tzyx", 1)

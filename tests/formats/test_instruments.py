@@ -171,3 +171,13 @@ def test_a_missing_library_is_named_with_its_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pylibCZIrw.czi", None)
     with pytest.raises(InputError, match=r'pip install "fbdist\[czi\]"'):
         opened(tmp_path / "a.czi")
+
+
+def test_nrrd_as_text_and_as_a_header_for_another_formats_file(tmp_path):
+    nrrd.write(str(tmp_path / "text.nrrd"), VOLUME, {"encoding": "ascii"}, index_order="C")
+    FORMATS["two.nii.gz"][0](tmp_path / "a.nii.gz", VOLUME)
+    (tmp_path / "a.nhdr").write_text(
+        "NRRD0004\ntype: uchar\ndimension: 3\nsizes: 24 20 6\nencoding: gzip\nbyte skip: -1\ndata file: "
+        "a.nii.gz\n"
+    )
+    assert all(np.array_equal(read(tmp_path / name), VOLUME) for name in ("text.nrrd", "a.nhdr"))

@@ -5,12 +5,14 @@ import json
 import shutil
 import zipfile
 
+import h5py
+import hdf5plugin
 import numcodecs
 import numpy as np
 import pytest
 import tensorstore as ts
 import zarr
-from support import cli, texture, write_job
+from support import cli, run_job, texture, write_job
 from support.formats import FORMATS, opened, read, whole
 
 from fbdist.errors import InputError
@@ -135,3 +137,16 @@ def test_an_n5_level_has_its_own_voxel_size_wherever_the_factors_are(group, fine
         edit(tmp_path / "c0/attributes.json", **group)
     for scan in (opened(tmp_path, level=1), opened(tmp_path / "c0/s1")):
         assert scan.stated.voxel_um == (4, 2, 2) and np.array_equal(whole(scan), VOLUME[::2, ::4, ::4])
+
+
+def test_workers_on_ray_read_a_zip_and_a_plugins_compression(tmp_path):
+    ome_zarr(tmp_path / "a.zarr")
+    shutil.make_archive(tmp_path / "a", "zip", tmp_path / "a.zarr")
+    with h5py.File(tmp_path / "mask.h5", "w") as file:
+        file.create_dataset("mask", data=np.ones_like(VOLUME), **hdf5plugin.Bitshuffle())
+    zipped = run_job(tmp_path, tmp_path / "a.zip", 1, voxel_size=None, mask={"path": "mask.h5"}).directions[
+        ...
+    ]
+    assert zipped.any() and np.array_equal(
+        zipped, run_job(tmp_path, tmp_path / "a.zarr", voxel_size=None, name="b").directions[...]
+    )
