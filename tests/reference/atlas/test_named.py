@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import tifffile
 import yaml
+from scipy import ndimage
 from support import angles, cli
 from support.atlas import (
     ATLAS_SHAPE,
@@ -147,12 +148,13 @@ def test_exports_lie_in_the_atlas_and_are_reoriented(out):
     points = from_middle(
         nibabel.affines.apply_affine(fod.affine, np.moveaxis(np.indices(fod.shape[:3]), 0, -1))
     )
+    cells = nibabel.affines.apply_affine(np.linalg.inv(fod.affine), POINTS - from_middle(0))
     jacobians = np.stack(np.gradient(POINTS, axis=(2, 1, 0)), -1)
     moved = (jacobians @ fbdist.open_result(out).directions[...][..., None])[..., 0]
     for sign in (1, -1):
-        some = moved[(labels_at(POINTS) == NUCLEUS) & (sign * POINTS[..., 0] > 0.5)]
-        truth = np.linalg.eigh(some.T @ some)[1][:, 2]
         inside = (labels_at(points) == NUCLEUS) & (sign * points[..., 0] > 0.5)
+        some = moved[ndimage.map_coordinates(inside, np.moveaxis(cells, -1, 0), order=0)]
+        truth = np.linalg.eigh(some.T @ some)[1][:, 2]
         assert angles(fit_scatter(scatter_of(fod.get_fdata()[inside].sum(0))).axis, truth) < 1.5
     for streamline in nibabel.streamlines.load(out / "exports/streamlines_in_atlas.tck").streamlines:
         assert np.linalg.norm(from_middle(streamline) - [1, 0.8, -0.5], axis=1).min() < 1
