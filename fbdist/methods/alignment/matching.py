@@ -5,6 +5,7 @@ The scan is sampled and the reference looked up, so a matrix leads from the scan
 
 import copy
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,10 +65,15 @@ class Samples:
             (values_at(ours, points).clip(0, 1), np.ascontiguousarray(theirs.values.clip(0, 1), np.float32))
             for ours, theirs in zip(scan, reference, strict=False)
         ]
-        self._reference, self._count = reference[0], len(points)
+        self._reference, self._count, self._likenesses = reference[0], len(points), 1
         index, counts = np.array(np.nonzero(chosen)), np.array(chosen.shape) // _BLOCK + 2
         cuts = (np.ravel_multi_index(tuple((index + shift) // _BLOCK), counts) for shift in (0, _BLOCK // 2))
         self._blocks = np.array([cut + n * counts.prod() for n, cut in enumerate(cuts)])
+
+    def add_likeness(self, image: WorkingImage) -> None:
+        """A further image on the reference's lattice, to compare the scan with."""
+        self._pairs.insert(1, (self._pairs[0][0], np.ascontiguousarray(image.values.clip(0, 1), np.float32)))
+        self._likenesses += 1
 
     def _sampled(self, points: Doubles) -> Iterator[tuple[Doubles, Doubles, Doubles]]:
         """Our values, and theirs at points (3, n) with their slopes."""
@@ -80,13 +86,18 @@ class Samples:
 
     def compared(self, points: Doubles) -> tuple[float, Doubles]:
         """The similarity to the reference at points (3, n), and its gradient."""
-        ((ours, theirs, pull), *silhouettes), gain = self._sampled(points), np.zeros(self._count)
-        score = similarity.information(ours, theirs, 16 if self._count < 20_000 else 32, gain)
-        score += similarity.correlation(ours, theirs, self._blocks, gain)
-        pull *= gain
-        for ours, theirs, slopes in silhouettes:
-            score += _SILHOUETTE * (0.1 - float(np.mean((ours - theirs) ** 2)))
-            pull += slopes * ((ours - theirs) * (2 * _SILHOUETTE / self._count))
+        score, pull = 0.0, np.zeros(points.shape)
+        for n, (ours, theirs, slopes) in enumerate(self._sampled(points)):
+            if n < self._likenesses:
+                gain = np.zeros(self._count)
+                part = similarity.information(ours, theirs, 16 if self._count < 20_000 else 32, gain)
+                part += similarity.correlation(ours, theirs, self._blocks, gain)
+                weight = 1 / self._likenesses
+            else:
+                part, gain = 0.1 - float(np.mean((ours - theirs) ** 2)), (ours - theirs) * (2 / self._count)
+                weight = _SILHOUETTE
+            slopes *= weight * gain
+            score, pull = score + weight * part, np.add(pull, slopes, out=pull)
         return score, pull / self._reference.spacing[:, None]
 
     def correlation(self, points: Doubles) -> float:
@@ -236,7 +247,11 @@ def deformed(scan: Specimen, reference: Specimen, matrix: Doubles, size: float) 
             chosen &= ~(ndimage.maximum_filter(lost, 7) & ~scan.flags_at(scan.tissue, in_scan))
         if chosen.sum() < 100:
             continue
-        samples = Samples(chosen, in_scan[chosen], scan.blurred(side / scale), reference.blurred(side))
+        ours, theirs = scan.blurred(side / scale), reference.blurred(side)
+        samples = Samples(chosen, in_scan[chosen], ours, theirs)
+        if reference.divisions is not None:
+            greys = values_at(scan.image, in_scan[chosen])
+            samples.add_likeness(_painted(reference, moved[chosen], greys).blurred(side))
         _fit(spline, lattice, chosen, samples, size, iterations)
     assert spline
     lattice = lattice_over(outline, max(spline.spacing / 4, finest), size / 6)
@@ -247,6 +262,14 @@ def deformed(scan: Specimen, reference: Specimen, matrix: Doubles, size: float) 
     )
     warp = Warp.of(grid, spline.on(lattice).transpose(0, 3, 2, 1).astype(np.float32, order="C"))
     return Transform(back, warp.reversed())
+
+
+def _painted(atlas: Specimen, points: Doubles, greys: Doubles) -> WorkingImage:
+    """The atlas with each division in the median of the greys that fall in it."""
+    assert atlas.divisions is not None
+    met, numbers = atlas.flags_at(atlas.divisions, points), np.arange(atlas.divisions.max() + 1)
+    medians = np.where(np.isin(numbers, met), ndimage.median(greys, met, numbers), np.median(greys))
+    return replace(atlas.image, values=medians.astype(np.float32)[atlas.divisions])
 
 
 def _fit(
@@ -296,10 +319,15 @@ def judged(scan: Specimen, reference: Specimen, transform: Transform, size: floa
     inner = ndimage.minimum_filter((ours & theirs) | ~seen, 5) & seen
     if inner.sum() < 100:
         return Fit(float(dice), 0.0, 0.0)
-    samples = Samples(inner, points[inner], scan.blurred(side), reference.blurred(side / scale))
+    images, detail = [reference.image], 0.0
+    if reference.divisions is not None:
+        images.append(_painted(reference, moved[seen], values_at(scan.image, points[seen])))
     steps = [
         sign * 4 * side / scale * axis for axis in np.eye(3)[np.array(seen.shape) > 1] for sign in (1, -1)
     ]
-    fitted, *chance = (samples.correlation((moved[inner] + step).T) for step in (0, *steps))
+    for image in images:
+        samples = Samples(inner, points[inner], [scan.image.blurred(side)], [image.blurred(side / scale)])
+        fitted, *chance = (samples.correlation((moved[inner] + step).T) for step in (0, *steps))
+        detail = max(detail, fitted / max(float(np.mean(chance)), 1e-3))
     volumes = np.linalg.det(transform.jacobians(moved[inner][::7])) * np.linalg.det(transform.matrix)
-    return Fit(float(dice), fitted / max(float(np.mean(chance)), 1e-3), float((volumes <= 0).mean()))
+    return Fit(float(dice), detail, float((volumes <= 0).mean()))

@@ -35,6 +35,8 @@ class Specimen:
     known: Flags
     #: Where there is surely no tissue, however dark some tissue may be.
     empty: Flags
+    #: Of an atlas: the number of the division at each voxel, and 0 outside.
+    divisions: NDArray[np.intp] | None = None
 
     @classmethod
     def filling(cls, image: WorkingImage) -> "Specimen":
@@ -96,10 +98,11 @@ class Specimen:
         chosen = np.linspace(0, len(index) - 1, min(most, len(index))).astype(int)
         return np.asarray(index[chosen] * self.image.spacing + self.image.origin)
 
-    def flags_at(self, flags: Flags, points: Doubles, beyond: bool = False) -> Flags:
+    def flags_at(self, flags: NDArray[Any], points: Doubles) -> NDArray[Any]:
+        """Of the nearest voxels, and zero beyond the image."""
         index = np.rint(applied(np.linalg.inv(self.image.affine), points)).astype(np.intp)
         inside = index.clip(0, np.array(flags.shape) - 1)
-        return np.where((index == inside).all(-1), flags[tuple(np.moveaxis(inside, -1, 0))], beyond)
+        return np.where((index == inside).all(-1), flags[tuple(np.moveaxis(inside, -1, 0))], False)
 
 
 def _edges(values: Doubles) -> Doubles:

@@ -3,6 +3,7 @@
 A code is twice the structure's place in the tree, counted from 1, plus 1 on the right. Zero is outside.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -28,6 +29,7 @@ from fbdist.storage.volume import Volume
 SIDES = ("left", "right")
 #: Halves that differ by more are not taken for the hemispheres.
 _MOST_IMBALANCE = 0.04
+_LEAST_DIVISION = 0.005
 
 
 def code_count(tree: Tree) -> int:
@@ -37,6 +39,16 @@ def code_count(tree: Tree) -> int:
 def by_code(values: Sequence[Any], dtype: Any) -> NDArray[Any]:
     """From a value for each structure, that of each code."""
     return np.repeat(np.array([0, *values], dtype), 2)
+
+
+def divisions_of(codes: NDArray[Any], tree: Tree) -> NDArray[np.intp]:
+    """Numbers each voxel by the smallest structure around it that is no small part of the brain."""
+    sizes, own = Counter[int](), np.bincount(codes.ravel() // 2)[1:]
+    for structure, voxels in zip(tree.structures, own.tolist(), strict=False):
+        sizes.update(dict.fromkeys(structure.path, voxels))
+    least = _LEAST_DIVISION * own.sum()
+    ids = [next((id for id in s.path[::-1] if sizes[id] >= least), s.path[0]) for s in tree.structures]
+    return np.unique(by_code(ids, np.int64), return_inverse=True)[1][codes]
 
 
 def cubes_of(grid: Grid) -> Tiling:

@@ -82,7 +82,7 @@ def _plan_registration(draft: Draft, job: Atlas) -> RegisteredAtlas:
         Space.of(draft, "atlas", "atlas", "atlas", grid),
         plan_given(draft, job, files.template.grid),
     )
-    held = draft.add(RegisterAtlas(draft, job, space, (scan, template, encode.codes), given)).held
+    held = draft.add(RegisterAtlas(draft, job, files.tree, space, (scan, template, encode.codes), given)).held
     cells = draft.grid.coarsened(draft.grid.whole_voxels(files.labels.grid.vox_um / 4))
     draft.facts |= {"atlas": files.name, "atlas_voxel_um": files.labels.grid.voxel_um}
     codes = CodesInScan(encode.codes, space, held, cells, job.hemisphere)

@@ -8,10 +8,11 @@ import numpy as np
 from fbdist.engine.stage import ResultStage
 from fbdist.errors import InputError
 from fbdist.files.tables import rounded, write_table
+from fbdist.formats.structures import Tree
 from fbdist.geometry.anatomy import letters_of, mirrored, rotation_of_letters
 from fbdist.geometry.transform import Points, Transform, applied, rotation_of
 from fbdist.job.atlas import Atlas
-from fbdist.reference.atlas.codes import SIDES
+from fbdist.reference.atlas.codes import SIDES, divisions_of
 from fbdist.reference.atlas.given import Ants, Brainreg
 from fbdist.reference.registration.blocks import LABEL, LIBRARY_BYTES, WholeStage
 from fbdist.reference.registration.space import Space
@@ -68,6 +69,7 @@ class RegisterAtlas(ResultStage[AtlasFit], WholeStage):
         self,
         draft: Draft,
         job: Atlas,
+        tree: Tree,
         space: Space,
         images: tuple[Layer, Layer, Layer],
         given: Brainreg | Ants | None,
@@ -75,6 +77,7 @@ class RegisterAtlas(ResultStage[AtlasFit], WholeStage):
         """`images` are the coarse scan, the coarse template and the codes."""
         (self.scan, self.template, self.codes), self.space, self.given = images, space, given
         self.letters, self.side, self.affine = job.orientation, job.hemisphere, job.registration == "affine"
+        self.tree = tree
         self.held = draft.folder.layer("atlas/held", self.scan.grid, LABEL)
         self.table = draft.folder / "tables/atlas_registration.csv"
         self.reads = [*images, *(given.reads if given else [])]
@@ -93,7 +96,7 @@ class RegisterAtlas(ResultStage[AtlasFit], WholeStage):
         codes = sample(self.codes.grid, self.codes.read, self.codes.dtype, grid, grid.box, False).T
         scan, right, rival = Specimen.of(values, self.scan.grid), codes % 2 == 1, None
         atlas = replace(Specimen.filling(scaled(self.template.read(grid.box), grid)), tissue=codes > 0)
-        size = brains.size_of(atlas)
+        atlas, size = replace(atlas, divisions=divisions_of(codes, self.tree)), brains.size_of(atlas)
         with matching.repeatable():
             if self.given:
                 transform = self.given.transform(self.scan.grid, grid)
