@@ -104,9 +104,7 @@ def main(names):
         verdict = "met" if scores[0] > scores[1] - 0.02 else "MISSED"
         print(f"{name}: mean Dice {scores[0]:.3f}, ANTs {scores[1]:.3f} (within 0.02: {verdict})")
         report(f"{name}: speed over ANTs", their_time / our_time, 1, f"{our_time:.1f} s, {their_time:.1f} s")
-        print(
-            f"{name}: a job on ANTs' transform has its labels at Dice {mean_dice(taken_over, theirs):.3f}"
-        )
+        print(f"{name}: a job on ANTs' transform has its labels at Dice {mean_dice(taken_over, theirs):.3f}")
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from fbdist.methods.alignment.specimen import Flags, Specimen
 
 #: Beyond any of these, a fit is called poor.
-_LEAST_DICE, _LEAST_DETAIL, _MOST_FOLDED, _MOST_STRAIN, _MOST_SCALE = 0.88, 1.4, 0.005, 1.6, 1.7
+_LEAST_DICE, _LEAST_DETAIL, _MOST_FOLDED, _MOST_STRAIN, _MOST_SCALE = 0.88, 1.5, 0.005, 1.6, 1.7
 #: A fit elsewhere that scores this share of the best cannot be told from it.
 _TIE = 0.95
 #: A hemisphere has at least this share of its tissue on its own side.
@@ -97,6 +97,7 @@ class RegisterAtlas(ResultStage[AtlasFit], WholeStage):
         scan, right, rival = Specimen.of(values, self.scan.grid), codes % 2 == 1, None
         atlas = replace(Specimen.filling(scaled(self.template.read(grid.box), grid)), tissue=codes > 0)
         atlas, size = replace(atlas, divisions=divisions_of(codes, self.tree)), brains.size_of(atlas)
+        _check_labels_on(atlas)
         with matching.repeatable():
             if self.given:
                 transform = self.given.transform(self.scan.grid, grid)
@@ -174,6 +175,16 @@ class RegisterAtlas(ResultStage[AtlasFit], WholeStage):
                 f"{mirrored(fit.orientation)}. Set atlas.orientation to the true one."
             )
         return warnings
+
+
+def _check_labels_on(atlas: "Specimen") -> None:
+    """A wrong letter in the orientation of the labels leaves their extent as it is."""
+    greys = atlas.image.values - atlas.image.values.mean()
+    own, *flipped = (abs(greys[np.flip(atlas.tissue, axes)].sum()) for axes in ((), 0, 1, 2))
+    if max(flipped) > 1.03 * own:
+        raise InputError(
+            "atlas.labels: lie better on the template when flipped. Check the orientation of both files."
+        )
 
 
 def _share_on_right(atlas: "Specimen", right: "Flags", points: Points) -> float:

@@ -72,7 +72,7 @@ def _open_folder(folder: Location) -> AtlasFiles:
 
 
 def _open_file(draft: Draft, file: AtlasFile, name: str, beside: PlacedScan | None) -> PlacedScan:
-    """Only a NIfTI's header is believed about the axes: those of the Allen Institute's NRRDs are wrong."""
+    """Only a NIfTI's header is believed about the axes: atlases' NRRDs often state wrong ones."""
     key, scan = f"atlas.{name}", open_scan(file.path, of_labels=beside is not None, **file.selection)
     is_headed = is_nifti(file.path) and scan.anchored and not (file.orientation or file.voxel_size)
     if scan.shape[0] == 1:

@@ -112,7 +112,7 @@ class AngularDifference(BlockStage):
             )
         slices = np.zeros(self.ours.grid.shape[0], np.int64)
         slices[box.slices[0]] = both.sum((1, 2))
-        return tally | {"scatter": scatter, "slices": slices, "fibre": int(np.count_nonzero(ours.any(0)))}
+        return tally | {"scatter": scatter, "slices": slices}
 
     def finish(self, tally: Tally) -> None:
         names = ["all", *self.regions]
@@ -131,7 +131,8 @@ class AngularDifference(BlockStage):
         rows = ([name, n, n + 1, v] for name, c in zip(names, degrees, strict=True) for n, v in enumerate(c))
         write_table(self.histogram, ["region", "from_deg", "to_deg", "voxels"], rows)
         scatter = tally.get("scatter", np.zeros((2, _TURNS**2))).reshape(2, _TURNS, _TURNS).tolist()
-        shown = int(np.argmax(tally.get("slices", 0)))
+        below = np.cumsum(tally.get("slices", 0))
+        shown = int(np.searchsorted(below, below[-1] / 2))
         self.note.write(
             {"histogram": degrees[0], "scatter": scatter, "slice": shown, "all": _summary(counts[0])}
         )

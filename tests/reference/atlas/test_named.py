@@ -189,6 +189,9 @@ def test_an_atlas_of_files_takes_a_matrix_from_ants(folder, tmp_path, moving):
         "tree": "tree.csv",
         "transform": {"path": "ants.txt", "format": "ants", "moving": moving},
     }
+    if moving == "scan":
+        with pytest.raises(fbdist.InputError, match="better on the template when flipped"):
+            quick_run(atlas_job(tmp_path, points, atlas, name="flipped"), atlas__labels__orientation="lai")
     quick_run(atlas_job(tmp_path, points, atlas, mask={"structure": "cc", "hemisphere": "left"}))
     found = fbdist.open_result(tmp_path / "out").maps["mask"][...] > 0
     assert (
