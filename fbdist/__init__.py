@@ -10,6 +10,7 @@ from fbdist.errors import FbdistError, InputError, RunError
 
 if TYPE_CHECKING:
     from fbdist.api.comparing import cohort, compare
+    from fbdist.api.drawing import figure
     from fbdist.api.in_memory import OrientationField, orientation
     from fbdist.api.result import Result, open_result
     from fbdist.api.running import run
@@ -23,6 +24,7 @@ __all__ = [
     "RunError",
     "cohort",
     "compare",
+    "figure",
     "open_result",
     "orientation",
     "run",
@@ -34,6 +36,7 @@ _HOMES = {
     "OrientationField": "in_memory",
     "cohort": "comparing",
     "compare": "comparing",
+    "figure": "drawing",
     "orientation": "in_memory",
     "Result": "result",
     "open_result": "result",

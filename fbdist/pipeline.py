@@ -1,5 +1,6 @@
 """From a job to its plan: the planners, in the order that their stages run."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
@@ -20,6 +21,7 @@ from fbdist.stages.orientation.method import MaskedMethod
 from fbdist.stages.orientation.sparse import at_each_voxel, masked
 from fbdist.stages.orientation.stage import plan_orientation
 from fbdist.stages.pyramids import plan_pyramids
+from fbdist.stages.regions.planner import plan_region
 from fbdist.stages.sources import Region
 from fbdist.stages.tracking.planner import plan_tracking, usual_choice
 from fbdist.stages.tracking.stage import Track
@@ -39,6 +41,7 @@ class JobPlan(Plan):
     volume: Volume | None
     #: The scan is not to be read far outside it.
     readable: Region | None
+    regions: Mapping[str, Region]
     source: MaskedMethod
     directions: Directions
     fods: Fods | None
@@ -107,6 +110,7 @@ def make_plan(loaded: LoadedJob, folder: ResultFolder | None = None) -> JobPlan:
         whole_grid=draft.whole_grid or draft.grid,
         volume=draft.volume,
         readable=mask_file(draft),
+        regions={name: plan_region(draft, spec, f"regions.{name}") for name, spec in job.regions.items()},
         source=source,
         directions=directions,
         fods=fods,

@@ -4,6 +4,8 @@ import math
 import re
 from collections.abc import Sequence
 
+BOX_EXAMPLE = '"x=10um:50um,z=0mm:1.5mm"'
+
 
 def format_length(um: float) -> str:
     size = abs(um)

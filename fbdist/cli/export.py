@@ -1,20 +1,18 @@
 """`fbdist export`."""
 
 import contextlib
-import math
-import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from fbdist.errors import InputError
+from fbdist.words import BOX_EXAMPLE
 
 if TYPE_CHECKING:
     from fbdist.files.location import Location
 
 Force = Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")]
-_BOX_EXAMPLE = '"x=10um:50um,z=0mm:1.5mm"'
 
 
 def export(
@@ -33,7 +31,7 @@ def export(
     box: Annotated[
         str | None,
         typer.Option(
-            metavar="RANGES", help=f"Only what touches a box, as {_BOX_EXAMPLE}; other axes are whole."
+            metavar="RANGES", help=f"Only what touches a box, as {BOX_EXAMPLE}; other axes are whole."
         ),
     ] = None,
     region: Annotated[
@@ -69,6 +67,7 @@ def export(
 ) -> None:
     """Write some or all of a result's streamlines, or one of its maps, for other tools."""
     from fbdist.api.result import open_result
+    from fbdist.job.places import parse_box
 
     corners = parse_box(box) if box is not None else None
     if label is not None and mask is None:
@@ -122,24 +121,3 @@ def _axis(text: str) -> str | list[float]:
         return [float(part) for part in text.split(",")]
     except ValueError:
         return text
-
-
-def parse_box(text: str) -> tuple[list[float], list[float]]:
-    """The lowest and the highest x, y, z, in micrometres."""
-    from fbdist.job.units import parse_length
-
-    low, high = [-math.inf] * 3, [math.inf] * 3
-    for part in text.split(","):
-        match = re.fullmatch(r"\s*([xyz])\s*=([^:]+):([^:]+)", part)
-        if not match or low["xyz".index(match[1])] > -math.inf:
-            raise InputError(
-                f"--box: {part!r} is not the range of a further axis. Write it like {_BOX_EXAMPLE}."
-            )
-        axis = "xyz".index(match[1])
-        try:
-            low[axis], high[axis] = (parse_length(end, allow_vox=False).um() for end in match.groups()[1:])
-        except ValueError as error:
-            raise InputError(f"--box: {error}") from None
-        if low[axis] > high[axis]:
-            raise InputError(f"--box: {part.strip()} runs backward. Write the lower end first.")
-    return low, high

@@ -26,6 +26,7 @@ COMMANDS = (
     "status",
     "verify",
     "export",
+    "figure",
     "compare",
     "difference",
     "cohort",

@@ -20,6 +20,8 @@ HEAT = _ramp(
     (0, 0, 0), (36, 18, 84), (104, 28, 124), (176, 52, 112), (234, 92, 72), (250, 160, 54), (250, 222, 124),
     (255, 255, 255),
 )  # fmt: skip
+#: Neither end is black or white, so that no value looks like no data.
+EVEN = _ramp((68, 20, 110), (56, 90, 150), (33, 145, 140), (94, 200, 98), (250, 230, 40))
 SIGNED = _ramp((30, 70, 220), (240, 240, 240), (215, 40, 40))
 #: Once around the colour wheel.
 HUES = _ramp(
@@ -67,6 +69,12 @@ def direction_colour(xyz: NDArray[Any], flat: bool) -> Pixels:
 def label_colour(labels: NDArray[Any]) -> Pixels:
     """Neighbouring numbers get distant hues, and zero is black."""
     return HUES[labels.astype(np.int64) * 97 % 255] * (labels != 0)[..., None]
+
+
+def distinct_colours(numbers: Any) -> Pixels:
+    """For regions and bundles, which must stand out on black, white and each other."""
+    hues = HUES[(np.asarray(numbers, np.int64) * 97 + 25) % 255].astype(np.float32)
+    return (40 + 0.78 * hues).astype(np.uint8)
 
 
 def over(colour: Pixels, scan: Pixels | None) -> Pixels:

@@ -1,6 +1,7 @@
 """Drawing lit, depth-sorted lines into an image, in NumPy."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,7 +25,7 @@ class Segments:
     owners: NDArray[np.int64]
 
     @classmethod
-    def of(cls, points: Floats, counts: NDArray[np.int64], every: int = 1) -> "Segments":
+    def of(cls, points: NDArray[Any], counts: NDArray[np.int64], every: int = 1) -> "Segments":
         """From streamlines that lie end to end, keeping every n-th point and the last."""
         owners = np.repeat(np.arange(len(counts)), counts)
         rank = np.arange(len(points)) - (np.cumsum(counts) - counts)[owners]

@@ -28,5 +28,7 @@ def save_figure(figure: Any, target: Location) -> None:
     for text in figure.findobj(Text):
         text.set_text(printable(text.get_text()))
     picture = io.BytesIO()
-    figure.savefig(picture, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+    options: dict[str, Any] = {"metadata": {"Software": None}, "pil_kwargs": {"compress_level": 3}}
+    kind = target.name.rpartition(".")[2].lower()
+    figure.savefig(picture, format=kind, **options if kind == "png" else {})
     target.write_bytes(picture.getvalue())

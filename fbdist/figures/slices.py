@@ -46,13 +46,17 @@ class SliceView:
         rows, columns = (max(1, round((self.high[a] - self.low[a]) / self.pixel_um)) for a in self.axes)
         return rows, columns
 
-    def indices(self, grid: Grid) -> list[NDArray[np.int64]]:
-        """Along each array axis, the voxel under each pixel."""
+    def places(self) -> list[Point]:
+        """Along each array axis, the middle of each pixel."""
         places = [self.focus[axis : axis + 1] for axis in range(3)]
         for axis, count in zip(self.axes, self.shape, strict=True):
             step = (self.high[axis] - self.low[axis]) / count
             places[axis] = self.low[axis] + (np.arange(count) + 0.5) * step
-        corner = bounds_um(grid)[0]
+        return places
+
+    def indices(self, grid: Grid) -> list[NDArray[np.int64]]:
+        """Along each array axis, the voxel under each pixel."""
+        places, corner = self.places(), bounds_um(grid)[0]
         return [
             np.floor((places[a] - corner[a]) / grid.voxel_um[a]).astype(np.int64).clip(0, grid.shape[a] - 1)
             for a in range(3)
@@ -112,12 +116,12 @@ def views_within_budget(pyramids: list[Pyramid], grid: Grid, focus: Point, flat:
         side_um *= 0.8
 
 
-def cut(pyramid: Pyramid, view: SliceView) -> Cut:
+def cut(pyramid: Pyramid, view: SliceView, most_bytes: float = _PLANE_BYTES) -> Cut:
     """From the finest level that is cheap enough, and not much finer than the page."""
     suitable = (
         level
         for level in pyramid.levels
-        if _cost(pyramid, level, view) <= _PLANE_BYTES
+        if _cost(pyramid, level, view) <= most_bytes
         and view.box(level.grid).size <= 3 * math.prod(view.shape)
     )
     level = next(suitable, pyramid.levels[-1])

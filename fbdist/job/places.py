@@ -1,14 +1,17 @@
 """Positions and boxes. In these, `vox` counts voxels along the axis in question, from the first."""
 
 import math
+import re
 from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, model_validator
 
+from fbdist.errors import InputError
 from fbdist.geometry.box import Box, Triple, three
 from fbdist.geometry.grid import Grid
 from fbdist.job.section import Section, key_error
-from fbdist.job.units import Length, Offset
+from fbdist.job.units import Length, Offset, parse_length
+from fbdist.words import BOX_EXAMPLE
 
 
 def _index(position: Length, grid: Grid, axis: int) -> float:
@@ -70,3 +73,22 @@ class BoxSpec(ByAxis):
             for axis, span in enumerate((self.z, self.y, self.x))
         ]
         return Box(three(a for a, _ in spans), three(b for _, b in spans)).clipped(grid.box)
+
+
+def parse_box(text: str, flag: str = "--box") -> tuple[list[float], list[float]]:
+    """The lowest and the highest x, y, z, in micrometres."""
+    low, high = [-math.inf] * 3, [math.inf] * 3
+    for part in text.split(","):
+        match = re.fullmatch(r"\s*([xyz])\s*=([^:]+):([^:]+)", part)
+        if not match or low["xyz".index(match[1])] > -math.inf:
+            raise InputError(
+                f"{flag}: {part!r} is not the range of a further axis. Write it like {BOX_EXAMPLE}."
+            )
+        axis = "xyz".index(match[1])
+        try:
+            low[axis], high[axis] = (parse_length(end, allow_vox=False).um() for end in match.groups()[1:])
+        except ValueError as error:
+            raise InputError(f"{flag}: {error}") from None
+        if low[axis] > high[axis]:
+            raise InputError(f"{flag}: {part.strip()} runs backward. Write the lower end first.")
+    return low, high

@@ -1,0 +1,1 @@
+"""Figures that a user composes from a result: what is shown, and from where."""
