@@ -24,8 +24,8 @@ from fbdist.scenes.sources import Sources
 _PLANE_BYTES, _SLAB_PLANES, _MOST_VOXELS = 2**32, 48, 2**28
 #: Images that show anatomy, and so are grey.
 _GREY = ("scan", "dmri_b0")
-#: How much of a map shows where it lies over another image.
-_OPACITY = 0.7
+#: How much of a map, and of a label within its outline, shows where it lies over another image.
+_OPACITY, _TINT = 0.7, 0.2
 
 
 def _points(view: SliceView) -> NDArray[np.float64]:
@@ -118,8 +118,8 @@ class Painter:
             raise InputError(f"{name}: has {image.encoding.channels} values in a voxel. Show another image.")
         if kind == "label":
             labels = values[0].astype(np.int64)
-            edges = _outline(labels, self._line_pixels(view)) if is_over else known
-            return colours.label_colour(labels), edges.astype(np.float32)
+            edges = _outline(labels, self._line_pixels(view))
+            return colours.label_colour(labels), np.where(edges, 1, known * (_TINT if is_over else 1))
         is_grey = name in _GREY and not is_over
         ramp = colours.GREY if is_grey else colours.HUES if kind == "angle" else colours.EVEN
         usual = (-90, 90) if np.nanmin(values, initial=0) < 0 else (0, 180)

@@ -65,7 +65,9 @@ def streamline_tubes(
         if sum(len(part) for part, _ in found) > _MOST_SEGMENTS:
             raise InputError(f"count: {request.count:,} streamlines are too long to draw here. Give fewer.")
     ends, owners = map(np.concatenate, zip(*found, strict=True))
-    radius_um = size / float(np.clip(12 * np.sqrt(len(selection)), 160, 900))
+    radius_um = (
+        size / float(np.clip(12 * np.sqrt(len(selection)), 160, 900)) / (1 if request.view == "3d" else 1.8)
+    )
     return Tubes(ends, _colours(sources, name, request, keys, ends, owners, columns), radius_um)
 
 
