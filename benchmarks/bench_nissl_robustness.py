@@ -37,13 +37,13 @@ def arcs(x, y):
     return Truth(np.full(angle.shape, WHITE), angle, np.full(angle.shape, np.nan))
 
 
-def peaks(image, factor=1):
+def peaks(image, factor=1, **orientation):
     with scratch() as folder:
         zarr.create_array(folder / "scan.zarr", data=image.astype(np.float32)[None])
         job = write_job(
             folder / "out.yaml",
             input={"path": "scan.zarr", "voxel_size": f"{PIXEL_UM * factor} um"},
-            orientation={"method": "nissl", "cells": "dark", "tissue": "all", "white_matter": "all"},
+            orientation={"method": "nissl", "cells": "dark", "tissue": "all", "white_matter": "all", **orientation},
             fod={"cell": f"{TILE // factor} vox"},
             pyramids=False,
         )
@@ -59,6 +59,8 @@ def experiments(section):
     for variance, (raw, denoised) in NOISE.items():
         noisy = (image / 255 + random.normal(0, variance**0.5, image.shape)).clip(0, 1)
         yield f"Noise of variance {variance:g}", raw, peaks(noisy)
+        if variance == min(NOISE):
+            yield "The same, with σ held at zero", raw, peaks(noisy, sigma="0 um")
         yield "The same, after a Gaussian of 2 pixels", denoised, peaks(ndimage.gaussian_filter(noisy, 2))
     for share, paper in PALE.items():
         pale = replace(section, pale_share=share).image(section.grid.box)

@@ -25,6 +25,7 @@ from fbdist.storage.series import Series
 class CopyVolume(WholeStage):
     def __init__(self, draft: Draft, name: str, image: MriImage, encoding: Encoding) -> None:
         self.name, self.image, self.layer = name, image, draft.folder.layer(name, image.grid, encoding)
+        self.may_refuse = name == "dmri_fa"
         self.reads, self.writes, self.task_bytes = [image], [self.layer], 24 * image.grid.box.size
 
     def process(self, payload: int) -> None:
