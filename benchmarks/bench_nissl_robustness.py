@@ -43,7 +43,13 @@ def peaks(image, factor=1, **orientation):
         job = write_job(
             folder / "out.yaml",
             input={"path": "scan.zarr", "voxel_size": f"{PIXEL_UM * factor} um"},
-            orientation={"method": "nissl", "cells": "dark", "tissue": "all", "white_matter": "all", **orientation},
+            orientation={
+                "method": "nissl",
+                "cells": "dark",
+                "tissue": "all",
+                "white_matter": "all",
+                **orientation,
+            },
             fod={"cell": f"{TILE // factor} vox"},
             pyramids=False,
         )

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from fbdist.formats.scan import Scan
     from fbdist.geometry.box import Triple
     from fbdist.geometry.grid import Grid
+    from fbdist.stages.modality import FirstJob
 
 
 def _schema_text() -> str:
@@ -62,6 +63,10 @@ def init(
         Literal["dark", "bright", "none"] | None,
         typer.Option(help="What lies around the tissue. Default: as the samples look."),
     ] = None,
+    method: Annotated[
+        Literal["psoct", "field"] | None,
+        typer.Option(help="INPUT holds PS-OCT views, or ready orientation maps, in place of a scan."),
+    ] = None,
     schema: Annotated[
         bool,
         typer.Option(
@@ -72,7 +77,7 @@ def init(
     """Look at a scan, and write a job for it that runs as it is."""
     from fbdist.files.location import Location
     from fbdist.modalities.table import modality_named
-    from fbdist.tuning import starter
+    from fbdist.tuning import map_starter, starter
     from fbdist.tuning.account import account, cautions
     from fbdist.tuning.survey import Hints, intensity_range, survey
 
@@ -85,8 +90,25 @@ def init(
         raise InputError(
             "--preset: cannot go with --kind, --fibres or --background, as it fixes the method. Keep one."
         )
+    if method and (hints != Hints() or (protocol and method != method_of(protocol))):
+        raise InputError("--method: cannot go with --kind, --fibres, --background or another's --preset.")
     chosen = {"dataset": dataset, "channel": channel, "time": time, "axes": axes and axes.lower()}
-    scan = modality_named(method_of(protocol)).open(Location.parse(source), **chosen)
+    modality = modality_named(name := method or method_of(protocol))
+    if modality.first_job:
+        options = {key: value for key, value in chosen.items() if value is not None}
+        first = modality.first_job(Location.parse(source), options)
+        _check_maps(first, voxel_um)
+        block = map_starter.input_block(first, target, voxel_um, options)
+        output = "results/" + _stem(
+            Location.parse(source.replace("*", "")) if target.name == "job.yaml" else target
+        )
+        print(block, end="")
+        if protocol:
+            _write(target, starter.from_preset(protocol, block, output))
+        else:
+            _write(target, map_starter.from_maps(first, name, block, output))
+        return
+    scan = modality.open(Location.parse(source), **chosen)
     chosen["dataset"] = scan.selection.dataset  # A pattern at the end of the path has become one.
     options = {key: value for key, value in chosen.items() if value is not None}
     grid = _grid_of(scan, voxel_um)
@@ -113,6 +135,22 @@ def init(
     else:
         assert found
         text = starter.from_survey(found, hints, grid, scan.dtype.kind in "iu", block, output)
+    _write(target, text)
+
+
+def _check_maps(first: "FirstJob", voxel_um: "Triple | None") -> None:
+    _grid_of(scan := first.scan, voxel_um)
+    if not voxel_um and first.shape[0] > scan.shape[0] == 1 and not scan.anchored:
+        raise InputError(
+            f'{scan.location}: states no distance between sections. Give --voxel-size as "z, y, x".'
+        )
+    for warning in [*scan.warnings, *first.warnings]:
+        print(f"Warning: {warning}", file=sys.stderr)
+
+
+def _write(target: "Location", text: str) -> None:
+    from fbdist.tuning import starter
+
     try:
         target.write_bytes(text.encode())
         (target.parent / starter.SCHEMA_NAME).write_bytes(_schema_text().encode())

@@ -4,8 +4,10 @@ import enum
 import importlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, TypeVar
 
+from fbdist.files.location import Location
+from fbdist.geometry.box import Box, Shape
 from fbdist.geometry.grid import Grid
 from fbdist.job.model import Job
 from fbdist.job.psoct import Angles
@@ -39,6 +41,27 @@ class Stacking(enum.Enum):
     INDEPENDENT = enum.auto()
 
 
+class FirstJob(NamedTuple):
+    """What `fbdist init` makes of some maps."""
+
+    #: Keys of these two sections of the job. Paths are locations.
+    input: dict[str, Any]
+    mask: dict[str, Any]
+    #: One of the files, and the shape of all sections together.
+    scan: "Scan"
+    shape: Shape
+    #: What was assumed.
+    warnings: list[str]
+
+
+class Glance(Protocol):
+    """A map that is cheap to read, and zero or NaN where there are no data."""
+
+    shape: Shape
+
+    def read(self, box: Box) -> Any: ...
+
+
 @dataclass(frozen=True)
 class Modality(Generic[S, M]):
     #: The job's `orientation`.
@@ -62,5 +85,9 @@ class Modality(Generic[S, M]):
     stacking: Callable[[Job], Stacking] = lambda _: Stacking.VOLUME
     #: How the job says that its angles are stored, by dotted key, for a comparison to question.
     conventions: Callable[[Job], dict[str, Angles]] = lambda _: {}
+    #: For a modality that takes maps in place of one scan: a job for some files, given the options of `open`;
+    #: and a map that shows trials where to look.
+    first_job: Callable[[Location, dict[str, Any]], FirstJob] | None = None
+    glance: Callable[[Job], Glance | None] = lambda _: None
     #: Whether the method takes NaN for no data, so that padding and rings can be left out.
     takes_nan: bool = True

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from fbdist.engine.plan import worker_bytes
-from fbdist.engine.stage import Stage, location_of
+from fbdist.engine.stage import BlockStage, Stage, location_of
 from fbdist.errors import FbdistError
 from fbdist.files.location import Location
 from fbdist.geometry.box import Box, Shape, three
@@ -52,9 +52,6 @@ class StageForecast:
 
 def forecast(plan: JobPlan, workers: int) -> dict[str, Any]:
     """As JSON. With no workers, the run is in one process."""
-    if plan.job.input.views:
-        message = "cannot be cropped, so cannot be measured. Time a run on one section, and multiply."
-        raise plan.error("input.views", message)
     trial = Trial(plan)
     with tempfile.TemporaryDirectory(prefix="fbdist-measure-") as name:
         stages, blocks = _measure(trial, Location.parse(name))
@@ -94,8 +91,11 @@ def _measure(trial: Trial, scratch: Location) -> tuple[list[StageForecast], int]
     blocks = typical_blocks(trial, block.scaled(trial.factor).shape)
     voxels = plan.grid.box.scaled(trial.factor).size
 
+    def planned(box: Box) -> JobPlan:
+        return trial.plan_for(_trial_job(trial, box, box.size / voxels), box, scratch / "trial")
+
     def run(box: Box) -> Cost:
-        return cost_of(trial.plan_for(_trial_job(trial, box, box.size / voxels), box, scratch / "trial"))
+        return cost_of(planned(box))
 
     side, fullest = _WARM_UP_SIDES[flat], blocks[0][0]
     middle = three((a + b) // 2 for a, b in zip(fullest.start, fullest.stop, strict=True))
@@ -107,11 +107,15 @@ def _measure(trial: Trial, scratch: Location) -> tuple[list[StageForecast], int]
 
     busy: defaultdict[str, float] = defaultdict(float)
     stored: defaultdict[str, float] = defaultdict(float)
-    tracked = _made_from_streamlines(plan)
+    tracked, preparing = _made_from_streamlines(plan), _preparing_maps(plan)
     for box, weight in blocks:
-        cost, times = run(box), weight * voxels / box.size
+        cost, times, own = run(box), weight * voxels / box.size, _preparing_maps(planned(box))
         longer = _lengthening(plan, cost, box.coarsened(trial.factor).shape)
         for name in cost.stages:
+            if name in preparing and name in own:
+                busy[name] += weight * preparing[name] / own[name] * cost.busy[name]
+                stored[name] += weight * preparing[name] / own[name] * cost.stored_bytes[name]
+                continue
             scale = times * (longer if name in tracked else 1)
             # The small crop's time is mostly what any run costs, and is counted once.
             busy[name] += (
@@ -128,7 +132,7 @@ def _measure(trial: Trial, scratch: Location) -> tuple[list[StageForecast], int]
     ).stages:  # a crop of a file that is stored by rows costs out of proportion
         if stage.name.startswith("ingest") and stage.tasks > 1:
             busy[stage.name], stored[stage.name] = cost_of_copying(stage)
-    fixed = {name: entry["seconds"] for name, entry in base.stages.items()}
+    fixed = {name: entry["seconds"] for name, entry in base.stages.items() if name not in preparing}
     measured = (stage for stage in plan.stages if stage.name in busy)
     return [
         StageForecast(s.name, busy[s.name], fixed.get(s.name, 0), _width(s), int(stored[s.name]))
@@ -152,6 +156,12 @@ def _trial_job(trial: Trial, box: Box, fraction: float) -> dict[str, Any]:
         if fraction < 1:  # streamlines that a crop cuts short would be long enough in the whole
             data["tracking"].pop("min_length", None)
     return data
+
+
+def _preparing_maps(plan: JobPlan) -> dict[str, int]:
+    """The size of each stage that prepares maps. Some take whole sections, whatever the crop."""
+    stages = () if plan.volume else plan.making(plan.source.reads).stages
+    return {s.name: math.prod(s.tiling.shape) if isinstance(s, BlockStage) else s.tasks for s in stages}
 
 
 def _made_from_streamlines(plan: JobPlan) -> set[str]:

@@ -24,10 +24,6 @@ def find_preset(name: str) -> Path:
         raise InputError(
             f'--preset: "{name}" names no one protocol. {suggestion("", matching or list(known))}'
         )
-    if "views:" in known[matching[0]].read_text("utf-8"):
-        raise InputError(
-            f"--preset: a PS-OCT job names several maps. Copy {known[matching[0]]}, and edit its paths."
-        )
     return known[matching[0]]
 
 

@@ -27,7 +27,7 @@ from fbdist.tuning.trial import Trial
 
 #: The side of the slice is this many of the widest ρ, up to this many voxels.
 _SIDE, _FLAT_SIDE = (10, 256), (24, 1536)
-_LEAST_SIDE = 128
+_LEAST_SIDE, _MAP_SIDE = 128, 384
 _MOST_CROP_VOXELS = 2**27
 _SECTIONS = ("input", "orientation", "mask", "fod", "execution")
 
@@ -59,20 +59,19 @@ def make_preview(
     point_um: Triple | None,
 ) -> Preview:
     """By default at half, once and twice the job's scales, and where samples show the most tissue."""
-    method, job = dict(plan.job.orientation), plan.job
-    if job.input.views:
-        raise plan.error(
-            "orientation.method", f"{method['method']} has no σ or ρ to choose. Run a few sections."
-        )
+    method = dict(plan.job.orientation)
     for key, given in (("sigma", sigmas), ("rho", rhos)):
         if given and key not in method:
             raise InputError(f"--{key}: {method['method']} has no {key}. Leave it out.")
-    sigmas, rhos = sigmas or _around(method.get("sigma")), rhos or _around(method.get("rho"))
+    sigma = method.get("sigma") or (Length(0, "um") if "sigma" in method else None)
+    sigmas, rhos = sigmas or _around(sigma), rhos or _around(method.get("rho"))
     trial, flat = Trial(plan, point_um), plan.in_plane
     sigma_um, rho_um = (max(size.um(plan.grid) if size else 0 for size in sizes) for sizes in (sigmas, rhos))
     widest = Scale(sigma_um, rho_um, plan.grid.voxel_um)
     rhos_across, most = _FLAT_SIDE if flat else _SIDE
-    side = int(np.clip(rhos_across * max(widest.rho_vox[1:]), _LEAST_SIDE, most))
+    side = (
+        int(np.clip(rhos_across * max(widest.rho_vox[1:]), _LEAST_SIDE, most)) if plan.volume else _MAP_SIDE
+    )
 
     whole = Box.of(trial.scan.shape).coarsened(trial.factor)
     shown = box_around(_centre(trial, point_um), (1, side, side), whole.shape)
@@ -89,12 +88,19 @@ def make_preview(
         within = shown.relative_to(crop)
         cells: list[Cell] = []
         for sigma, rho, part in plans:
-            if part.volume and not cells:
-                scan = part.volume.read(within)[0]
-            cells.append(Cell(sigma, rho, part.source.compute(within)[0]))
+            field = part.source.compute(within)[0]
+            if not cells:
+                scan = part.volume.read(within)[0] if part.volume else _stand_in(part, field, within)
+            cells.append(Cell(sigma, rho, field))
     rows = [cells[n : n + len(sigmas)] for n in range(0, len(cells), len(sigmas))]
     grid = trial.grid.coarsened(trial.factor).cropped(shown)
     return Preview(grid, scan, flat, rows, trial.left_out)
+
+
+def _stand_in(plan: JobPlan, field: Field | None, box: Box) -> NDArray[Any]:
+    if field is None:
+        return np.zeros(box.shape[1:])
+    return field.maps.get(plan.modality.stand_in or "", field.maps["mask"])[0]
 
 
 def _around(size: Length | None) -> list[Length | None]:
@@ -111,7 +117,8 @@ def _centre(trial: Trial, point_um: Triple | None) -> Shape:
         index = [math.floor(i + 0.5) for i in trial.grid.index_xyz(point_um[::-1])[::-1]]
     else:
         probes = probe(trial.scan, trial.scan.shape, trial.scan.chunked)
-        index = list(by_promise(probes, *trial.limits)[0].centre)
+        fullest = max(probes, key=lambda each: np.nansum(each.voxels))
+        index = list((by_promise(probes, *trial.limits)[0] if trial.plan.volume else fullest).centre)
     return three(i // f for i, f in zip(index, trial.factor, strict=True))
 
 

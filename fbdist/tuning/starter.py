@@ -17,9 +17,9 @@ from fbdist.tuning.presets import top_level_blocks
 from fbdist.tuning.survey import Hints, Survey
 
 SCHEMA_NAME = "fbdist.schema.json"
-_HEAD = f"# yaml-language-server: $schema={SCHEMA_NAME}\n"
+HEAD = f"# yaml-language-server: $schema={SCHEMA_NAME}\n"
 #: The keys of a protocol's `input` that belong to its scan, and not to its method.
-_OF_THE_SCAN = re.compile(r"^  (path|voxel_size|tiles):.*\n(?:(?:   |  -).*\n)*", re.MULTILINE)
+_OF_THE_SCAN = re.compile(r"^  (path|voxel_size|tiles|views):.*\n(?:(?:   |  -).*\n)*", re.MULTILINE)
 _COMMENT_COLUMN = 28
 #: Viewers hold a NIfTI image whole, in a graphics card's texture.
 _NIFTI_VOXELS, _NIFTI_SIDE = 2**28, 2048
@@ -58,14 +58,14 @@ def from_preset(preset: Path, source: str, output: str) -> str:
     blocks[""] = blocks[""].partition("\n")[0] + "\n"
     blocks["input"] = source + _OF_THE_SCAN.sub("", blocks["input"].partition("\n")[2])
     blocks["output"] = f"output: {quoted(output)}\n"
-    return _HEAD + "".join(blocks.values())
+    return HEAD + "".join(blocks.values())
 
 
 def from_survey(found: Survey, hints: Hints, grid: Grid, is_integer: bool, source: str, output: str) -> str:
     cell = 2 ** min(6, max(4, math.ceil(math.log2(max(2 * found.rho_vox, max(grid.shape) / 128)))))
     return "".join(
         [
-            _HEAD,
+            HEAD,
             "# Scales and mask are suggested from samples of the scan. Check them with: fbdist preview\n",
             source,
             f"output: {quoted(output)}\n",

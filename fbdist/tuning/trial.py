@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fbdist.files.identity import By
 from fbdist.files.location import Location
@@ -17,11 +18,25 @@ from fbdist.job.source import FileKeys
 from fbdist.pipeline import JobPlan, begin, make_plan
 from fbdist.stages.ingest.placing import placed_grid
 from fbdist.stages.ingest.tiles import open_tiles
+from fbdist.stages.modality import Glance
 
 #: Keys of a mask whose places count from the first voxel, or need not meet a crop.
 _PLACES = ("structure", "hemisphere", "name", "box", "sphere", "union", "minus")
 #: A mask file that must be copied into chunks is used only up to this size.
 _SMALL_MASK_VOXELS = 2**26
+
+
+class _Glanced(Scan):
+    """Stands for the scan of a modality that takes maps. Without a map to go by, all of it holds data."""
+
+    format, dtype = "a map", np.dtype(np.float32)
+
+    def __init__(self, glance: Glance | None, shape: Shape) -> None:
+        self.glance, self.shape = glance if glance and glance.shape == shape else None, shape
+        self.location = Location.parse("input")
+
+    def _read(self, box: Box) -> NDArray[Any]:
+        return np.abs(self.glance.read(box)) if self.glance else np.ones(box.shape)
 
 
 class Trial:
@@ -40,6 +55,10 @@ class Trial:
             scan = opener(given.path, **given.selection)
             whole = placed_grid(draft, scan, given.voxel_size)
             self._window = given.crop.voxels(whole) if given.crop else whole.box
+        elif not given.tiles:
+            whole = plan.whole_grid or plan.grid
+            scan = _Glanced(plan.modality.glance(plan.job), whole.shape)
+            self._window = given.crop.voxels(whole) if given.crop else whole.box
         else:
             tiles = open_tiles(draft, opener)
             middles = np.array([np.add(g.origin_um, np.divide(g.extent_um, 2)) for g in tiles.grids])
@@ -57,7 +76,7 @@ class Trial:
         self.factor: Shape = three(
             round(a / b) for a, b in zip(plan.grid.voxel_um, whole.voxel_um, strict=True)
         )
-        self._loosen_mask(bool(given.path))
+        self._loosen_mask(not given.tiles)
 
     @property
     def limits(self) -> tuple[float | None, float | None]:

@@ -35,7 +35,7 @@ class AngleCheck(_Check):
         assert isinstance(self.stated, Convention)
         values = self.sample()[0]
         values = values[values != self.no_data]
-        if values.size and self.no_data is None and (filler := _filler(values)) is not None:
+        if values.size and self.no_data is None and (filler := filler_of(values)) is not None:
             share = np.mean(values == filler)
             if doubt := self.stated.doubt(values[values != filler]):
                 return doubt
@@ -47,7 +47,7 @@ class AngleCheck(_Check):
         return self.stated.doubt(values)
 
 
-def _filler(values: NDArray[Any]) -> float | None:
+def filler_of(values: NDArray[Any]) -> float | None:
     """A value that looks like a mark for no data."""
     distinct, counts = np.unique(values, return_counts=True)
     if values.dtype.kind == "c":

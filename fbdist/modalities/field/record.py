@@ -38,6 +38,8 @@ MODALITY = Modality(
         for n, entry in enumerate(job.input.fields or [])
         if entry.angle
     },
+    first_job=lazily("fbdist.modalities.field.first_job", "first_job"),
+    glance=lazily("fbdist.modalities.field.first_job", "glance"),
     stand_in="weight",
     in_plane=_in_plane,
     stacking=_stacking,

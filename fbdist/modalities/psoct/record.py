@@ -32,6 +32,8 @@ MODALITY = Modality(
     conventions=lambda job: {
         f"input.views.{n}.angles": v.angles for n, v in enumerate(job.input.views or [])
     },
+    first_job=lazily("fbdist.modalities.psoct.first_job", "first_job"),
+    glance=lazily("fbdist.modalities.psoct.first_job", "glance"),
     stand_in="birefringence",
     in_plane=lambda job, grid: len(job.input.views or []) == 1,
     stacking=lambda job: Stacking.SERIAL,
