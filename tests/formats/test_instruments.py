@@ -1,6 +1,7 @@
 """The instruments' formats, against their own libraries. Real files are read where they are at hand."""
 
 import os
+import shutil
 import sys
 from pathlib import Path
 
@@ -181,3 +182,19 @@ def test_nrrd_as_text_and_as_a_header_for_another_formats_file(tmp_path):
         "a.nii.gz\n"
     )
     assert all(np.array_equal(read(tmp_path / name), VOLUME) for name in ("text.nrrd", "a.nhdr"))
+
+
+@pytest.mark.parametrize(
+    ("pattern", "options"),
+    [
+        ("*/cluster.nd2", {"time": 1, "channel": 0}),
+        ("*/*.lif", {"dataset": "1", "channel": 0}),
+        ("*/*.txrm", {}),
+    ],
+)
+def test_instruments_files_are_read_from_s3(pattern, options, bucket, s3_endpoint, tmp_path):
+    from support.s3 import upload
+
+    shutil.copy(real(pattern), tmp_path / "scan")
+    upload(tmp_path, f"{bucket}/in", s3_endpoint)
+    assert np.array_equal(read(f"{bucket}/in/scan", **options), read(real(pattern), **options))
