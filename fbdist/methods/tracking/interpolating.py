@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from fbdist.compiled import kernel, step
 from fbdist.geometry.box import Box, Shape
 from fbdist.methods.amplitudes import Axis
+from fbdist.methods.simd import prefetch
 from fbdist.methods.tracking.bridging import lose, remember, scout, veers
 from fbdist.methods.tracking.particles import CoarseField, End, Particles, Rules, Segments
 from fbdist.methods.tracking.stepping import (
@@ -29,6 +30,8 @@ from fbdist.methods.tracking.stepping import (
 )
 
 _NONE = 0.0, 0.0, 0.0
+#: Steps.
+_AHEAD = 8
 
 
 @dataclass(frozen=True)
@@ -75,10 +78,39 @@ def _under(p: Any, field: CoarseField, corner: Shape) -> Axis:
         column = i - corner[2]
         if not field.mask[k - corner[0], j - corner[1], column >> 3] << (column & 7) & 128:
             return _NONE
+        if p.points and not p.search:
+            return heading(p)  # under the mask there is always a direction, and only that is asked
         k = min((k + (field.stride[0] - 1) // 2) // field.stride[0], field.shape[0] - 1)
         j = min((j + (field.stride[1] - 1) // 2) // field.stride[1], field.shape[1] - 1)
         i = min((i + (field.stride[2] - 1) // 2) // field.stride[2], field.shape[2] - 1)
     return _sample(field, k, j, i, heading(p), p.id)
+
+
+@step
+def _with(total: Axis, found: Axis, weight: float, h: Axis) -> Axis:
+    # Directions have no sign, so flip this one to agree with the heading.
+    weight = math.copysign(weight, dot(found, h))
+    return total[0] + weight * found[0], total[1] + weight * found[1], total[2] + weight * found[2]
+
+
+@step
+def _with_pair(
+    total: Axis, field: CoarseField, k: int, j: int, i: int, di: int, weight: float, u: float, h: Axis
+) -> Axis:
+    total = _with(total, _sample(field, k, j, i, h, 0), weight * (1 - u), h)
+    return _with(total, _sample(field, k, j, i + di, h, 0), weight * u, h)
+
+
+@step
+def _fetch_ahead(p: Any, field: CoarseField, rules: Rules) -> None:
+    """Each step waits for the one before, so memory's delay would otherwise be most of its time."""
+    (sx, sy, sz), stride, (_, depth, rows, columns) = rules.step_vox, field.stride, field.directions.shape
+    k = int((p.z + _AHEAD * p.hz * sz) / stride[0]) - field.corner[0]
+    j = int((p.y + _AHEAD * p.hy * sy) / stride[1]) - field.corner[1]
+    i = int((p.x + _AHEAD * p.hx * sx) / stride[2]) - field.corner[2]
+    for component in range(3):
+        for row in (0, 1, rows, rows + 1):
+            prefetch(field.directions, ((component * depth + k) * rows + j + row) * columns + i)
 
 
 @step
@@ -88,14 +120,10 @@ def _ahead(p: Any, field: CoarseField, steps: float, h: Axis, rules: Rules) -> A
     i, di, u = between((p.x + steps * h[0] * sx) / stride[2], shape[2])
     j, dj, v = between((p.y + steps * h[1] * sy) / stride[1], shape[1])
     k, dk, w = between((p.z + steps * h[2] * sz) / stride[0], shape[0])
-    x = y = z = 0.0
-    for n in range(8):
-        a, b, c = n >> 2, n >> 1 & 1, n & 1
-        found = _sample(field, k + a * dk, j + b * dj, i + c * di, h, 0)
-        weight = (w if a else 1 - w) * (v if b else 1 - v) * (u if c else 1 - u)
-        # Directions have no sign, so flip this one to agree with the heading.
-        weight = math.copysign(weight, dot(found, h))
-        x, y, z = x + weight * found[0], y + weight * found[1], z + weight * found[2]
+    total = _with_pair(_NONE, field, k, j, i, di, (1 - w) * (1 - v), u, h)
+    total = _with_pair(total, field, k, j + dj, i, di, (1 - w) * v, u, h)
+    total = _with_pair(total, field, k + dk, j, i, di, w * (1 - v), u, h)
+    x, y, z = _with_pair(total, field, k + dk, j + dj, i, di, w * v, u, h)
     return unit(x, y, z, h)
 
 
@@ -142,6 +170,8 @@ def _follow(
         if rules.memory_steps:
             remember(p, ahead, rules)
         take_step(p, ahead[0], ahead[1], ahead[2], rules)
+        if p.points & 1:
+            _fetch_ahead(p, field, rules)
     return used
 
 
