@@ -5,15 +5,13 @@ at the same scales, followed by MRtrix3's FACT and iFOD2.
 """
 
 import argparse
-import shutil
 import subprocess
 
 import nibabel
 import numpy as np
 import yaml
 
-from benchmarks.measure import scratch
-from fbdist.cli.main import main
+from benchmarks.measure import FBDIST, scratch
 from fbdist.engine.runner import run_plan
 from fbdist.files.location import Location
 from fbdist.geometry.grid import Grid
@@ -76,7 +74,7 @@ def by_peers(folder, axons, seeds, sigma, rho):
     start = np.zeros(scan.shape, np.uint8)
     start[tuple(np.rint(seeds).astype(int).T[::-1])] = 1
     cells = axons.grid.coarsened((CELL,) * 3).affine_mm * [[1000], [1000], [1000], [1]]
-    fod = cell_fods(stored_directions(vectors)[None], (CELL,) * 3, 8)[0]
+    fod = cell_fods(stored_directions(vectors), (CELL,) * 3, 8)[0]
     for name, image, affine in (("FACT", vectors, np.eye(4)), ("iFOD2", fod, cells), ("start", start, np.eye(4))):
         nibabel.Nifti1Image(image.T, affine).to_filename(folder / f"{name}.nii")
     for algorithm, step in (("FACT", 0.5), ("iFOD2", CELL / 2)):
@@ -93,7 +91,7 @@ def run_case(folder, case, given):
     scan, job, seeds = folder / "scan.ome.zarr", folder / "job.yaml", seeds_um(axons, 200)
     write_scene(Location.parse(scan), axons.grid, axons.scene, Options(noise=noise, seed=given.seed))
     np.savetxt(folder / "seeds.csv", seeds, delimiter=",")
-    initialise(scan, job)
+    subprocess.run([*FBDIST, "init", scan, "--job", job], check=True, capture_output=True)
     written = yaml.safe_load(job.read_text())
     sigma, rho = (float(written["orientation"][key].split()[0]) for key in ("sigma", "rho"))
     found = score(axons, tracked(job), len(seeds))

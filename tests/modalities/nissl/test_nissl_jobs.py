@@ -149,6 +149,18 @@ def test_a_users_mask_replaces_the_automatic_one_and_ends_streamlines(tmp_path):
     assert 129.5 <= x.min() < 140 and 460 < x.max() <= 469.5
 
 
+@pytest.mark.parametrize("algorithm", ["fact", "fod_probabilistic"])
+def test_streamlines_bridge_a_narrow_tear_and_not_a_wide_one(tmp_path, algorithm):
+    mask = np.ones((400, 600), np.uint8)
+    mask[:, 190:215] = mask[:, 400:470] = 0
+    tifffile.imwrite(tmp_path / "white.tif", mask)
+    (tmp_path / "seeds.csv").write_text("100,200,0\n" * 10)
+    tracking = {"algorithm": algorithm, "seeds": {"points": "seeds.csv"}, "step": "2 um", "max_gap": "45 um"}
+    job = {"mask": {"path": "white.tif"}, "tracking": tracking, "execution": {"block": 200}}
+    result = run_nissl(tmp_path, white_matter_image((400, 600), 0), "100 um", **job)
+    assert all(390 < line[:, 0].max() < 400 for line in result.streamlines) and len(result.streamlines) == 10
+
+
 def test_on_a_crossing_streamlines_keep_to_their_own_peak_or_spread_by_the_godf(tmp_path):
     tifffile.imwrite(tmp_path / "slide.tif", white_matter_image((1000, 1000), 20, 110))
     (tmp_path / "seeds.csv").write_text("x,y,z\n" + "500,500,0\n" * 200)
