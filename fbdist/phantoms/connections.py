@@ -40,9 +40,16 @@ def seeds_um(axons: Axons, count: int) -> Points:
     return points[np.hypot(*axons.lanes(points).T) < axons.radius - _SEED_INSET][:count]
 
 
+def _resampled(line: Points, step_um: float) -> Points:
+    along = np.cumsum(np.linalg.norm(np.diff(line, axis=0, prepend=line[:1]), axis=1))
+    places = np.append(np.arange(0, along[-1], step_um), along[-1])
+    return np.stack([np.interp(places, along, values) for values in line.T], 1)
+
+
 def score(axons: Axons, streamlines_um: Iterable[Points], seeds: int) -> Score:
     drifts, changed, goal = [], 0, axons.grid.shape[2] - 1 - MARGIN
-    for line in streamlines_um:
+    for given in streamlines_um:
+        line = _resampled(given, axons.grid.vox_um)
         x = axons.grid.index_xyz(line)[:, 0]
         if x[0] > x[-1]:
             line, x = line[::-1], x[::-1]
@@ -53,8 +60,7 @@ def score(axons: Axons, streamlines_um: Iterable[Points], seeds: int) -> Score:
             drifts.append(float(np.hypot(*(last - first))))
         elif axons.tissue.crossing and np.hypot(*last) > 2 * axons.radius:
             # Once it has turned into the other bundle, it may also stray from that.
-            others = axons.lanes(line[:: max(1, len(line) // 20)], 1)
-            clear = np.hypot(*axons.lanes(line[:: max(1, len(line) // 20)]).T) > 2 * axons.radius
-            changed += bool((clear & (np.hypot(*others.T) < axons.radius + _END_SLACK)).any())
+            own, other = (np.hypot(*axons.lanes(line[::8], bundle).T) for bundle in (0, 1))
+            changed += bool(((own > 2 * axons.radius) & (other < axons.radius + _END_SLACK)).any())
     in_lane = sum(drift <= _LANE_WIDTH for drift in drifts)
     return Score(len(drifts) / seeds, in_lane / seeds, changed / seeds, float(np.median(drifts or [np.nan])))
