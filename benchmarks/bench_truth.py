@@ -1,4 +1,4 @@
-"""Valid connections and drift on phantoms of axons, for the job that `init` writes with only its seeds edited.
+"""Valid connections and drift on phantoms of axons, for `init`'s job with only its seeds edited.
 
 With --trackers, also for each other tracker on the same directions. With --peers, also for `structure-tensor`
 at the same scales, followed by MRtrix3's FACT and iFOD2.
@@ -75,11 +75,26 @@ def by_peers(folder, axons, seeds, sigma, rho):
     start[tuple(np.rint(seeds).astype(int).T[::-1])] = 1
     cells = axons.grid.coarsened((CELL,) * 3).affine_mm * [[1000], [1000], [1000], [1]]
     fod = cell_fods(stored_directions(vectors), (CELL,) * 3, 8)[0]
-    for name, image, affine in (("FACT", vectors, np.eye(4)), ("iFOD2", fod, cells), ("start", start, np.eye(4))):
+    for name, image, affine in (
+        ("FACT", vectors, np.eye(4)),
+        ("iFOD2", fod, cells),
+        ("start", start, np.eye(4)),
+    ):
         nibabel.Nifti1Image(image.T, affine).to_filename(folder / f"{name}.nii")
     for algorithm, step in (("FACT", 0.5), ("iFOD2", CELL / 2)):
         command = ["tckgen", "-quiet", "-force", f"{algorithm}.nii", "peer.tck", "-algorithm", algorithm]
-        command += ["-step", step, "-angle", 35, "-minlength", 0, "-maxlength", 3 * scan.shape[2], "-nthreads", 0]
+        command += [
+            "-step",
+            step,
+            "-angle",
+            35,
+            "-minlength",
+            0,
+            "-maxlength",
+            3 * scan.shape[2],
+            "-nthreads",
+            0,
+        ]
         command += ["-seed_image", "start.nii", "-seeds", len(seeds), "-select", 0]
         subprocess.run([*map(str, command)], cwd=folder, check=True)
         yield algorithm, nibabel.streamlines.load(folder / "peer.tck").streamlines
@@ -95,8 +110,17 @@ def run_case(folder, case, given):
     written = yaml.safe_load(job.read_text())
     sigma, rho = (float(written["orientation"][key].split()[0]) for key in ("sigma", "rho"))
     found = score(axons, tracked(job), len(seeds))
-    target = found.changed <= 0.02 if tissue.get("crossing") == 60 else found.valid >= (0.8 if shape == LONG else 0.95)
-    show(case, f"init's job (σ {sigma:g}, ρ {rho:g})", found, target if tissue.get("crossing", 60) == 60 else None)
+    target = (
+        found.changed <= 0.02
+        if tissue.get("crossing") == 60
+        else found.valid >= (0.8 if shape == LONG else 0.95)
+    )
+    show(
+        case,
+        f"init's job (σ {sigma:g}, ρ {rho:g})",
+        found,
+        target if tissue.get("crossing", 60) == 60 else None,
+    )
     for algorithm in ("fact", "runge_kutta", "fod_deterministic", "fod_probabilistic") * given.trackers:
         keys = {"tracking.algorithm": algorithm, "tracking.memory": None, "fod.cell": f"{CELL} vox"}
         keys["tracking.step"] = f"{CELL / 4 if 'fod' in algorithm else 0.5} vox"

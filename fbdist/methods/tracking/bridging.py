@@ -33,16 +33,19 @@ _RAYS = np.array(
 ).round(12)
 _IN_PLANE = np.array([0, 1, 2, 3, 4])
 _ALL_RAYS = np.array([0, 1, 2, 5, 6, 3, 4, 7, 8, 9, 10])
-#: Fibre within these angles of the course has resumed, after a gap and after a crossing. A search for a
-#: crossing begins at the third angle, and the other bundle lies, in the mean, beyond the fourth.
-_AFTER_GAP, _AFTER_CROSSING, _VEERS, _FOREIGN = (math.cos(math.radians(a)) for a in (30, 14, 17, 16))
+#: Fibre within the first angle of the course has resumed after a gap. Beyond the second it may be another
+#: bundle's, whose mean must lie beyond the third.
+_AFTER_GAP, _ON_COURSE, _FOREIGN = (math.cos(math.radians(angle)) for angle in (30, 14, 16))
 #: A path has changed bundle at this angle from its course, in radians, plus so many times its usual wobble.
-_PARTED, _PARTED_WOBBLES, _MOST_PARTED = math.radians(28), 2.3, math.radians(54)
-_FIRST_WOBBLE = math.radians(7)
-#: In memories: the widest crossing, the wait after a search that failed, and how long fibre must resume.
-_WIDEST, _PAUSE, _RESUMED = 16, 0.25, 0.5
-#: The field leads along the long diagonal of a crossing, which is this many times its side at 60°.
-_DIAGONAL = 1.75
+_PARTED, _PARTED_WOBBLES = math.radians(27.5), 2.3
+#: What is assumed at the seed. A path that wobbles more than the second has no course to hold.
+_FIRST_WOBBLE, _MOST_WOBBLE = math.radians(7), math.radians(12)
+#: In memories: the widest crossing, and the wait after a search that failed.
+_WIDEST, _PAUSE = 16, 0.25
+#: After a crossing the course must resume for one memory, and longer in a plane, where noise agrees more.
+_RESUMED_IN_PLANE = 3
+#: The field leads along the long diagonal of a crossing, so it is followed this many times as far as a ray.
+_LEEWAY = 2.25
 
 
 @step
@@ -57,11 +60,11 @@ def lose(p: Any, why: int, rules: Rules) -> None:
 @step
 def veers(p: Any, ahead: Axis, too_sharp: bool, rules: Rules) -> bool:
     """Whether the field turns so suddenly from the course that it may be another bundle's. If so, scout."""
-    if p.points == p.searched_at:
+    if p.points == p.searched_at or p.wobble > _MOST_WOBBLE**2:
         return False
     p.lost = End.RUNNING.value
     is_due = not p.searched_at or p.points > p.searched_at + _PAUSE * rules.memory_steps
-    if not (too_sharp or (is_due and dot(ahead, _course(p, rules)) < _VEERS)):
+    if not (too_sharp or (is_due and dot(ahead, _course(p, rules)) < _ON_COURSE)):
         return False
     _set_out(p, End.RUNNING.value, rules)
     return True
@@ -74,7 +77,8 @@ def remember(p: Any, h: Axis, rules: Rules) -> None:
     p.rx, p.ry, p.rz = p.rx + rate * (h[0] - p.rx), p.ry + rate * (h[1] - p.ry), p.rz + rate * (h[2] - p.rz)
     p.cx, p.cy, p.cz = p.cx + rate * (p.rx - p.cx), p.cy + rate * (p.ry - p.cy), p.cz + rate * (p.rz - p.cz)
     apart = h[0] - p.cx, h[1] - p.cy, h[2] - p.cz
-    p.wobble = _FIRST_WOBBLE**2 if p.points == 1 else p.wobble + rate / 8 * (dot(apart, apart) - p.wobble)
+    span = min(p.points + rules.memory_steps, 4 * rules.memory_steps)
+    p.wobble = _FIRST_WOBBLE**2 if p.points == 1 else p.wobble + (dot(apart, apart) - p.wobble) / span
 
 
 @step
@@ -154,7 +158,7 @@ def _beyond_crossing(p: Any, found: Axis, rules: Rules) -> tuple[bool, bool]:
         p.masked += 1
         return False, p.masked <= rules.gap_steps
     p.masked = 0
-    if max(abs(dot(found, _course(p, rules))), abs(dot(found, heading(p)))) >= _AFTER_CROSSING:
+    if max(abs(dot(found, _course(p, rules))), abs(dot(found, heading(p)))) >= _ON_COURSE:
         return True, True
     sign = -1.0 if found[0] * p.fx + found[1] * p.fy + found[2] * p.fz < 0 else 1.0
     p.fx, p.fy, p.fz = p.fx + sign * found[0], p.fy + sign * found[1], p.fz + sign * found[2]
@@ -170,8 +174,10 @@ def _walk_ray(p: Any, found: Axis, rules: Rules) -> None:
     agrees = agrees and _may_turn(heading(p), found, rules)
     p.agreed, p.probes = p.agreed + 1 if agrees else 0, p.probes + 1
     inside = _move(p, 1, rules)
-    enough = rules.resume_steps if p.lost else max(rules.resume_steps, int(_RESUMED * rules.memory_steps))
-    has_resumed = agrees and (p.agreed >= enough or not inside)
+    enough = float(rules.resume_steps)
+    if not p.lost:
+        enough = max(rules.memory_steps * (_RESUMED_IN_PLANE if rules.flat else 1), (p.probes - p.agreed) / 2)
+    has_resumed = agrees and p.agreed >= (enough if inside else 1 if p.lost else enough / 2)
     if inside and (agrees or hopeful) and not has_resumed:
         return
     _move(p, -p.probes, rules)
@@ -194,12 +200,12 @@ def _walk_field(p: Any, found: Axis, rules: Rules) -> None:
     found = found if dot(found, found) else h
     sign = -1.0 if dot(found, h) < 0 else 1.0
     p.hx, p.hy, p.hz = sign * found[0], sign * found[1], sign * found[2]
-    parted = min(_PARTED + _PARTED_WOBBLES * math.sqrt(p.wobble), _MOST_PARTED)
+    parted = _PARTED + _PARTED_WOBBLES * math.sqrt(p.wobble)
     p.foreign += dot(heading(p), _course(p, rules)) < math.cos(parted)
     p.probes, p.fx, p.fy, p.fz = p.probes + 1, p.fx + p.hx, p.fy + p.hy, p.fz + p.hz
     inside = _move(p, 1, rules)
     has_parted = p.foreign >= (rules.memory_steps / 6 if inside else 1) or not _may_turn(h, found, rules)
-    if inside and not has_parted and p.probes < _DIAGONAL * p.span + rules.memory_steps:
+    if inside and not has_parted and p.probes < _LEEWAY * (p.span + rules.memory_steps):
         return
     p.hx, p.hy, p.hz = p.fx, p.fy, p.fz
     _move(p, -1, rules)

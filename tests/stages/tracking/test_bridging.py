@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 from support import assert_same
 from support.analysis import along, helices, places, run_field, write_points
 
@@ -78,6 +79,14 @@ def test_memory_holds_its_course_where_runge_kutta_changes_bundle(tmp_path, degr
         for algorithm in ("runge_kutta", "memory")
     }
     assert through["memory"] == 1 and through["runge_kutta"] < 0.5
+
+
+def test_memory_draws_no_straight_lines_through_a_section_of_noise(tmp_path):
+    x, y = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(2, 1, 300, 300)), (0, 0, 4, 4))
+    angle = np.arctan2(y, x) / 2
+    field = np.stack([np.cos(angle), np.sin(angle), 0 * angle], -1)
+    result = track(tmp_path, field, "memory", {"count": 300})
+    assert counts(result)["bridges"] < 15
 
 
 def test_memory_follows_a_true_bend(tmp_path):
