@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import sys
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -17,6 +18,12 @@ from support.run import files_of
 from support.run import quick_run as run
 
 import fbdist
+from fbdist.engine.runner import run_plan
+from fbdist.files.identity import By
+from fbdist.job.load import load_job
+from fbdist.pipeline import make_plan
+from fbdist.runtime.inline import InlinePool
+from fbdist.runtime.progress import Progress
 from fbdist.stages.orientation.stage import Orient
 
 SCAN = texture((8, 16, 72)).astype(np.uint8)
@@ -114,6 +121,22 @@ def test_an_input_is_known_by_its_content_and_not_by_its_times(job):
     tifffile.imwrite(scan, other)
     os.utime(scan, ns=(status.st_atime_ns, status.st_mtime_ns))
     assert scan.stat().st_size == status.st_size and "orientation" in computed(run(job))
+
+
+@pytest.mark.parametrize(("label", "redone"), [(1, False), (2, True)])
+def test_a_released_result_under_a_mask_file_is_adopted_only_for_that_mask(job, label, redone):
+    """The release knew inputs by their times, and left the mask out of the fingerprint of `levels`."""
+    old = job.parent / "old"
+    run_plan(replace(make_plan(load_job(job, output=old)), inputs_by=By.TIMES), InlinePool(), Progress())
+    for path in old.glob("record/*.json"):
+        kept = {
+            k: v for k, v in json.loads(path.read_text()).items() if k not in ("recipe", "basis", "terms")
+        }
+        path.write_text(json.dumps(kept))
+    again = computed(run(job, old, mask__label=label))
+    assert ("levels" in again, "tracking" in again, "ingest" in again) == (redone, redone, False)
+    os.utime(job.parent / "scan.tif", (1, 1))
+    assert not computed(run(job, old, mask__label=label))
 
 
 def test_a_users_files_in_a_result_outlast_every_rerun(job):

@@ -1,6 +1,7 @@
 """A bucket in memory, for a `Proxy` to stand before where moto would take most of the processor's time."""
 
 import bisect
+import functools
 import hashlib
 import html
 import re
@@ -13,8 +14,8 @@ _WHEN = {"Last-Modified": "Wed, 01 Jan 2025 00:00:00 GMT"}
 class MemoryS3:
     """One bucket, of any name, without multipart uploads."""
 
-    def __init__(self):
-        self.objects, self._keys, self._lock = {}, [], threading.RLock()
+    def __init__(self, objects=()):
+        self.objects, self._keys, self._lock = dict(objects), sorted(objects), threading.RLock()
 
     def put(self, key, data):
         with self._lock:
@@ -87,5 +88,6 @@ class MemoryS3:
         return f"<ListBucketResult>{''.join(items)}</ListBucketResult>".encode()
 
 
+@functools.lru_cache(maxsize=1)  # a vast store's chunks are all the same
 def _tag(data):
     return f'"{hashlib.md5(data).hexdigest()}"'

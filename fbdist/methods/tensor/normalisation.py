@@ -17,6 +17,11 @@ class Normalisation(NamedTuple):
     offset: float = 0.0
     gain: float = 1.0
 
+    def rounded(self) -> "Normalisation":
+        """So coarsely that other samples of the same scan nearly always give the same."""
+        gain = math.ldexp(1.0, 4 * math.floor(math.log2(self.gain) / 4))
+        return Normalisation(4 * round(self.offset * gain / 4) / gain, gain)
+
 
 def normalisation_of(samples: Iterable[NDArray[Any]]) -> Normalisation:
     """Scale a typical deviation to about one, and centre on the median if that is far from zero.

@@ -154,8 +154,10 @@ def plan_tensor(draft: Draft, settings: StructureTensor) -> TensorMethod:
             "was meant to show is not resolved. Check its unit and the voxel size, or write 0 vox for a "
             "plain difference."
         )
-    region = None if settings.scales else mask_file(draft)  # the maxima of scales take in masked voxels
-    normalisation = draft.add(FindNormalisation(volume, draft.folder.note("levels"), region)).note
+    # The maxima of scales, and the search for what to ignore, take in masked voxels.
+    region = None if settings.scales or settings.ignore == "auto" else mask_file(draft)
+    levels = FindNormalisation(volume, draft.folder.note("levels"), region, settings.stride == "auto")
+    normalisation = draft.add(levels).note
     if settings.stride == "auto":
         sparse, stride = True, sparse_stride(scales, volume.grid.shape)
         draft.facts["stride_vox"] = stride

@@ -20,7 +20,7 @@ from fbdist.stages.analysis.samples import FA_NOTE, WHOLE, fa_samples
 from fbdist.stages.draft import Draft
 from fbdist.stages.orientation.directions import Directions
 from fbdist.stages.sources import Region
-from fbdist.storage.tally import Tally, narrow, under
+from fbdist.storage.tally import Tally, narrow, to_json, under
 
 #: A whole brain's sum of squares overflows int64, so its high and low digits are tallied apart.
 _CARRY = 2**31
@@ -93,8 +93,8 @@ class RegionStatistics(BlockStage):
                 raise InputError(
                     f"regions.{name}: is empty, as it holds no voxel's centre. Correct or remove it."
                 )
-        counts = {name: found["fa"].tolist() for name, found in sums.items()}
-        self.note.write(counts if self.has_fa else {})
+        counts = {name: found["fa"] for name, found in sums.items()}
+        self.note.write(to_json(counts) if self.has_fa else {})
         fa, (table, histograms, picture, *fa_files) = fa_samples(counts), self.files
         header = ["region", "voxels", "fibre_voxels", "fibre_density", *_FIT]
         header += [f"{fraction}_{name}" for fraction in self.fractions for name in SUMMARY]

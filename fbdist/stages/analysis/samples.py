@@ -13,6 +13,7 @@ from fbdist.files.tables import rounded, write_table
 from fbdist.job.regions import WHOLE
 from fbdist.methods.field import FRACTION_UNIT
 from fbdist.methods.statistics import Sample, Test, compare
+from fbdist.storage import tally
 from fbdist.storage.folder import ResultFolder
 from fbdist.storage.note import Note
 from fbdist.storage.streamlines import StreamlineStore
@@ -29,7 +30,7 @@ _MOST_EXACT = 2**21
 Measured = tuple[StreamlineValues, StreamlineValues | None]
 
 
-def fa_samples(counts: Mapping[str, list[int]]) -> dict[str, Sample]:
+def fa_samples(counts: Mapping[str, Any]) -> dict[str, Sample]:
     return {
         name: Sample.tallied(np.arange(len(c)) / FRACTION_UNIT, np.array(c)) for name, c in counts.items()
     }
@@ -62,7 +63,7 @@ class Samples:
 
     def by_region(self, of: str, quantity: str) -> dict[str, Sample]:
         if of == "voxels" and self.fa:
-            return fa_samples(self.fa.value)
+            return fa_samples(tally.from_json(self.fa.value))
         values, regions = next(pair for pair in self.measured if pair[0].store.name == of)
 
         def pieces(region: str | None) -> Iterator[NDArray[Any]]:

@@ -26,10 +26,13 @@ class FindNormalisation(Stage):
 
     name = "levels"  # as results have it
 
-    def __init__(self, volume: Volume, note: Note, region: Region | None = None) -> None:
-        self.volume, self.note, self.region = volume, note, region
+    def __init__(
+        self, volume: Volume, note: Note, region: Region | None = None, rounds: bool = False
+    ) -> None:
+        """With `rounds`, it seldom changes with the region, so that stored directions can be narrowed."""
+        self.volume, self.note, self.region, self.rounds = volume, note, region, bool(region and rounds)
         self.reads, self.writes = [volume, *(region.reads if region else [])], [note]
-        self.settings = region and {"region": region.settings}
+        self.settings = region and {"region": region.settings} | ({"rounded": True} if rounds else {})
         self.as_released = (None, [volume]) if region else None
 
     def process(self, payload: int) -> None:
@@ -38,7 +41,8 @@ class FindNormalisation(Stage):
             samples = side_by_side(lambda box: _voxels_in(region, volume, box), boxes, _AT_ONCE)
         else:
             samples = side_by_side(volume.read, sample_boxes(volume.grid.shape), _AT_ONCE)
-        self.note.write(normalisation_of(samples))
+        found = normalisation_of(samples)
+        self.note.write(found.rounded() if self.rounds else found)
 
 
 def boxes_in(region: Region, grid: Grid) -> list[Box]:

@@ -5,7 +5,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import tifffile
-from support import texture, write_job
+from support import save_zarr, texture, write_job
 from support.run import assert_same_files, files_of, quick_run
 
 from fbdist.modalities.tensor.method import TensorMethod
@@ -71,6 +71,15 @@ def test_sparse_directions_and_their_fine_mask_are_narrowed(job, objects):
     assert (
         fresh.directions.shape[2] < fresh.maps["mask"].shape[2] and 0 < fresh.maps["mask"][...].mean() < 0.5
     )
+    assert_same_files(files_of(job.parent / "out"), files_of(job.parent / "fresh"))
+
+
+@pytest.mark.parametrize("key", ["orientation.stride", "orientation.ignore"])
+def test_a_scan_far_from_zero_is_narrowed_by_a_mask_file(job, key):
+    keys = {"input.path": str(save_zarr(job.parent / "far.zarr", SCAN + 30_000)), key: "auto"}
+    quick_run(job, mask="wide.tif", **keys)
+    assert tensors(job, mask="narrow.tif", **keys)[0] == 0
+    quick_run(job, job.parent / "fresh", mask="narrow.tif", **keys)
     assert_same_files(files_of(job.parent / "out"), files_of(job.parent / "fresh"))
 
 
