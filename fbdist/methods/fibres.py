@@ -6,9 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fbdist.compiled import kernel, step
 from fbdist.geometry.box import Box, Shape
+from fbdist.methods.psoct.angles import axis_of, in_vectors
+from fbdist.methods.simd import LANES, Floats, Vec, load, store
 
 Values = NDArray[np.floating[Any]]
+#: Weights within this ratio differ only by rounding.
+_EQUAL = 1.00001
 
 
 class Fibres(NamedTuple):
@@ -21,24 +26,25 @@ class Fibres(NamedTuple):
 
     @classmethod
     def of(cls, vectors: Values, weights: Values | None) -> "Fibres":
-        """Without weights, a pixel's fibres share a weight of one by the lengths of their vectors."""
+        """Vectors are finite. Without weights, a pixel's fibres share a weight of one by their lengths."""
         lengths = np.sqrt(_dot(vectors, vectors))
-        present = np.isfinite(lengths) & (lengths > 0)
+        present = lengths > 0
         if weights is None:
-            weights = np.where(present, lengths, 0)
-            weights /= np.maximum(sum(weights), 1e-300)
+            weights = lengths / np.maximum(sum(lengths), 1e-30)
         present &= np.isfinite(weights) & (weights > 0)
-        axes = np.divide(vectors, lengths[:, None], out=np.zeros_like(vectors), where=present[:, None])
+        axes = vectors * (present / np.maximum(lengths, 1e-30))[:, None]
         return cls(axes, np.where(present, weights, 0))
 
     def ranked(self) -> "Fibres":
         """The heaviest first, and equals in the order given."""
-        if len(self.axes) == 1:
-            return self
-        order = np.argsort(-self.weights.astype(np.float32), 0, kind="stable")
-        return Fibres(
-            np.take_along_axis(self.axes, order[:, None], 0), np.take_along_axis(self.weights, order, 0)
-        )
+        axes, weights = list(self.axes), list(self.weights)
+        for end in range(len(axes) - 1, 0, -1):
+            for n in range(end):
+                if (swap := weights[n + 1] > weights[n] * _EQUAL).any():
+                    for values in (axes, weights):
+                        first, second = values[n : n + 2]
+                        values[n : n + 2] = np.where(swap, second, first), np.where(swap, first, second)
+        return Fibres(np.array(axes), np.array(weights))
 
 
 def _dot(a: Values, b: Values) -> Values:
@@ -48,22 +54,41 @@ def _dot(a: Values, b: Values) -> Values:
 
 
 def vectors_of(angle: Values, inclination: Values | None) -> Values:
-    """(xyz, ...) from degrees. In float64, the maths library's last bit is far below what is stored."""
-    turn = np.radians(angle, dtype=np.float64)
-    vectors = np.array([np.cos(turn), np.sin(turn), np.zeros_like(turn)])
-    if inclination is not None:
-        rise = np.radians(inclination, dtype=np.float64)
-        vectors[:2] *= np.cos(rise)
-        vectors[2] = np.sin(rise)
-    return vectors
+    """(xyz, ...) from degrees."""
+    rows = in_vectors(3, angle.size)
+    rows[0, : angle.size], rows[2, : angle.size] = (
+        angle.ravel(),
+        0 if inclination is None else inclination.ravel(),
+    )
+    _to_vectors(rows)
+    return rows[:, : angle.size].reshape(3, *angle.shape)
+
+
+@kernel
+def _to_vectors(rows: Floats) -> None:
+    pitch = rows.shape[1]
+    for at in range(0, pitch, LANES):
+        (x, y), (level, z) = _cosine_sine(load(rows, at)), _cosine_sine(load(rows, 2 * pitch + at))
+        store(rows, at, x * level)
+        store(rows, pitch + at, y * level)
+        store(rows, 2 * pitch + at, z)
+
+
+@step
+def _cosine_sine(degrees: Vec) -> tuple[Vec, Vec]:
+    """By way of the half angle, which loses the sign that `axis_of` leaves open."""
+    cosine, sine = axis_of(degrees * 0.5)
+    return cosine * cosine - sine * sine, cosine * sine * 2.0
 
 
 def angles_of(axes: Values) -> tuple[Values, Values]:
     """Of (xyz, ...): degrees in the plane, above −90 and up to 90, and out of it when going that way."""
     x, y, z = axes
-    turn = np.degrees(np.arctan2(y, x)).round(2)
+    turn = np.degrees(np.arctan2(y, x, dtype=np.float64)).round(2)
     wrapped = 90 - (90 - turn) % 180
-    return wrapped, np.degrees(np.arcsin(z.clip(-1, 1))) * np.where(np.abs(wrapped - turn) > 90, -1, 1)
+    return wrapped, np.degrees(np.arcsin(z.clip(-1, 1), dtype=np.float64)) * np.where(
+        np.abs(wrapped - turn) > 90, -1, 1
+    )
 
 
 def pooled(fine: Fibres, factor: Shape) -> Fibres:

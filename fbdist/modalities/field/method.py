@@ -65,7 +65,7 @@ class FieldMethod:
         if self.in_plane:
             vectors[:, 2] = 0
         weights = [source.weight.read(box) for source in self.sources if source.weight]
-        return Fibres.of(vectors, np.array(weights, np.float64) if weights else None)
+        return Fibres.of(vectors, np.array(weights, np.float32) if weights else None)
 
 
 def plan_method(draft: Draft, settings: ReadyField) -> FieldMethod:
