@@ -1,7 +1,7 @@
 """Kjer's eight scales on one core, beside `stss` (pip install --no-deps stss).
 
-Both run in memory. A run is timed too, but for its report. It cannot hold every scale's field until it knows
-the whole volume's maxima, and so computes each twice.
+Both run in memory. A run is timed too, but for its report, and beside the release. It cannot hold every
+scale's field until it knows the whole volume's maxima, and so computes each twice.
 """
 
 import argparse
@@ -12,7 +12,7 @@ import numpy as np
 from stss.st import scale_space
 
 import fbdist
-from benchmarks.measure import cores, report, scratch, write_job
+from benchmarks.measure import cores, release_in, report, scratch, stage_seconds, write_job
 from benchmarks.scans import periodic_fibres, write_scan
 from fbdist.engine.runner import run_plan
 from fbdist.job.load import load_job
@@ -53,6 +53,19 @@ if __name__ == "__main__":
 
         ours(), run()
         times = [[*map(cpu_seconds, (ours, run, peer))] for _ in range(given.rounds)]
+        release = release_in(folder)
+
+        def stages(environment=None, **more):
+            """A small scan first compiles the kernels."""
+            for each in (small, scan):
+                job = write_job(folder / "timed.yaml", input=each, orientation={"scales": "kjer"} | more)
+                took = stage_seconds(job, environment)
+            return took
+
+        small = write_scan(folder / "small.zarr", (72,) * 3, cube)
+        released, plain, sparse = stages(release), stages(), stages(stride="auto")
+    report("eight scales in a run, against the release", released / plain, 2)
+    report("the same with stride auto", released / sparse, 2)
     mine, stored, theirs = np.median(times, axis=0)
     detail = f"{cube.size / mine / 1e6:.2f} against {cube.size / theirs / 1e6:.3f} Mvox per CPU second"
     report("eight scales", theirs / mine, 15, detail)

@@ -50,7 +50,7 @@ class Reduce(BlockStage):
         self.reads = [self.source.array_location] if first else layer.with_definition
         self.writes, self.settings = [target.array_location for target in self.targets], self.pyramid
         unit, shape = three(math.prod(f) for f in zip(*self.factors, strict=True)), self.source.grid.shape
-        if first or block is None or math.prod(block) > (4 if layer.dtype == "uint8" else 2) * _SIDE**3:
+        if first or block is None or math.prod(block) > (12 if layer.name == "mask" else 2) * _SIDE**3:
             block = draft.tiling(shape, self._task_bytes, unit, unit[0] == 1).block
         self.tiling = Tiling(shape, three(round_up(n, u) for n, u in zip(block, unit, strict=True)))
         self.task_bytes, self.most_tasks = self._task_bytes(self.tiling.block), draft.most_tasks

@@ -1,7 +1,8 @@
 """The 3D structure tensor of an array, streamed through cache-sized tiles.
 
 A tile is a column of the array, long in z. Its planes pass through a ring that holds just the window's
-depth, so the six tensor components never exist for the whole array.
+depth, so the six tensor components never exist for the whole array. The window's three passes take about
+half of the time, and the gradient and the eigen solve a sixth each.
 """
 
 from typing import Any

@@ -33,7 +33,10 @@ class SparseMaskedMethod(MaskedMethod):
 
     def task_bytes(self, block: Shape, copies: int) -> int:
         voxels = self.lattice.voxels_of(Box.of(block)).size
-        return super().task_bytes(block, copies) + _MASK_BYTES * voxels
+        both = super().task_bytes(block, copies) + _MASK_BYTES * voxels
+        if self.rule.regions or any(key.endswith("intensity") for key in self.rule.limits):
+            return both
+        return both - min(self.method.task_bytes(block), _MASK_BYTES * voxels)  # the scan has gone by then
 
     def compute(self, box: Box) -> tuple[Field | None, Tally]:
         """The map `mask` covers the scan's voxels under the box."""

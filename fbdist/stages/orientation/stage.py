@@ -24,6 +24,8 @@ from fbdist.storage.tally import Tally
 
 #: Only the scan is held at full size, and reading it is most of the work, so a larger block pays.
 _SPARSE_SIDE = 384
+#: With such a halo, cutting a thin rest off a scan costs more than a second worker saves.
+_WIDE_HALO = 32
 
 
 class Orient(BlockStage):
@@ -146,6 +148,10 @@ def _tiling(draft: Draft, source: MaskedMethod, task_bytes: Callable[[Shape], in
     units = (three(map(math.lcm, *pair)) for pair in ((cell, halved), (cell, stride), (halved, stride)))
     unit = next((u for u in units if max(u) <= requested and draft.fits(bytes_for(u))), stride)
     block = draft.tiling(grid.shape, bytes_for, unit, usual=_SPARSE_SIDE).block
+    whole = grid.box.coarsened(unit).scaled(unit).shape
+    is_wide = max(Box.of(method.halo).scaled(stride).shape) >= _WIDE_HALO and not draft.job.execution.block
+    if is_wide and 1 < min(whole) <= max(whole) <= 1.5 * _SPARSE_SIDE and draft.fits(bytes_for(whole)):
+        block = whole
     return Tiling(method.grid.shape, Box.of(block).coarsened(stride).shape)
 
 
