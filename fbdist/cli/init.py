@@ -34,7 +34,9 @@ def _print_schema(asked: bool) -> None:
 
 
 def init(
-    source: Annotated[str, typer.Argument(metavar="INPUT", help="The scan: a file, a folder or a URL.")],
+    source: Annotated[
+        str, typer.Argument(metavar="INPUT", help="The scan: a file, a folder or a URL; or a list of tiles.")
+    ],
     voxel_size: Annotated[
         str | None,
         typer.Option(
@@ -76,6 +78,7 @@ def init(
 ) -> None:
     """Look at a scan, and write a job for it that runs as it is."""
     from fbdist.files.location import Location
+    from fbdist.formats.tile_list import middle_tile
     from fbdist.modalities.table import modality_named
     from fbdist.tuning import map_starter, starter
     from fbdist.tuning.account import account, cautions
@@ -108,8 +111,11 @@ def init(
         else:
             _write(target, map_starter.from_maps(first, name, block, output))
         return
-    scan = modality.open(Location.parse(source), **chosen)
-    chosen["dataset"] = scan.selection.dataset  # A pattern at the end of the path has become one.
+    given = Location.parse(source)
+    tile = middle_tile(given, channel)
+    scan = modality.open(tile[0], **chosen | tile[1]) if tile else modality.open(given, **chosen)
+    if not tile:
+        chosen["dataset"] = scan.selection.dataset  # A pattern at the end of the path has become one.
     options = {key: value for key, value in chosen.items() if value is not None}
     grid = _grid_of(scan, voxel_um)
     found = None if protocol else survey(scan, grid, hints)
@@ -128,8 +134,15 @@ def init(
     for warning in [*scan.warnings, *(cautions(found, hints, grid) if found else ())]:
         print(f"Warning: {warning}", file=sys.stderr)
 
-    block = starter.input_block(starter.path_from(target, scan.location), voxel_um, options)
-    output = "results/" + _stem(scan.location if target.name == "job.yaml" else target)
+    block = starter.input_block(
+        starter.path_from(target, given if tile else scan.location), voxel_um, options
+    )
+    if tile:
+        print(f"tiles       listed in {given}; the above is of the one in the middle")
+        block = block.replace("  path:", "  tiles:", 1) + "  stitching: {flat_field: auto}\n"
+    output = "results/" + _stem(
+        (given.parent if tile else scan.location) if target.name == "job.yaml" else target
+    )
     if protocol:
         text = starter.from_preset(protocol, block, output)
     else:

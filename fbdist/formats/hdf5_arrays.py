@@ -52,7 +52,7 @@ def choose_arrays(location: Location, selection: ScanChoice, step: int = 1) -> t
         raise InputError(
             f"{location}: has an array for each channel. Set `dataset` to one of: {', '.join(names[:10])}."
         )
-    names, warnings = ordered_slices(location, names)
+    names, _, warnings, *_ = ordered_slices(location, names)
     if odd := next((n for n in names if len(shapes[n]) > 3 or shapes[n][-2:] != shapes[names[0]][-2:]), None):
         raise InputError(f"{location}: {odd} is no slice like {names[0]}. Set `dataset` to one of them.")
     stacked = f"{location}: the arrays {names[0]} to {names[-1]} are read as one stack of slices."

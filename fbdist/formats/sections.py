@@ -1,6 +1,5 @@
 """A folder of separate sections, which may differ in size."""
 
-import fnmatch
 import hashlib
 import math
 from dataclasses import replace
@@ -11,47 +10,81 @@ from numpy.typing import NDArray
 
 from fbdist.errors import InputError
 from fbdist.files import identity
-from fbdist.files.location import Location, is_stray
+from fbdist.files.location import Location
 from fbdist.formats.readers import open_scan
 from fbdist.formats.scan import Scan, ScanChoice
-from fbdist.formats.slice_names import IMAGE_NAME, natural_order
+from fbdist.formats.slice_names import image_names, numbered_files, of_one_channel, places_of
 from fbdist.geometry.box import Box, three
+from fbdist.words import first_few
 
 #: Scanners state the same objective's pixel size to slightly different digits.
 _SAME_PIXEL = 0.01
 
 
-def open_sections(location: Location, **options: Any) -> Scan:
+def section_files(location: Location, pattern: str | None = None) -> dict[str, Any]:
+    """The size and version of each image in a folder, by name. Nothing, if it is no folder of images."""
+    entries = location.entries() if (entry := location.stat()) and entry.is_dir else []
+    files = {file.name: (file.size, file.version) for file in entries if not file.is_dir}
+    return {name: files[name] for name in image_names(files, pattern)}
+
+
+def open_sections(location: Location, keep_places: bool = False, **options: Any) -> Scan:
     """As `open_scan`, but a folder of images is a `SectionSeries`."""
-    entry, selection = location.stat(), ScanChoice(**options)
-    is_pattern = any(sign in (selection.dataset or "") for sign in "*?")
-    pattern = (selection.dataset or "").lower() if is_pattern else "*"
-    files = {
-        file.name: (file.size, file.version)
-        for file in (location.entries() if entry and entry.is_dir else [])
-        if IMAGE_NAME.fullmatch(file.name) and not (file.is_dir or is_stray(file.name))
-        if fnmatch.fnmatchcase(file.name.lower(), pattern)
-    }
-    if not files:
+    selection, folder = ScanChoice(**options), location
+    if "*" in location.name and selection.dataset is None and not location.exists():
+        folder, selection = location.parent, replace(selection, dataset=location.name)
+    if not (files := section_files(folder, selection.pattern)):
         return open_scan(location, **options)
-    return SectionSeries(location, files, replace(selection, dataset=None) if is_pattern else selection)
+    selection = replace(selection, dataset=None) if selection.pattern else selection
+    if keep_places and (names := of_one_channel(folder, list(files), selection.channel)):
+        files, selection = {name: files[name] for name in names}, replace(selection, channel=None)
+    return SectionSeries(folder, files, selection, keep_places)
+
+
+def _in_order(folder: Location, names: list[str], keep_places: bool) -> tuple[list[str], list[str]]:
+    """The file of each section, which is "" for a missing one, and warnings."""
+    try:
+        series = numbered_files(folder, names)
+        doubt = "" if len(series.names) == len(names) else "not all are numbered alike"
+        doubt = doubt if series.numbers or len(names) == 1 else "they are not numbered"
+    except InputError as error:
+        if keep_places:
+            raise
+        doubt = "it " * ("two series" in str(error)) + str(error).removeprefix(f"{folder}: ").split(". ")[0]
+    if doubt and not keep_places:
+        order = f"They are read as {first_few(names, 8)}"
+        return names, [f"{folder}: the order of its sections is ambiguous, as {doubt}. {order}."]
+    if not (keep_places and series.numbers):
+        shifted = "Later sections move up in its place; with input.sections it would keep it."
+        gaps = [f"{folder}: {gap}. {shifted}"] if (gap := series.first_gap()) else []
+        return series.names, series.warnings * keep_places + gaps
+    by_place = dict(zip(places_of(folder, series.numbers), series.names, strict=True))
+    return [by_place.get(k, "") for k in range(max(by_place) + 1)], series.warnings
 
 
 class SectionSeries(Scan):
-    """Sections in the order of their names, laid top left and padded with zeros. Numbers may have gaps."""
+    """Sections in the order of their numbers, laid top left and padded with zeros."""
 
     format = "a series of sections"
     flat = True
 
-    def __init__(self, location: Location, files: dict[str, Any], selection: ScanChoice) -> None:
-        self.location, self.selection, self.names = location, selection, sorted(files, key=natural_order)
-        self._digest = hashlib.sha256(repr([(name, files[name]) for name in self.names]).encode()).hexdigest()
+    def __init__(
+        self, location: Location, files: dict[str, Any], selection: ScanChoice, keep_places: bool = False
+    ) -> None:
+        """With `keep_places`, a gap in the numbers is a section of no size."""
+        self.location, self.selection = location, selection
+        self.names, warnings = _in_order(location, list(files), keep_places)
+        self._digest = hashlib.sha256(repr([(n, files.get(n)) for n in self.names]).encode()).hexdigest()
+        self.warnings = tuple(warnings)
         first = self._section(0)
         self.dtype, self.levels = first.dtype, first.levels
         #: The rows and columns of each section.
         self.sizes: list[tuple[int, int]] = []
         pixels_um = {}
         for k, name in enumerate(self.names):
+            if not name:
+                self.sizes.append((0, 0))
+                continue
             section = self._section(k)
             if section.shape[0] > 1:
                 raise InputError(
@@ -67,12 +100,13 @@ class SectionSeries(Scan):
             self.grain = three(map(max, self.grain, section.grain))
             self.inflation = max(self.inflation, section.inflation)
             self.warnings += section.warnings
+            self.corrected = self.corrected or section.corrected
             if section.stated:
                 pixels_um[name] = section.stated.voxel_um[1:]
         self.shape = (len(self.names), *map(max, zip(*self.sizes, strict=True)))  # type: ignore[assignment]
-        self._agree_on_pixels(pixels_um)
+        self._agree_on_pixels(pixels_um, keep_places)
 
-    def _agree_on_pixels(self, pixels_um: dict[str, tuple[float, float]]) -> None:
+    def _agree_on_pixels(self, pixels_um: dict[str, tuple[float, float]], is_stacked: bool) -> None:
         model, sides = next(iter(pixels_um.items()), ("", (0.0, 0.0)))
         for name, other in pixels_um.items():
             if not all(math.isclose(a, b, rel_tol=_SAME_PIXEL) for a, b in zip(sides, other, strict=True)):
@@ -80,9 +114,9 @@ class SectionSeries(Scan):
                     f"{self.location / name}: has pixels of {other[1]:g} um, but {model} of {sides[1]:g} um. "
                     "Run each resolution as a series of its own."
                 )
-        if len(pixels_um) == len(self.names):
-            # Nothing is computed across sections, so their distance only places them, and one pixel will do.
-            self._state((min(sides), *sides))
+        if len(pixels_um) == sum(map(bool, self.names)):
+            # Unless sections are stacked, their distance only places them, and one pixel will do.
+            self._state((None if is_stacked else min(sides), *sides))
 
     def _section(self, k: int) -> Scan:
         return open_scan(self.location / self.names[k], **vars(self.selection))

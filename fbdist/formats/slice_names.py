@@ -8,9 +8,11 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
 from decimal import Decimal
+from typing import NamedTuple
 
 from fbdist.errors import InputError
 from fbdist.files.location import Location, is_stray
+from fbdist.words import first_few
 
 _KINDS = {"tiff": "tif", "btf": "tif", "jpeg": "jpg", "j2k": "jp2", "jpx": "jp2", "hdf5": "h5"}
 IMAGE_NAME = re.compile(
@@ -29,6 +31,8 @@ _NO_SLICE = {
     "time": "time points",
 }
 _MOST_CHANNELS = 16
+#: A stack with more places than this for each section comes from numbers that are no count.
+_MOST_SPARSE = 20
 
 
 def natural_order(name: str) -> list[int | str]:
@@ -61,18 +65,75 @@ def of_one_channel(folder: Location, names: list[str], channel: int | None) -> l
     return [name for name, number in found.items() if number == numbers[channel]]
 
 
-def ordered_slices(folder: Location, names: list[str]) -> tuple[list[str], list[str]]:
-    """The names of the one series among them, in order, and warnings about it."""
+class NumberedFiles(NamedTuple):
+    #: In order, with the number that each counts by. Names without any have none.
+    names: list[str]
+    numbers: list[Decimal]
+    warnings: list[str]
+    reading: str = _WHOLE
+    #: Which of the numbers in a name counts.
+    field: int = 0
+
+    @property
+    def step(self) -> Decimal:
+        return min((b - a for a, b in itertools.pairwise(self.numbers)), default=Decimal(1))
+
+    def first_gap(self, step: Decimal | None = None) -> str:
+        """In words, or empty if the numbers go up evenly."""
+        step, is_whole = step or self.step, all(number == int(number) for number in self.numbers)
+        for k, found in enumerate(b - a for a, b in itertools.pairwise(self.numbers)):
+            if found != step and (is_whole or 2 * found > 3 * step):  # Positions may have been rounded.
+                (parts, suffix), at = _parts(self.names[k], self.reading), 2 * self.field + 1
+                parts[at] = str(self.numbers[k] + step).zfill(len(parts[at]))
+                more = f" and {found // step - 2} more are" if found > 2 * step + 1 else " is"
+                return (
+                    f"{''.join(parts)}{suffix}{more} missing between {self.names[k]} and {self.names[k + 1]}"
+                )
+        return ""
+
+
+def numbered_files(folder: Location, names: list[str]) -> NumberedFiles:
+    """The one series among the names. It may have gaps, if no way to read its numbers is without."""
     readings = (
         [r"(\d+)"] if any(re.search(r"-0+(?![.,]?\d)", name) for name in names) else []
     )  # no zero is signed
-    errors = []
+    errors, with_gaps = [], []
     for reading in [*readings, *_READINGS]:
         try:
-            return _ordered(folder, names, reading)
+            if not (found := _ordered(folder, names, reading)).first_gap():
+                return found
+            with_gaps.append(found)
         except InputError as error:
             errors.append(error)
+    if with_gaps:
+        return with_gaps[0]
     raise next((error for error in errors if "two series" not in str(error)), errors[0])
+
+
+def ordered_slices(folder: Location, names: list[str]) -> NumberedFiles:
+    """The slices of one volume, of which none may be missing."""
+    found = numbered_files(folder, names)
+    if gap := found.first_gap():
+        remedy = "Restore it, number the slices without a gap, or set input.sections to bridge it."
+        raise InputError(f"{folder}: {gap}. {remedy}")
+    return found
+
+
+def places_of(name: object, numbers: list[Decimal]) -> list[int]:
+    """The index of each section in a stack where missing ones keep their place.
+
+    Every tenth section may be 10, 20, 31, 40, if the thirtieth was lost.
+    """
+    steps = sorted(b - a for a, b in itertools.pairwise(numbers))
+    for step in (*steps[(len(steps) - 1) // 2 :][:1], *steps[:1], Decimal(1)):
+        exact = [(number - numbers[0]) / step for number in numbers]
+        places = list(map(round, exact))
+        is_even = all(abs(at - place) <= 0.25 for at, place in zip(exact, places, strict=True))
+        if is_even and len(set(places)) == len(places) and places[-1] < _MOST_SPARSE * len(places):
+            return places
+    raise InputError(
+        f"{name}: its numbers, {first_few(numbers)}, fit no even spacing. Number the sections by place."
+    )
 
 
 def _parts(name: str, reading: str) -> tuple[list[str], str]:
@@ -81,7 +142,7 @@ def _parts(name: str, reading: str) -> tuple[list[str], str]:
     return re.split(reading, stem), name[len(stem) :]
 
 
-def _ordered(folder: Location, names: list[str], reading: str) -> tuple[list[str], list[str]]:
+def _ordered(folder: Location, names: list[str], reading: str) -> NumberedFiles:
     series, numbers = defaultdict(list), {}
     for name in names:
         parts, suffix = _parts(name, reading)
@@ -93,7 +154,7 @@ def _ordered(folder: Location, names: list[str], reading: str) -> tuple[list[str
     (_, kind), main = max(series.items(), key=lambda item: len(item[1]))
     if not any(numbers.values()) and all(other == kind for _, other in series):
         unnumbered = [f"{folder}: its slices are not numbered, and are read in alphabetical order."]
-        return list(numbers), unnumbered * (len(numbers) > 1)
+        return NumberedFiles(list(numbers), [], unnumbered * (len(numbers) > 1))
     warnings = []
     for other in series.values():
         if len(other) == 1 < len(main) and len(numbers[other[0]]) < len(numbers[main[0]]):
@@ -108,7 +169,8 @@ def _ordered(folder: Location, names: list[str], reading: str) -> tuple[list[str
                 + _PICK.format(pattern_of(main, names, reading))
             )
     main.sort(key=numbers.__getitem__)
-    return main, warnings + _check_numbering(folder, main, [numbers[name] for name in main], reading)
+    found = _counted(folder, main, [numbers[name] for name in main], reading)
+    return found._replace(warnings=warnings + found.warnings)
 
 
 def pattern_of(wanted: list[str], among: list[str], reading: str = _WHOLE) -> str:
@@ -132,11 +194,9 @@ def pattern_of(wanted: list[str], among: list[str], reading: str = _WHOLE) -> st
     return next(exact, patterns[0])
 
 
-def _check_numbering(
-    folder: Location, names: list[str], numbers: list[list[Decimal]], reading: str
-) -> list[str]:
+def _counted(folder: Location, names: list[str], numbers: list[list[Decimal]], reading: str) -> NumberedFiles:
     if len(names) == 1:
-        return []
+        return NumberedFiles(names, numbers[0][-1:], [])
     fields = list(zip(*numbers, strict=True))
     varying = [n for n, field in enumerate(fields) if len(set(field)) > 1]
     repeating = [n for n in varying if len(set(fields[n])) < len(names)]
@@ -156,23 +216,14 @@ def _check_numbering(
     at = min(varying, key=lambda n: max(fields[n]) - min(fields[n]), default=0)
     counter = fields[at] if varying else (Decimal(0),) * len(names)
     steps = [b - a for a, b in itertools.pairwise(counter)]
-    step, is_whole = min(steps), all(number == int(number) for number in counter)
+    step = min(steps)
     for k, found in enumerate(steps):
         if found <= 0:
             raise InputError(f"{folder}: {names[k]} and {names[k + 1]} claim the same place. Remove one.")
-    for k, found in enumerate(steps):
-        if found != step and (is_whole or 2 * found > 3 * step):  # Positions may have been rounded.
-            parts, suffix = _parts(names[k], reading)
-            parts[2 * at + 1] = str(counter[k] + step).zfill(len(parts[2 * at + 1]))
-            more = f" and {found // step - 2} more are" if found > 2 * step + 1 else " is"
-            raise InputError(
-                f"{folder}: {''.join(parts)}{suffix}{more} missing between {names[k]} and {names[k + 1]}. "
-                "Restore it, or number the slices without a gap."
-            )
     warnings = [f"its slices are numbered in steps of {step}, and read as neighbours."] * (step != 1)
     if counter[0] < 0:
         warnings.append(f"its numbers are taken as signed, so {names[0]} is the first slice.")
     before = re.findall(r"(?i)([a-z]+)[-_ ]?$", _parts(names[0], reading)[0][2 * at])
     if before and (things := _NO_SLICE.get(before[0].lower())):
         warnings.append(f"names like {names[0]} suggest {things}, but the files are read as slices.")
-    return [f"{folder}: {warning}" for warning in warnings]
+    return NumberedFiles(names, list(counter), [f"{folder}: {warning}" for warning in warnings], reading, at)

@@ -39,7 +39,7 @@ class SliceFolder(Scan):
             self._each = replace(self._each, axes=None)
         elif channel := of_one_channel(location, names, selection.channel):
             names, self._each = channel, replace(self._each, channel=None)
-        self.names, warnings = ordered_slices(location, names)
+        self.names, self.numbers, warnings, *_ = ordered_slices(location, names)
         entries = [files[name] for name in self.names]
         self._files = entries
         self._digest = hashlib.sha256(

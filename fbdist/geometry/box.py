@@ -66,6 +66,10 @@ class Box:
     def moved(self, offset: Shape) -> "Box":
         return Box(*(three(map(operator.add, corner, offset)) for corner in (self.start, self.stop)))
 
+    def in_slice(self, k: int) -> "Box":
+        """The same rows and columns in one slice."""
+        return Box((k, *self.start[1:]), (k + 1, *self.stop[1:]))
+
     def scaled(self, factor: Shape) -> "Box":
         """The box of fine voxels under this box of cells."""
         return Box(

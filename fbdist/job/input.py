@@ -8,13 +8,15 @@ from fbdist.job.fields import MOST_FIBRES, FieldEntry, check_alike
 from fbdist.job.places import BoxSpec, Point
 from fbdist.job.psoct import View
 from fbdist.job.section import Path, Section, key_error
+from fbdist.job.sections import Sections
 from fbdist.job.source import Counts, FileKeys, VoxelSize
-from fbdist.job.units import Distance, Length, Offset, PhysicalSize, Size
+from fbdist.job.tiles import MOST_TILES, Stitching, TilePattern, tile_form
+from fbdist.job.units import Length, Offset, PhysicalSize, Size
 
 __all__ = ["Input", "Tile", "VoxelSize"]
-MOST_TILES, MOST_DOWNSAMPLING = 10_000, 64
+MOST_DOWNSAMPLING = 64
 #: What `views` and `fields` take, beside the keys that say how to read a file.
-_MAP_KEYS = ("crop", "downsample", "padding")
+_MAP_KEYS = ("crop", "downsample", "padding", "sections", "stitching")
 
 
 class Tile(Section):
@@ -28,16 +30,10 @@ class Tile(Section):
 
 Tiles = Annotated[
     Annotated[list[Tile], Field(min_length=1, max_length=MOST_TILES), Tag("[list]")]
+    | Annotated[TilePattern, Tag("[grid]")]
     | Annotated[Path, Tag("[file]")],
-    Discriminator(lambda data: "[list]" if isinstance(data, list | dict) else "[file]"),
+    Discriminator(tile_form),
 ]
-
-
-class Stitching(Section):
-    search: Distance = Length(24, "vox")
-    """How wrong the offset between two neighbours may be. Zero keeps the offsets as given."""
-    match_intensity: bool = True
-    """Give each tile the gain and offset that make it agree with its neighbours."""
 
 
 class PointSpread(VoxelSize):
@@ -52,6 +48,19 @@ class PointSpread(VoxelSize):
 class Rings(Section):
     width: Size = Length(16, "vox")
     """The widest ring to remove."""
+
+
+class Stripes(Section):
+    along: Literal["both", "x", "y", "none"] = "both"
+    """The axes along which stripes and seams run."""
+    width: Size = Length(16, "vox")
+    """The widest stripe to remove."""
+    length: Size = Length(512, "vox")
+    """A stripe must run about this far, or across the scan. What is much shorter is taken for tissue."""
+    steps: bool = True
+    """Even out steps in brightness between slices."""
+    fading: bool = True
+    """Undo fading with depth."""
 
 
 class RotationAxis(Section):
@@ -69,7 +78,8 @@ class Input(FileKeys):
     path: Path | None = None
     """The scan: a file, a chunked store, or a folder of slices."""
     tiles: Tiles | None = None
-    """Overlapping scans to stitch, in place of `path`: a list, or a CSV file of paths and offsets."""
+    """Overlapping scans to stitch, in place of `path`: a list, a grid, or a file of paths and offsets,
+    which is a table, Fiji's TileConfiguration.txt or BigStitcher's XML."""
     stitching: Stitching = Stitching()
     """How `tiles` are joined."""
     views: list[View] | None = None
@@ -94,10 +104,18 @@ class Input(FileKeys):
     """The diameter of the cylinder about `rotation_axis` that holds data. What lies outside is padding."""
     rings: Rings | None = None
     """Suppress ring artefacts about `rotation_axis`. `true` takes the defaults."""
+    stripes: Stripes | None = None
+    """Suppress stripes, seams, steps between slices and fading with depth. `true` takes the defaults."""
+    sections: Sections | None = None
+    """The slices are serial sections: align them, even them out, and bridge missing ones. `true` takes the
+    defaults."""
+    store: bool = False
+    """Keep the scan in the result after `denoise`, `rings` or `stripes`, which are otherwise applied on
+    reading. A stitched, aligned or downsampled scan is always kept."""
     rotation_axis: RotationAxis | None = None
     """Where the axis, which runs along z, meets a slice. Default: the middle of the scan, or of each tile."""
 
-    @field_validator("rings", mode="before")
+    @field_validator("rings", "stripes", "sections", mode="before")
     @classmethod
     def _switch(cls, data: Any) -> Any:
         return {} if data is True else None if data is False else data
@@ -133,11 +151,17 @@ class Input(FileKeys):
             if key not in (*_MAP_KEYS, *FileKeys.model_fields, given[0]) and self._is_set(key):
                 what = "PS-OCT views" if self.views else "ready fields"
                 raise key_error(key, f"does not apply to {what}. Remove it.")
+        if given[0] in ("views", "fields") and self._is_set("stitching") and not self.has_tiles:
+            raise key_error("stitching", "is for tiles, and there are none. Remove it.")
         check_alike(self.fields or [])
         return self
 
     def _is_set(self, key: str) -> bool:
         return getattr(self, key) != type(self).model_fields[key].default
+
+    @property
+    def has_tiles(self) -> bool:
+        return bool(self.tiles) or any(view.tiles for view in self.views or [])
 
     @property
     def padding_value(self) -> float | None:
@@ -146,6 +170,7 @@ class Input(FileKeys):
     def idle_keys(self) -> list[str]:
         """Warnings of keys that only serve another, which the job lacks."""
         needs = {"stitching": ("tiles",), "rotation_axis": ("rings", "field_of_view")}
+        needs["store"] = ("denoise", "rings", "stripes", "tiles", "sections", "downsample")
         return [
             f"input.{key} has no effect without input.{' or input.'.join(others)}. Remove it."
             for key, others in needs.items()

@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 from pydantic import field_validator
 
+from fbdist.geometry.grid import Grid
 from fbdist.job.section import OrientationSection
 from fbdist.job.units import Distance, Length, Size
 
@@ -24,6 +25,21 @@ class Nissl(OrientationSection):
     white_matter: Literal["auto", "all"] | None = None
     """What is tracked and coloured: `auto` finds white matter from the size of cell clusters, and `all`
     takes all tissue. Default: `auto`, or `all` if `mask.path` gives your own mask."""
+    dimensions: Literal[2, 3] = 2
+    """3 takes the tensor through the sections, for 3D directions and tracts. It needs `input.sections`. The
+    defaults of `sigma` and `rho` are then 0.8 and 2 times the distance between sections."""
+
+    def scales_um(self, grid: Grid) -> tuple[float, float]:
+        """σ and ρ."""
+        sigma, rho, usual = (
+            self.sigma.um(grid) if self.sigma else 0,
+            self.rho.um(grid),
+            type(self).model_fields,
+        )
+        if self.dimensions == 2:
+            return sigma, rho
+        apart = grid.voxel_um[0]
+        return sigma or 0.8 * apart, max(rho, 2 * apart) if self.rho == usual["rho"].default else rho
 
     mixtures: bool = False
     """Fit a mixture of von Mises distributions to each tile's angles, for `tables/nissl_mixtures.csv`."""

@@ -1,10 +1,12 @@
 """PS-OCT: the entries of `input.views`, and the `orientation` section."""
 
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 
+from fbdist.files.location import Location
 from fbdist.job.section import OrientationSection, Path, Section, key_error
+from fbdist.job.tiles import TileGrid, tile_form
 from fbdist.job.units import Distance, Length, Offset, PhysicalSize
 
 
@@ -14,7 +16,8 @@ class Psoct(OrientationSection):
     registration: Literal["none", "affine", "deformable"] = "affine"
     """How each view is brought onto the least tilted one. `none` takes the maps as already registered."""
     align_sections: bool = False
-    """Shift and turn each section onto the one before it. Block-face scans need none."""
+    """Shift and turn each section onto the one before it. It stands for `input.sections: {align: rigid,
+    trend: remove, reference: 0, bridge: 0}`."""
 
 
 class MapFiles(Section):
@@ -84,6 +87,10 @@ class Measurement(Section):
     surface: MapFiles | None = None
     """For each volume, a map of the index of the first sample in tissue."""
 
+    @property
+    def files(self) -> dict[str, MapFiles]:
+        return {name: given for name in Measurement.model_fields if (given := getattr(self, name))}
+
     def check_files(self, has_depth: bool) -> None:
         if self.birefringence and self.retardance:
             raise key_error("retardance", "cannot go with birefringence. Keep one.")
@@ -111,6 +118,14 @@ class ViewTile(Measurement):
     """Roughly where the tile lies, in a frame that all views share."""
 
 
+ViewTiles = Annotated[
+    Annotated[list[ViewTile], Field(min_length=1), Tag("[list]")]
+    | Annotated[TileGrid, Tag("[grid]")]
+    | Annotated[Path, Tag("[file]")],
+    Discriminator(tile_form),
+]
+
+
 class View(Measurement):
     tilt: float = Field(gt=-90, lt=90)
     """Degrees between the beam in the tissue and +z. About y the beam is (sin, 0, cos) of it, and about x
@@ -121,16 +136,26 @@ class View(Measurement):
     """How `orientation` is stored. Default: degrees from +x toward +y."""
     depth: Depth | None = None
     """How depth-resolved volumes are reduced to en-face maps."""
-    tiles: list[ViewTile] | None = Field(default=None, min_length=1)
-    """The overlapping tiles of a mosaic, each with its own files, in place of the view's."""
+    tiles: ViewTiles | None = None
+    """The overlapping tiles of a mosaic: a list or a table of their files, in place of the view's; or a grid,
+    with `{tile}` and `{section}` in the view's paths."""
+    gain: Literal["auto"] | float = "auto"
+    """What its birefringence is multiplied by. `auto` estimates that for all but the least tilted view."""
+
+    @field_validator("gain", mode="before")
+    @classmethod
+    def _word_or_factor(cls, data: Any) -> Any:
+        if data != "auto" and not (type(data) in (int, float) and data > 0):
+            raise ValueError(f"{data!r} is not a gain. Write auto, or a number above zero.")
+        return data
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         for key in Measurement.model_fields:
-            if self.tiles and getattr(self, key):
+            if isinstance(self.tiles, list | Location) and getattr(self, key):
                 raise key_error(key, "cannot go with tiles. Give each tile its own.")
-        parts: list[Measurement] = list(self.tiles) if self.tiles else [self]
-        for part in parts:
+        parts: list[Measurement] = list(self.tiles) if isinstance(self.tiles, list) else [self]
+        for part in [] if isinstance(self.tiles, Location) else parts:
             part.check_files(self.depth is not None)
             if part.surface and self.depth and self.depth.surface:
                 raise key_error("surface", "cannot go with depth.surface. Keep one.")

@@ -1,12 +1,15 @@
 """Sums and means over the cells of a regular grid."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fbdist.geometry.box import Box, Shape, ceil_div
+from fbdist.geometry.tiling import Tiling
+
+_PIECE = 1024
 
 
 def cell_sums(
@@ -63,3 +66,18 @@ def interpolated(values: NDArray[np.float32], cells: Box, cell: Shape, box: Box)
         )
         values = np.add(low, high, out=low)
     return values
+
+
+def overview_step(shape: Shape, side: int) -> int:
+    """The least power of two that brings the rows and columns down to this side."""
+    return 1 << (ceil_div(max(shape[1:]), side) - 1).bit_length()
+
+
+def binned_plane(read: Callable[[Box], NDArray[Any]], shape: Shape, k: int, step: int) -> NDArray[np.float32]:
+    """The `cell_means` of one slice of a volume, which is read piece by piece."""
+    factor, side = (1, step, step), step * max(1, _PIECE // step)
+    out = np.empty(Box.of((1, *shape[1:])).coarsened(factor).shape, np.float32)
+    for box in Tiling((1, *shape[1:]), (1, side, side)):
+        piece = read(box.in_slice(k))
+        out[box.coarsened(factor).slices] = cell_means(piece, (step, step))
+    return out[0]

@@ -62,8 +62,12 @@ def _preparation(plan: JobPlan) -> Iterator[str]:
     given, steps = plan.job.input, []
     if given.rings:
         steps.append("cleared of ring artefacts")
-    if given.tiles:
-        steps.append("stitched from tiles")
+    if given.has_tiles:
+        steps.append(
+            "stitched from tiles" + " with a flat-field correction" * bool(given.stitching.flat_field)
+        )
+    if given.stripes:
+        steps.append("cleared of stripes, seams and changes of brightness between slices")
     if given.crop:
         steps.append("cropped")
     if given.downsample:
@@ -72,6 +76,16 @@ def _preparation(plan: JobPlan) -> Iterator[str]:
         steps.append(f"smoothed by a Gaussian of {_length(plan, given.denoise)}")
     if steps:
         yield f"It had first been {listed(steps)}."
+    if sections := given.sections:
+        how = {"rigid": "rigidly", "deformable": "rigidly and then deformably"}.get(sections.align)
+        kept = ", keeping the movement that went on through the stack" * (sections.trend == "keep")
+        yield (
+            f"Its sections were aligned {how}{kept}." if how else "Its sections were taken to be in register."
+        )
+        if sections.bridge:
+            yield f"Gaps of up to {sections.bridge} sections were interpolated from either side."
+    elif getattr(plan.job.orientation, "align_sections", False):
+        yield "Each section was aligned rigidly to those before it."
 
 
 def _orientation(plan: JobPlan) -> Iterable[str]:

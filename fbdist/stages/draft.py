@@ -45,6 +45,8 @@ class Draft:
     #: The scan, if the modality has one: as it is shown, and with NaN for its padding.
     volume: Volume | None = None
     intensity: Volume | None = None
+    #: What a task needs beside its own memory, if the scan is filtered on reading.
+    reading_bytes: int = 0
     facts: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     #: The layers so far, for the keys of a job that name a map.
@@ -92,7 +94,7 @@ class Draft:
     def add(self, stage: S) -> S:
         """A name that is taken gets a number."""
         if not self.fits(stage.task_bytes):
-            needed = format_bytes(worker_bytes(stage.task_bytes))
+            needed = format_bytes(worker_bytes(stage.task_bytes + self.reading_bytes))
             raise self.error(
                 "execution.memory_per_worker",
                 f"{format_bytes(self.job.execution.memory_per_worker)} is too little: {stage.name} needs "
@@ -105,6 +107,7 @@ class Draft:
         self._written |= written
         self._stages[stage.name] = stage
         self.maps |= {layer.name: layer for layer in stage.layers_written}
+        stage.task_bytes += self.reading_bytes * any(item is self.intensity for item in stage.reads)
         stage.most_tasks = self.most_tasks
         return stage
 
@@ -126,7 +129,7 @@ class Draft:
         return self.document.error(key, message)
 
     def fits(self, task_bytes: int) -> bool:
-        return worker_bytes(task_bytes) <= self.job.execution.memory_per_worker
+        return worker_bytes(task_bytes + self.reading_bytes) <= self.job.execution.memory_per_worker
 
     def tiling(
         self,

@@ -1,6 +1,7 @@
 """A job cut down to a small box of its scan, to run in this process in a temporary folder."""
 
 import copy
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from fbdist.job.load import LoadedJob, check
 from fbdist.job.source import FileKeys
 from fbdist.pipeline import JobPlan, begin, make_plan
 from fbdist.stages.ingest.placing import placed_grid
+from fbdist.stages.ingest.planner import open_input
 from fbdist.stages.ingest.tiles import open_tiles
 from fbdist.stages.modality import Glance
 
@@ -50,7 +52,10 @@ class Trial:
         #: Keys of the job that trials go without, for the user to be told.
         self.left_out: list[str] = []
         self._data = plan.job.model_dump(mode="json", exclude_unset=True, exclude={"start_from"})
-        draft, opener = begin(LoadedJob(plan.job, plan.document)), plan.modality.open
+        draft = begin(LoadedJob(plan.job, plan.document))
+        opener = functools.partial(open_input, draft)
+        if isinstance(options := self._data["input"].get("sections"), dict):
+            self.leave_out(options, "input.sections", ("reference", "exclude"))
         if given.path:
             scan = opener(given.path, **given.selection)
             whole = placed_grid(draft, scan, given.voxel_size)
@@ -68,8 +73,10 @@ class Trial:
             self._data["input"] |= {
                 "path": scan.location.url,
                 "dataset": scan.selection.dataset,
+                "channel": scan.selection.channel,
                 "tiles": None,
             }
+            self.leave_out(self._data["input"], "input", ("stitching",))
         self.scan: Scan = CroppedScan(scan, self._window)
         self.grid = whole.cropped(self._window)
         #: The voxels of `scan` that make one voxel of the plan.

@@ -16,7 +16,7 @@ Textures = tuple[Raster, Raster]
 
 AFFINE = np.eye(9)[:6].reshape(6, 3, 3)
 _CELL = 8
-_TURNS = (0, -5, 5, -10, 10, -15, 15, -20, 20)
+TURNS = (0, -5, 5, -10, 10, -15, 15, -20, 20)
 
 
 def rigid(aspect: float) -> Doubles:
@@ -40,7 +40,7 @@ def pyramid(fixed: Raster, moving: Raster, coarsest: int = 2**30) -> list[Textur
 
 def register(levels: Sequence[Textures], motions: Doubles, aspect: float) -> Doubles:
     """Finds shifts of up to half the image, and turns of up to about 20°."""
-    matrix = _search(*levels[0], aspect)
+    matrix = search(*levels[0], aspect)
     for pair in levels:
         matrix = improve([pair], matrix, motions)
     return matrix
@@ -50,14 +50,16 @@ def correlation(pair: Textures, matrix: Doubles) -> float:
     return compare(*pair, mapped(pair[0].places, matrix), _CELL).correlation
 
 
-def _search(fixed: Raster, moving: Raster, aspect: float) -> Doubles:
-    """The best of a few turns, each with the shift at which the images correlate most."""
+def search(
+    fixed: Raster, moving: Raster, aspect: float, turns: Sequence[int] = TURNS, mirrored: bool = False
+) -> Doubles:
+    """The best of some turns, each with the shift at which the images correlate most."""
     size = [fft.next_fast_len(n * 3 // 2) for n in fixed.shape]
     spectrum = fft.rfft2(np.nan_to_num(fixed.values[0]), size).conj()
     y, x = (along.mean() for along in fixed.places)
-    best, found = 0.0, np.eye(3)
-    for degrees in _TURNS:
-        turn = _shift(x, y) @ expm(rigid(aspect)[2] * math.radians(degrees)) @ _shift(-x, -y)
+    best, found, mirror = 0.0, np.eye(3), np.diag([-1.0 if mirrored else 1, 1, 1])
+    for degrees in turns:
+        turn = _shift(x, y) @ mirror @ expm(rigid(aspect)[2] * math.radians(degrees)) @ _shift(-x, -y)
         turned = np.nan_to_num(moving.at(mapped(fixed.places, turn))[0])
         scores = fft.irfft2(fft.rfft2(turned, size) * spectrum, size)
         if scores.max() > best:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fbdist.compiled import kernel
+from fbdist.geometry.box import Box, Shape
 from fbdist.methods.binning import cell_means
 from fbdist.methods.simd import Floats
 
@@ -60,13 +61,13 @@ def centres(first: Pair, shape: Pair, step: int = 1) -> Places:
     return y[:, None], x[None, :]
 
 
-def needed(places: Places, shape: Pair, step: int = 1) -> tuple[Pair, Pair]:
-    """The start and stop of the samples that give, at these places, just what the whole raster would."""
+def box_under(places: Places, section: int, shape: Shape, step: int = 1) -> Box:
+    """The samples of a stack that give, at these places, just what the whole raster would."""
     (top, bottom), (left, right) = (
         [max(0, min(n - 2, math.floor((end + 0.5) / step - 0.5))) for end in (along.min(), along.max())]
-        for along, n in zip(places, shape, strict=True)
+        for along, n in zip(places, shape[1:], strict=True)
     )
-    return (top, left), (min(bottom + 2, shape[0]), min(right + 2, shape[1]))
+    return Box((section, top, left), (section + 1, bottom + 2, right + 2)).clipped(Box.of(shape))
 
 
 def shifted(places: Places, shifts: Floats) -> Places:

@@ -15,7 +15,7 @@ LOBES, FADE = 3, 12
 def shifted(voxels: NDArray[Any], fraction: Triple) -> NDArray[Any]:
     """Moved toward higher indices by Lanczos interpolation. A linear one would blur one axis more than
     another, which bends directions."""
-    for axis, part in enumerate(fraction):
+    for axis, part in enumerate(fraction, -3):
         if part:
             distance = np.arange(-LOBES, LOBES + 1) + part
             taps = np.sinc(distance) * np.sinc(distance / LOBES) * (np.abs(distance) < LOBES)

@@ -20,6 +20,8 @@ _CANDIDATES, _CLIMB_STEPS = 6, 4
 #: In voxels: noise is smoothed away at the first scale, and shading removed at the second.
 _FINE, _COARSE = 1.0, 5.0
 _LEAST_OVERLAP = 3
+#: Along y and along x, the cells in which the brightness of an overlap is compared.
+CELLS = 5
 #: A match must correlate this well, and by this many standard errors.
 _LEAST_CORRELATION, _LEAST_SIGNIFICANCE = 0.35, 4.5
 
@@ -62,6 +64,23 @@ def match(
     ours, theirs = _paired(first.smooth, second.smooth, lag, _trimmed(_overlap(a, b, lag), 2))
     moments = (*first.moments(ours), *second.moments(theirs))
     return Match(three((lag + offset).tolist()), correlation, moments)
+
+
+def cell_edges(lengths: Any) -> NDArray[np.int64]:
+    return np.rint(np.multiply.outer(lengths, np.arange(CELLS + 1)) / CELLS).astype(np.int64)
+
+
+def shared_cells(a: NDArray[Any], b: NDArray[Any], shift: Sequence[float]) -> tuple[Box, NDArray[Any]]:
+    """What `a` shares with `b` at this shift, and the means (2, y, x) of both over its `CELLS`² columns."""
+    lag, means = np.rint(shift).astype(int), np.full((2, CELLS, CELLS), np.nan)
+    if min((box := _overlap(a, b, lag)).shape[1:]) < CELLS or not box.size:
+        return box, means
+    both = np.array([a[box.slices], b[box.relative_to(Box(three(lag.tolist()), box.stop)).slices]])
+    known = np.isfinite(both).all(0)
+    sums = np.array([*np.where(known, both, 0).sum(1, np.float64), known.sum(0), np.ones(box.shape[1:])])
+    for axis in (1, 2):
+        sums = np.add.reduceat(sums, cell_edges(box.shape[axis])[:-1], axis)
+    return box, np.divide(sums[:2], sums[2], out=means, where=2 * sums[2] > sums[3] * box.shape[0])
 
 
 class _Patch(NamedTuple):

@@ -47,10 +47,10 @@ def open_components(draft: Draft, key: str, files: VectorFiles) -> list[MapSerie
         )
 
     def components(axes: str | None) -> list[MapSeries]:
-        found = [MapSeries(files, None, **options | {"axes": axes, "channel": 0})]
+        found = [MapSeries(files, None, False, **options | {"axes": axes, "channel": 0})]
         try:
             while len(found) <= _COUNTS[-1]:
-                found.append(MapSeries(files, None, **options | {"axes": axes, "channel": len(found)}))
+                found.append(MapSeries(files, None, False, **options | {"axes": axes, "channel": len(found)}))
         except InputError:  # It has no more channels.
             pass
         return found

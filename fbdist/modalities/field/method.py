@@ -16,6 +16,8 @@ from fbdist.modalities.psoct.method import ANGLE
 from fbdist.stages.draft import Draft
 from fbdist.stages.modality import Stacking
 from fbdist.stages.orientation.masking import BlockMask, MaskRule
+from fbdist.stages.orientation.method import Method
+from fbdist.stages.sections.directions import plan_aligned
 from fbdist.storage.layer import Encoding
 
 
@@ -68,8 +70,8 @@ class FieldMethod:
         return Fibres.of(vectors, np.array(weights, np.float32) if weights else None)
 
 
-def plan_method(draft: Draft, settings: ReadyField) -> FieldMethod:
-    sources, fine, factor = plan_sources(draft, settings)
+def plan_method(draft: Draft, settings: ReadyField) -> Method:
+    sources, fine, factor, names = plan_sources(draft, settings)
     draft.grid = fine.coarsened(factor)
     draft.facts["fibres_per_voxel"] = len(sources)
-    return FieldMethod(draft, sources, fine, factor)
+    return plan_aligned(draft, FieldMethod(draft, sources, fine, factor), names, draft.job.input.sections)

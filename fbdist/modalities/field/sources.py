@@ -18,6 +18,7 @@ from fbdist.modalities.field.checks import AngleCheck, CheckFields, InclinationC
 from fbdist.modalities.field.files import SeriesScan, components_to_stored, open_components
 from fbdist.modalities.psoct.conventions import StatedUnit
 from fbdist.modalities.psoct.opening import check_shape
+from fbdist.modalities.psoct.pairing import pair_files
 from fbdist.modalities.psoct.series import MapSeries
 from fbdist.modalities.psoct.stack import stack_grid
 from fbdist.stages.draft import Draft
@@ -101,7 +102,7 @@ class _OpenEntry:
     def of(cls, draft: Draft, key: str, entry: FieldEntry) -> "_OpenEntry":
         given = draft.job.input
         angle, inclination, weight = (
-            MapSeries(files, **given.selection) if files else None
+            MapSeries(files, None, bool(given.sections), **given.selection) if files else None
             for files in (entry.angle, entry.inclination, entry.weight)
         )
         main = (
@@ -151,7 +152,7 @@ class _OpenEntry:
 
     def sources(self, draft: Draft, whole: Grid, box: Box) -> list[Source]:
         def volume(quantity: str, series: MapSeries) -> Volume:
-            scan = series.scans[0] if len(series.scans) == 1 else SeriesScan(series)
+            scan = series.scans[0] if series.scans[0].shape == series.shape else SeriesScan(series)
             name = f"work/field_{self.key.rpartition('.')[2]}_{quantity}"
             return chunked_volume(
                 draft, name, scan if box == whole.box else CroppedScan(scan, box), whole.cropped(box)
@@ -180,8 +181,9 @@ class _OpenEntry:
         ]
 
 
-def plan_sources(draft: Draft, settings: ReadyField) -> tuple[list[Source], Grid, Shape]:
-    """A source for each fibre, the grid that they lie on, and the factor to downsample it by."""
+def plan_sources(draft: Draft, settings: ReadyField) -> tuple[list[Source], Grid, Shape, list[str]]:
+    """A source for each fibre, the grid that they lie on, the factor to downsample it by, and the file of
+    each section."""
     entries = draft.job.input.fields
     if not entries:
         raise draft.error(
@@ -191,6 +193,10 @@ def plan_sources(draft: Draft, settings: ReadyField) -> tuple[list[Source], Grid
         raise draft.error("orientation.in_plane", "would discard the inclination. Remove one of them.")
     opened = [_OpenEntry.of(draft, f"input.fields.{n}", entry) for n, entry in enumerate(entries)]
     lead = opened[0].main[0]
+    pair_files(
+        draft, [series for each in opened for series in (*each.main, each.inclination, each.weight) if series]
+    )
+    draft.warnings += lead.warnings
     for each in opened:
         each.check_files(draft, lead)
         if len(each.main) == 2 and not settings.in_plane:
@@ -207,4 +213,4 @@ def plan_sources(draft: Draft, settings: ReadyField) -> tuple[list[Source], Grid
     draft.add(CheckFields(draft, [check for each in opened for check in each.checks(settings.in_plane)]))
     sources = [source for each in opened for source in each.sources(draft, whole, box)]
     draft.warnings[:] = dict.fromkeys(draft.warnings)
-    return sources, whole.cropped(box), factor
+    return sources, whole.cropped(box), factor, lead.section_names(whole.shape[0])

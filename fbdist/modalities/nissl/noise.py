@@ -6,7 +6,6 @@ from fbdist.engine.stage import ResultStage
 from fbdist.geometry.samples import spread_boxes
 from fbdist.methods.nissl.noise import sigma_for_noise
 from fbdist.modalities.nissl.slide import Slide
-from fbdist.modalities.psoct.maps import in_section
 from fbdist.stages.draft import Draft
 
 _BOXES, _SIDE = 24, 128
@@ -33,7 +32,7 @@ class ChooseSigma(ResultStage[SectionNoise]):
 
     def process(self, payload: int) -> SectionNoise:
         boxes = spread_boxes(self.slide.section(payload).shape, _BOXES, _SIDE)
-        patches = [self.slide.volume.read(in_section(box, payload))[0] for box in boxes]
+        patches = [self.slide.volume.read(box.in_slice(payload))[0] for box in boxes]
         return SectionNoise(*sigma_for_noise(patches, max(self.slide.grid.voxel_um[1:])))
 
     def finish(self, found: dict[int, SectionNoise]) -> None:

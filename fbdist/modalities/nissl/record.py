@@ -10,6 +10,22 @@ from fbdist.words import format_scales
 
 
 def _describe(job: Job, settings: Nissl, grid: Grid) -> Iterator[str]:
+    if settings.dimensions == 3:
+        yield (
+            "Fibre directions were taken from the 3D structure tensor of the Nissl stain "
+            f"({format_scales(*settings.scales_um(grid))}), as Schurr and Mezer 2021 propose."
+        )
+    else:
+        yield from _describe_tiles(settings, grid)
+    if settings.finds_white_matter(job.mask.path is not None):
+        yield "White matter was told from grey by the size of cell clusters."
+
+
+def _is_flat(job: Job) -> bool:
+    return getattr(job.orientation, "dimensions", 2) == 2
+
+
+def _describe_tiles(settings: Nissl, grid: Grid) -> Iterator[str]:
     scales = format_scales(settings.sigma.um(grid) if settings.sigma else 0, settings.rho.um(grid))
     yield (
         "In-plane fibre directions were taken from the 2D structure tensor of the Nissl stain "
@@ -19,8 +35,6 @@ def _describe(job: Job, settings: Nissl, grid: Grid) -> Iterator[str]:
     )
     if settings.sigma is None:
         yield "In a section whose noise outweighed its gradients, σ was raised to at most 2 µm."
-    if settings.finds_white_matter(job.mask.path is not None):
-        yield "White matter was told from grey by the size of cell clusters."
 
 
 MODALITY = Modality(
@@ -30,7 +44,7 @@ MODALITY = Modality(
     open=lazily("fbdist.formats.sections", "open_sections"),
     plan_products=lazily("fbdist.modalities.nissl.steps", "plan_products"),
     exported_maps=("fa", "peak_angle", "second_peak_angle", "peak_interval", "coherence", "white_matter"),
-    in_plane=lambda job, grid: True,
-    stacking=lambda job: Stacking.INDEPENDENT,
+    in_plane=lambda job, grid: _is_flat(job),
+    stacking=lambda job: Stacking.INDEPENDENT if _is_flat(job) else Stacking.SERIAL,
     takes_nan=False,
 )

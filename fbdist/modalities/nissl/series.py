@@ -9,7 +9,8 @@ from fbdist.formats.sections import SectionSeries
 from fbdist.geometry.box import ceil_div
 from fbdist.stages.draft import Draft
 from fbdist.stages.ingest.placing import placed_grid
-from fbdist.stages.ingest.planner import plan_volume
+from fbdist.stages.ingest.planner import open_input, plan_volume
+from fbdist.stages.sections.alignment import skipped_sections
 from fbdist.storage.volume import Volume
 
 #: How far downsampling carries the padding into a section, in the new pixels.
@@ -21,13 +22,16 @@ def plan_sections(draft: Draft) -> tuple[Volume, list[tuple[int, int]], list[str
     given, opened = draft.job.input, {}
 
     def opener(location: Location, **options: Any) -> Scan:
-        opened[location] = draft.modality.open(location, **options)
+        opened[location] = open_input(draft, location, **options)
         return opened[location]
 
     volume = plan_volume(draft, opener)
     grid, series = volume.grid, opened.get(given.path) if given.path else None
     if not isinstance(series, SectionSeries):
         return volume, [grid.shape[1:]] * grid.shape[0], [""] * grid.shape[0]
+    if given.sections and grid.shape[0] > 1:
+        first = skipped_sections(draft, grid.origin_um[0])
+        return volume, [grid.shape[1:]] * grid.shape[0], series.names[first : first + grid.shape[0]]
     whole = placed_grid(draft, series, given.voxel_size)
     box = given.crop.voxels(whole) if given.crop else whole.box
 

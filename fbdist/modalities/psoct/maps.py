@@ -35,11 +35,6 @@ class Maps(Protocol):
     def read(self, box: Box) -> EnFace: ...
 
 
-def in_section(box: Box, section: int) -> Box:
-    """The same rows and columns in one section."""
-    return Box((section, *box.start[1:]), (section + 1, *box.stop[1:]))
-
-
 class FileMaps:
     pixel_bytes = 48
 

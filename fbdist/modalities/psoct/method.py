@@ -13,7 +13,6 @@ from fbdist.methods.field import FRACTION_UNIT, Field
 from fbdist.methods.psoct.fit import ANGLE_UNIT, Expectation, fit_axes
 from fbdist.methods.psoct.neighbours import REACH, false_rim, sharpened
 from fbdist.methods.psoct.noise import expectation_of
-from fbdist.modalities.psoct.maps import in_section
 from fbdist.modalities.psoct.views import Views
 from fbdist.stages.orientation.masking import BlockMask, MaskRule
 from fbdist.storage.layer import Encoding
@@ -61,7 +60,7 @@ class PsoctMethod:
         return (self.views.pixel_bytes + 80 * bool(self.noise)) * Box.of(block).grown(self.halo).size
 
     def compute(self, box: Box, rule: MaskRule, mask: BlockMask) -> Field | None:
-        fields = [self._section(in_section(box, k)) for k in range(box.start[0], box.stop[0])]
+        fields = [self._section(box.in_slice(k)) for k in range(box.start[0], box.stop[0])]
         if len(fields) == 1:
             return fields[0]
         maps = {name: np.concatenate([field.maps[name] for field in fields]) for name in self.maps}
@@ -71,7 +70,7 @@ class PsoctMethod:
         expected = Expectation(**self.noise.value) if self.noise else Expectation()
         around = box.grown(self.halo).clipped(self.grid.box)
         views = self.views.read(around)
-        field = fit_axes(views, self.views.frames_of(box.start[0]), expected)
+        field = fit_axes(views, self.views.frames, expected)
         if not self.noise:
             return field
         strengths = np.array([strength[0] for strength, _ in views], np.float32)

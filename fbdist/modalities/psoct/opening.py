@@ -1,7 +1,8 @@
 """Opening the files of `input.views`, and refusing those that do not belong together."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from decimal import Decimal
 
 from fbdist.geometry.box import Shape
 from fbdist.geometry.grid import Grid
@@ -9,9 +10,11 @@ from fbdist.job.psoct import Measurement, View
 from fbdist.methods.psoct.conventions import Convention
 from fbdist.modalities.psoct.conventions import StatedUnit
 from fbdist.modalities.psoct.maps import FileMaps, Maps
+from fbdist.modalities.psoct.pairing import pair_files, paired_sections
 from fbdist.modalities.psoct.series import MapSeries
 from fbdist.modalities.psoct.slabs import SlabMaps
 from fbdist.modalities.psoct.stack import stack_grid
+from fbdist.modalities.psoct.tiles import TilePlace, tiles_of
 from fbdist.stages.draft import Draft
 
 MOST_VIEWS = 8
@@ -24,6 +27,9 @@ class OpenView:
     view: View
     #: The files of each tile, or of the view as its only tile, by their key in the job.
     parts: Sequence[dict[str, MapSeries]]
+    places: Sequence[TilePlace] = ()
+    #: If its tiles say which section they are of: how many the series has.
+    count: int | None = None
 
     @property
     def convention(self) -> Convention:
@@ -41,6 +47,11 @@ class OpenView:
         return [
             StatedUnit(f"{self.key}.{q}", [part[q] for part in self.parts], how) for q, how in stated.items()
         ]
+
+    def sections(self, maps: Sequence[Maps]) -> int:
+        return (
+            self.count * (self.view.depth.slabs if self.view.depth else 1) if self.count else maps[0].shape[0]
+        )
 
     def maps(self, draft: Draft) -> list[Maps]:
         """Of each part."""
@@ -70,14 +81,31 @@ def open_views(draft: Draft) -> list[OpenView]:
             "input.views", f"has {len(views)} views, over the limit of {MOST_VIEWS}. Give fewer."
         )
     _check_beams(draft, views)
-    opened = []
+    opened, numbers = [], {}
     for n, view in enumerate(views):
         key = f"input.views.{n}"
-        parts: dict[str, Measurement] = (
-            {f"{key}.tiles.{t}": tile for t, tile in enumerate(view.tiles)} if view.tiles else {key: view}
-        )
-        opened.append(OpenView(key, view, [_open_part(draft, at, part, view) for at, part in parts.items()]))
+        parts, places, is_numbered = tiles_of(draft, key, view) if view.tiles else ([view], [], False)
+        is_serial = bool(draft.job.input.sections) and not view.tiles
+        opened.append(OpenView(key, view, [_open_part(draft, part, is_serial) for part in parts], places))
+        if is_numbered:
+            numbers[key] = sorted({Decimal(place.section) for place in places})
+    pair_files(draft, [series for each in opened if not each.places for series in each.parts[0].values()])
+    if numbers:
+        sections, count = paired_sections(draft, numbers)
+        by_key = dict(zip(numbers, sections, strict=True))
+        opened = [
+            _in_sections(each, by_key[each.key], count) if each.key in by_key else each for each in opened
+        ]
+    for each in opened:
+        for t, files in enumerate(each.parts):
+            _check_part(draft, f"{each.key}.tiles.{t}" if each.places else each.key, files, each.view)
     return opened
+
+
+def _in_sections(view: OpenView, sections: dict[Decimal, int], count: int) -> OpenView:
+    kept = [n for n, place in enumerate(view.places) if place.section in sections]
+    places = [view.places[n]._replace(section=sections[Decimal(view.places[n].section)]) for n in kept]
+    return replace(view, parts=[view.parts[n] for n in kept], places=places, count=count)
 
 
 def _check_beams(draft: Draft, views: Sequence[View]) -> None:
@@ -94,24 +122,26 @@ def _check_beams(draft: Draft, views: Sequence[View]) -> None:
                 )
 
 
-def _open_part(draft: Draft, key: str, part: Measurement, view: View) -> dict[str, MapSeries]:
+def _open_part(draft: Draft, part: Measurement, is_serial: bool) -> dict[str, MapSeries]:
     padding, options = draft.job.input.padding_value, draft.job.input.selection
-    files = {
-        name: MapSeries(given, None if name in ("intensity", "surface") else padding, **options)
-        for name in Measurement.model_fields
-        if (given := getattr(part, name))
+    return {
+        name: MapSeries(given, None if name in ("intensity", "surface") else padding, is_serial, **options)
+        for name, given in part.files.items()
     }
+
+
+def _check_part(draft: Draft, key: str, files: dict[str, MapSeries], view: View) -> None:
     lead = files["retardance" if view.depth else "birefringence"]
     for quantity, series in files.items():
-        draft.warnings += [w for scan in series.scans for w in scan.warnings if w not in draft.warnings]
-        wanted = (len(lead.scans), *lead.shape[1:]) if quantity == "surface" else lead.shape
+        told = [*series.warnings, *(warning for scan in series.scans for warning in scan.warnings)]
+        draft.warnings += [warning for warning in dict.fromkeys(told) if warning not in draft.warnings]
+        wanted = (lead.count, *lead.shape[1:]) if quantity == "surface" else lead.shape
         check_shape(draft, f"{key}.{quantity}", (series.name, series.shape), (lead.name, wanted))
         if view.depth and quantity != "surface" and series.starts != lead.starts:
             message = f"{series.name} is not split into volumes as {lead.name} is. Give a file per section."
             raise draft.error(f"{key}.{quantity}", message)
         _check_type(draft, key, quantity, series, view)
         series.unpack_large_streams(draft, f"{key.removeprefix('input.').replace('.', '_')}_{quantity}")
-    return files
 
 
 def _check_type(draft: Draft, key: str, quantity: str, series: MapSeries, view: View) -> None:
@@ -134,6 +164,9 @@ def check_shape(draft: Draft, key: str, found: tuple[str, Shape], wanted: tuple[
 
 def stated_grid(draft: Draft, reference: OpenView) -> Grid:
     """The voxel size and the place in the world. The shape is not yet known."""
+    given = draft.job.input.voxel_size
+    if (reference.count or 1) > 1 and given and given.z is None:
+        raise draft.error("input.voxel_size", "has no z. Add the distance between sections.")
     return stack_grid(
         draft, reference.parts[0]["orientation"], not (reference.view.depth or reference.view.tiles)
     )

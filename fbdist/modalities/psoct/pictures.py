@@ -3,10 +3,10 @@
 import numpy as np
 
 from fbdist.geometry.box import Box, Shape
-from fbdist.geometry.tiling import Tiling
+from fbdist.methods import binning
 from fbdist.methods.planar.affine import Textures, pyramid
-from fbdist.methods.planar.raster import Places, Raster, needed
-from fbdist.modalities.psoct.maps import Maps, in_section
+from fbdist.methods.planar.raster import Places, Raster, box_under
+from fbdist.modalities.psoct.maps import Maps
 
 #: The longest side of an overview. Larger sections are refined piece by piece.
 OVERVIEW_SIDE = 1280
@@ -16,10 +16,7 @@ _PIECE = 1024
 
 
 def overview_step(shape: Shape) -> int:
-    step = 1
-    while max(shape[1:]) > OVERVIEW_SIDE * step:
-        step *= 2
-    return step
+    return binning.overview_step(shape, OVERVIEW_SIDE)
 
 
 def registration_bytes(shape: Shape) -> int:
@@ -33,16 +30,9 @@ def part(maps: Maps, box: Box) -> Raster:
 
 def overview(maps: Maps, section: int) -> Raster:
     step = overview_step(maps.shape)
-    factor, plane = (1, step, step), (1, *maps.shape[1:])
-    out = np.empty(Box.of(plane).coarsened(factor).shape, np.float32)
-    for box in Tiling(plane, (1, _PIECE, _PIECE)):
-        out[box.coarsened(factor).slices] = part(maps, in_section(box, section)).binned(step).values
-    return Raster(out, step)
-
-
-def box_under(places: Places, section: int, shape: Shape, step: int = 1) -> Box:
-    start, stop = needed(places, shape[1:], step)
-    return Box((section, *start), (section + 1, *stop))
+    image = binning.binned_plane(lambda box: maps.read(box)[0], maps.shape, section, step)
+    image[maps.shape[1] // step :] = image[:, maps.shape[2] // step :] = np.nan
+    return Raster(image[None], step)
 
 
 def part_pyramid(fixed: Raster, moving: Maps, section: int, places: Places) -> list[Textures]:

@@ -6,19 +6,25 @@ from dataclasses import replace
 import numpy as np
 
 from fbdist.job.psoct import Psoct
+from fbdist.job.sections import Sections
 from fbdist.methods.psoct.fit import view_frame
-from fbdist.modalities.psoct.alignment import AlignSections
 from fbdist.modalities.psoct.conventions import CheckConventions
+from fbdist.modalities.psoct.gains import with_gains
 from fbdist.modalities.psoct.maps import Maps, StoreMaps
 from fbdist.modalities.psoct.method import FindNoise, PsoctMethod
 from fbdist.modalities.psoct.opening import OpenView, check_shape, open_views, stated_grid
 from fbdist.modalities.psoct.registration import plan_warp
-from fbdist.modalities.psoct.views import Views
+from fbdist.modalities.psoct.views import Birefringence, Views
 from fbdist.modalities.psoct.window import windowed
 from fbdist.stages.draft import Draft
+from fbdist.stages.orientation.method import Method
+from fbdist.stages.sections.alignment import skipped_sections
+from fbdist.stages.sections.directions import plan_aligned
+
+_EACH_ON_THE_LAST = Sections(align="rigid", trend="remove", bridge=0)
 
 
-def plan_method(draft: Draft, settings: Psoct) -> PsoctMethod:
+def plan_method(draft: Draft, settings: Psoct) -> Method:
     opened = open_views(draft)
     reference = min(range(len(opened)), key=lambda n: abs(opened[n].view.tilt))
     draft.grid = stated_grid(draft, opened[reference])
@@ -30,7 +36,7 @@ def plan_method(draft: Draft, settings: Psoct) -> PsoctMethod:
         for n, moving in enumerate(maps)
         if n != reference and settings.registration != "none"
     }
-    views, noise = windowed(draft, Views(maps, frames, warps)), None
+    views, noise = windowed(draft, with_gains(draft, Views(maps, frames, warps), reference)), None
     if len(maps) > 1:
         noise = draft.add(FindNoise(views, draft.folder.note("psoct_noise"))).note
     else:
@@ -38,10 +44,18 @@ def plan_method(draft: Draft, settings: Psoct) -> PsoctMethod:
             "With one view, directions are in-plane only and birefringence is the apparent one. "
             "Add a tilted view for the through-plane angle."
         )
-    if settings.align_sections and draft.grid.shape[0] > 1:
-        views = replace(views, alignment=draft.add(AlignSections(draft, maps[reference])).note)
     draft.facts["views"] = len(maps)
-    return PsoctMethod(draft.grid, views, noise)
+    options = draft.job.input.sections or (_EACH_ON_THE_LAST if settings.align_sections else None)
+    if draft.job.input.sections and settings.align_sections:
+        raise draft.error("orientation.align_sections", "cannot go with input.sections. Remove it.")
+    if options is _EACH_ON_THE_LAST:
+        options = options.model_copy(update={"reference": skipped_sections(draft, draft.grid.origin_um[0])})
+    count, lead = maps[reference].shape[0], opened[reference]
+    names = [""] * count if lead.places else lead.parts[0]["orientation"].section_names(count)
+    seen = views if options else replace(views, maps=[maps[reference]], warps={}, gains={})
+    return plan_aligned(
+        draft, PsoctMethod(draft.grid, views, noise), names, options, Birefringence(seen, draft.grid)
+    )
 
 
 def _plan_maps(draft: Draft, opened: Sequence[OpenView], reference: int) -> list[Maps]:
@@ -49,18 +63,26 @@ def _plan_maps(draft: Draft, opened: Sequence[OpenView], reference: int) -> list
     parts = [view.maps(draft) for view in opened]
     draft.grid = replace(draft.grid, shape=parts[reference][0].shape)
     if opened[reference].view.tiles:
-        from fbdist.modalities.psoct.mosaic import mosaic_grid
+        from fbdist.modalities.psoct.mosaic import view_grid
 
-        draft.grid = mosaic_grid(draft, opened[reference], parts[reference])
+        draft.grid = view_grid(draft, opened[reference], parts[reference])
     maps: list[Maps] = []
     for n, (view, own) in enumerate(zip(opened, parts, strict=True)):
         for t, part in enumerate(own):
             key, name = (
-                (f"{view.key}.tiles.{t}" if view.view.tiles else view.key),
+                f"{view.key}.tiles.{t}" if view.places else view.key,
                 view.parts[t]["orientation"].name,
             )
-            wanted = (draft.grid.shape[0], *(part if view.view.tiles else draft.grid).shape[1:])
-            check_shape(draft, key, (name, part.shape), (opened[reference].name, wanted))
+            found = (view.sections([part]), *part.shape[1:])
+            wanted = (draft.grid.shape[0], *(part if view.places else draft.grid).shape[1:])
+            check_shape(draft, key, (name, found), (opened[reference].name, wanted))
+            if (
+                view.count
+                and view.parts[t]["orientation"].count * part.shape[0] > view.sections([part]) // view.count
+            ):
+                raise draft.error(
+                    key, f"{name} holds several sections, and is listed for one. Give a file for each."
+                )
         source = own[0]
         if view.view.tiles:
             from fbdist.modalities.psoct.mosaic import plan_mosaic

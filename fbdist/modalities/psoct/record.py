@@ -18,6 +18,8 @@ def _describe(job: Job, settings: Psoct, grid: Grid) -> Iterator[str]:
         "The 3D fibre axis of each pixel was fitted by least squares to the apparent birefringence and "
         f"orientation of PS-OCT views tilted by {listed(tilts)} (Liu et al. 2024)."
     )
+    if any(view.gain == "auto" for view in (job.input.views or [])[1:]):
+        yield "Where the fit's residual showed a view to be brighter or dimmer, its gain was corrected."
     if settings.registration != "none":
         yield f"The views were aligned by {settings.registration} registration of their birefringence."
 

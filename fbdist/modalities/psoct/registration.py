@@ -13,7 +13,7 @@ from fbdist.geometry.tiling import Tiling
 from fbdist.methods.planar import affine, deformable
 from fbdist.methods.planar.deformable import NODE_SPACING
 from fbdist.methods.planar.matching import compare
-from fbdist.methods.planar.raster import Doubles, Places, Raster, mapped, shifted
+from fbdist.methods.planar.raster import Doubles, Places, Raster, box_under, mapped, shifted
 from fbdist.modalities.psoct import pictures
 from fbdist.modalities.psoct.maps import Maps
 from fbdist.stages.draft import Draft
@@ -37,7 +37,7 @@ class ViewWarp:
         self.spacing = spacing
 
     def around(self, section: int, places: Places) -> Raster:
-        box = pictures.box_under(places, section, self.layer.grid.shape, self.spacing)
+        box = box_under(places, section, self.layer.grid.shape, self.spacing)
         return Raster(self.layer.read(box)[:, 0], self.spacing, box.start[1:])
 
 

@@ -12,7 +12,7 @@ from fbdist.job.psoct import Depth
 from fbdist.methods.psoct import depth as profiles
 from fbdist.methods.psoct.conventions import Convention
 from fbdist.methods.simd import Floats
-from fbdist.modalities.psoct.maps import EnFace, in_section
+from fbdist.modalities.psoct.maps import EnFace
 from fbdist.modalities.psoct.series import MapSeries
 
 
@@ -30,7 +30,7 @@ class SlabMaps:
         self.level_surface = depth.surface.um() / step_um if depth.surface else None
         self.to_degrees = 180 / math.pi if depth.retardance_unit == "radians" else 1.0
         self.per_slope = depth.wavelength.um() / (360 * step_um * depth.passes)
-        self.shape: Shape = (len(scans) * depth.slabs, *scans[0].shape[1:])
+        self.shape: Shape = (files["retardance"].count * depth.slabs, *files["retardance"].shape[1:])
         self.pixel_bytes = 64 + 32 * max(scan.shape[0] for scan in scans)
         self.decoding_bytes = max(series.decoding_bytes for series in files.values())
         self.reads: Sequence[Item] = [scan for series in files.values() for scan in series.sources]
@@ -41,10 +41,12 @@ class SlabMaps:
         }
 
     def read(self, box: Box) -> EnFace:
-        strength, angle = np.empty((2, *box.shape), np.float32)
+        strength, angle = np.full((2, *box.shape), np.nan, np.float32)
         wide = box.grown((0, profiles.SURFACE_HALO, profiles.SURFACE_HALO)).clipped(Box.of(self.shape))
         for n, k in enumerate(range(box.start[0], box.stop[0])):
             volume, slab = divmod(k, self.slabs)
+            if volume not in self.files["retardance"].places:
+                continue
             retardance = np.multiply(
                 self.files["retardance"].volume(volume, wide), self.to_degrees, dtype="f4"
             )
@@ -59,7 +61,7 @@ class SlabMaps:
         if self.level_surface is not None:
             return np.full(box.shape[1:], self.level_surface, np.float32)
         if "surface" in self.files:
-            return self.files["surface"].read(in_section(box, volume))[0].astype(np.float32)
+            return self.files["surface"].read(box.in_slice(volume))[0].astype(np.float32)
         if "intensity" in self.files:
             return profiles.surface_from_intensity(self.files["intensity"].volume(volume, box).astype("f4"))
         return profiles.surface_from_retardance(retardance)

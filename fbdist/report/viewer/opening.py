@@ -7,6 +7,7 @@ from fbdist.pipeline import make_plan
 from fbdist.report.contents import ResultContents
 from fbdist.report.viewer.scene import Scene
 from fbdist.report.viewer.server import Viewer
+from fbdist.stages.ingest.filters import Unstored
 from fbdist.storage.folder import REPORT, ResultFolder
 from fbdist.storage.layer import SUFFIX, Layer
 from fbdist.storage.volume import Volume
@@ -35,4 +36,6 @@ def _scan(folder: ResultFolder, loaded: LoadedJob) -> Volume | None:
     if f"volume{SUFFIX}" in folder.finished():
         return Layer.open(folder / f"volume{SUFFIX}")
     volume = make_plan(loaded).volume if loaded.job.input.path else None
+    if isinstance(volume, Unstored):
+        return volume if volume.location.exists() else None
     return None if volume is None or folder.location.holds(volume.location) else volume

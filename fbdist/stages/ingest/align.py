@@ -1,23 +1,50 @@
-"""Finding where the tiles really lie, and how bright each is."""
+"""Finding where the tiles really lie."""
 
+import io
 import itertools
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fbdist.engine.stage import ResultStage
-from fbdist.files.tables import write_table
+from fbdist.files.tables import rounded, write_table
 from fbdist.geometry.box import Box, Shape, three
 from fbdist.geometry.grid import Grid
 from fbdist.stages.draft import Draft
 from fbdist.stages.ingest.filters import Filter
+from fbdist.words import first_few
 
 #: The most voxels of an overlap that one task compares, and the most such patches along an axis.
 _PATCH_VOXELS, _PATCHES = 80**3, 2
 #: A position this near a whole voxel is taken to be on it, which saves interpolating.
 _SNAP = 0.1
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Tiles, and where they are said to lie."""
+
+    tiles: Sequence[Filter]
+    names: Sequence[str]
+    #: Of the first tile. Positions are in its voxels, from its first.
+    first: Grid
+    nominal: NDArray[np.float64]
+    #: Ends the names of the stages and tables, where a job has several mosaics.
+    suffix: str = ""
+    #: Whether each section is a mosaic of its own, of measured values that have no offset.
+    by_section: bool = False
+
+    @property
+    def shapes(self) -> NDArray[np.int64]:
+        return np.array([tile.grid.shape for tile in self.tiles])
+
+    @property
+    def mosaics(self) -> NDArray[np.int64]:
+        """For each tile, which mosaic it is part of."""
+        return np.unique(self.nominal[:, 0] * self.by_section, return_inverse=True)[1]
 
 
 class Patch(NamedTuple):
@@ -29,37 +56,33 @@ class Patch(NamedTuple):
 
 class PatchMatch(NamedTuple):
     shift: list[float]
+    #: Zero if nothing matched, and the shift is the one given.
     correlation: float
     moments: list[float]
+    #: The start and stop (y, x) in the first tile of what both show, and its `shared_cells`.
+    shared: list[int]
+    cells: list[float | None]
 
 
 class Align(ResultStage[PatchMatch]):
-    """A task matches one patch of one overlap. Positions are in voxels, from the first tile's first."""
+    """A task matches one patch of one overlap. It also keeps the patches' brightness, in `overlaps`."""
 
-    name, result = "align", PatchMatch
+    result, version = PatchMatch, 2
 
-    def __init__(
-        self,
-        draft: Draft,
-        tiles: Sequence[Filter],
-        first: Grid,
-        names: Sequence[str],
-        nominal: NDArray[Any],
-        search: Shape,
-    ) -> None:
-        self.tiles, self.names, self.nominal, self.search = tiles, names, nominal, search
-        self.first, self.match_intensity = first, draft.job.input.stitching.match_intensity
-        self.patches = list(_patches([tile.grid.shape for tile in tiles], nominal, search))
-        self.note = draft.folder.note("tiles")
-        self.tables = draft.folder / "tables/tiles.csv", draft.folder / "tables/tile_overlaps.csv"
-        self.reads, self.writes = [item for tile in tiles for item in tile.reads], [self.note, *self.tables]
+    def __init__(self, draft: Draft, layout: Layout, search: Shape) -> None:
+        self.name, self.given, self.search = f"align{layout.suffix}", layout, search
+        self.patches = list(_patches(layout.shapes, layout.nominal, search))
+        self.note = draft.folder.note(f"tiles{layout.suffix}")
+        self.overlaps = draft.folder / f"work/overlaps{layout.suffix}.npz"
+        self.table = draft.folder / f"tables/tile_overlaps{layout.suffix}.csv"
+        self.reads = [item for tile in layout.tiles for item in tile.reads]
+        self.writes = [self.note, self.overlaps, self.table]
         self.settings = [
-            [tile.settings for tile in tiles],
-            names,
-            first.origin_um,
-            nominal.tolist(),
+            [tile.settings for tile in layout.tiles],
+            layout.names,
+            layout.first.origin_um,
+            layout.nominal.tolist(),
             search,
-            self.match_intensity,
         ]
         self.task_bytes = max(
             (32 * (p.in_a.size + p.in_b.size) + 40 * p.in_a.grown(search).size for p in self.patches),
@@ -71,114 +94,106 @@ class Align(ResultStage[PatchMatch]):
         return max(1, len(self.patches))
 
     def process(self, payload: int) -> PatchMatch | None:
-        from fbdist.methods.stitching.correlation import match
+        from fbdist.methods.stitching.correlation import match, shared_cells
 
         if not self.patches:
             return None
-        a, b, in_a, in_b = self.patches[payload]
-        corners = np.subtract(in_a.start, in_b.start)
-        expected = self.nominal[b] - self.nominal[a] - corners
-        found = match(self.tiles[a].read(in_a), self.tiles[b].read(in_b), expected, self.search)
-        if found is None:
-            return None
-        shift = np.where(self.search, corners + found.shift, self.nominal[b] - self.nominal[a])
+        (a, b, in_a, in_b), given = self.patches[payload], self.given
+        corners, shift = np.subtract(in_a.start, in_b.start), given.nominal[b] - given.nominal[a]
+        first, second = given.tiles[a].read(in_a), given.tiles[b].read(in_b)
+        if found := match(first, second, shift - corners, self.search):
+            shift = np.where(self.search, corners + found.shift, shift)
+        box, cells = shared_cells(first, second, shift - corners)
+        shared = (np.array([box.start, box.stop]) + in_a.start)[:, 1:].ravel().tolist()
+        correlation, moments = (found.correlation, found.moments) if found else (0, (0, 0, 0, 0))
         return PatchMatch(
-            shift.astype(float).tolist(), float(found.correlation), list(map(float, found.moments))
+            shift.tolist(), float(correlation), list(map(float, moments)), shared, rounded(cells.ravel())
         )
 
-    def _solve(
-        self, results: dict[int, PatchMatch]
-    ) -> tuple[NDArray[Any], dict[int, NDArray[Any]], list[int]]:
-        """The positions, the matches by patch, and the patches whose match is kept."""
-        from fbdist.methods.stitching.solve import solve_positions
+    def _solve(self, results: dict[int, PatchMatch]) -> tuple[NDArray[Any], list[int]]:
+        """The positions, and the patches whose match is kept."""
+        from fbdist.methods.stitching.solve import solve_positions, with_loose_tiles
 
-        matches = {n: np.hstack(match) for n, match in results.items()}
-        found = np.reshape(list(matches.values()), (-1, 8))
-        pairs = [self.patches[n][:2] for n in matches]
-        positions, kept = solve_positions(self.nominal, pairs, found[:, :3], found[:, 3] ** 2)
+        matches, given = {n: found for n, found in results.items() if found.correlation}, self.given
+        positions, kept = solve_positions(
+            given.nominal,
+            [self.patches[n][:2] for n in matches],
+            [found.shift for found in matches.values()],
+            [found.correlation**2 for found in matches.values()],
+            anchors := np.unique(given.mosaics, return_index=True)[1],
+        )
+        unmatched = [self.patches[n][:2] for n in results if n not in matches]
+        tied = [self.patches[n][:2] for n in itertools.compress(matches, kept)]
+        positions = with_loose_tiles(given.nominal, positions, tied, unmatched, anchors)
         positions = np.where(np.abs(positions - np.rint(positions)) <= _SNAP, np.rint(positions), positions)
-        return positions.round(3) + 0.0, matches, list(itertools.compress(matches, kept))
+        return positions.round(3) + 0.0, list(itertools.compress(matches, kept))
 
     def finish(self, results: dict[int, PatchMatch]) -> None:
-        from fbdist.methods.stitching.solve import solve_intensities
-
-        positions, matches, kept = self._solve(results)
-        used = kept if self.match_intensity else []
-        pairs = np.array([self.patches[n][:2] for n in used], np.int64).reshape(-1, 2)
-        gains, offsets = solve_intensities(
-            len(self.tiles), pairs, np.reshape([matches[n][4:] for n in used], (-1, 4))
-        )
-        self.note.write(
-            {"positions": positions.tolist(), "gains": gains.tolist(), "offsets": offsets.tolist()}
-        )
-
-        grid = self.first
-        at_um, moved_um = (
-            positions * grid.voxel_um + grid.origin_um,
-            (positions - self.nominal) * grid.voxel_um,
-        )
-        header = ["tile", *_by_axis("{}_um"), *_by_axis("shift_{}_um"), "gain", "intensity_offset"]
-        rows = zip(self.names, at_um, moved_um.round(5), gains, offsets, strict=True)
-        write_table(self.tables[0], header, ([n, *_rounded([*p, *m, g, o])] for n, p, m, g, o in rows))
-        header = ["tile_a", "tile_b", "status", *_by_axis("shift_{}_vox"), "correlation", "residual_vox"]
-        write_table(self.tables[1], header, self._overlap_rows(positions, matches, set(kept)))
+        (positions, kept), buffer = self._solve(results), io.BytesIO()
+        self.note.write({"positions": positions.tolist()})
+        columns: dict[str, Any] = {
+            name: np.array([found[at] for found in results.values()], np.float64)
+            for at, name in enumerate(PatchMatch._fields)
+        }
+        pairs = np.array([self.patches[n][:2] for n in results], np.int64).reshape(-1, 2)
+        np.savez(buffer, pairs=pairs, kept=np.isin(list(results), kept), **columns)
+        self.overlaps.write_bytes(buffer.getvalue())
+        header = ["tile_a", "tile_b", "status", *by_axis("shift_{}_vox"), "correlation", "residual_vox"]
+        write_table(self.table, header, self._overlap_rows(positions, results, set(kept)))
 
     def _overlap_rows(
-        self, positions: NDArray[Any], matches: dict[int, Any], kept: set[int]
+        self, positions: NDArray[Any], results: dict[int, PatchMatch], kept: set[int]
     ) -> Iterator[list[Any]]:
+        names, nominal = self.given.names, self.given.nominal
         for n, (a, b, _, _) in enumerate(self.patches):
-            if n not in matches:
-                yield [self.names[a], self.names[b], "no match", *[""] * 5]
+            shift, correlation = results[n][:2]
+            if not correlation:
+                yield [names[a], names[b], "no match", *[""] * 5]
                 continue
-            shift, correlation = matches[n][:3], matches[n][3]
             residual = np.linalg.norm(positions[b] - positions[a] - shift)
-            numbers = np.round([*(shift - self.nominal[b] + self.nominal[a]), correlation, residual], 3) + 0.0
-            yield [self.names[a], self.names[b], "used" if n in kept else "discarded", *numbers.tolist()]
+            numbers = np.round([*(shift - nominal[b] + nominal[a]), correlation, residual], 3) + 0.0
+            yield [names[a], names[b], "used" if n in kept else "discarded", *numbers.tolist()]
 
     def findings(self, results: dict[int, PatchMatch]) -> list[str]:
-        positions, _, kept = self._solve(results)
-        moved = np.linalg.norm(positions - self.nominal, axis=1).max()
+        positions, kept = self._solve(results)
+        moved = np.linalg.norm(positions - self.given.nominal, axis=1).max()
         return [
-            f"{len(self.tiles)} tiles placed by {len(kept)} of {len(self.patches)} matches; "
+            f"{len(positions)} tiles placed by {len(kept)} of {len(self.patches)} matches; "
             f"the farthest moved {moved:.1f} voxels"
         ]
 
     def warnings(self, results: dict[int, PatchMatch]) -> list[str]:
-        from scipy.sparse import coo_array, csgraph
+        from fbdist.methods.stitching.solve import groups_of
 
-        a, b = np.array([self.patches[n][:2] for n in self._solve(results)[2]], np.int64).reshape(-1, 2).T
-        groups = csgraph.connected_components(
-            coo_array((np.ones(len(a)), (a, b)), (len(self.tiles),) * 2), False
-        )[1]
-        loose = [name for name, group in zip(self.names, groups, strict=True) if group != groups[0]]
+        names, mosaics = self.given.names, self.given.mosaics
+        groups = groups_of(len(names), [self.patches[n][:2] for n in self._solve(results)[1]])
+        main = [np.bincount(groups[mosaics == n]).argmax() for n in range(mosaics.max() + 1)]
+        loose = list(itertools.compress(names, ~np.isin(groups, main)))
         if not loose or not any(self.search):
             return []
-        listed = ", ".join(loose[:5]) + (f" and {len(loose) - 5} more" if len(loose) > 5 else "")
         return [
-            f"No match ties {listed} to the first tile, so the given offsets stand. "
-            "Check their units and axes, or raise input.stitching.search."
+            f"No match ties {first_few(loose)} to the other tiles, so the given offsets stand. Unless those "
+            "show bare glass, check the offsets' units and axes, or raise input.stitching.search."
         ]
 
 
-def _by_axis(pattern: str) -> list[str]:
+def by_axis(pattern: str) -> list[str]:
     return [pattern.format(axis) for axis in "zyx"]
 
 
-def _rounded(numbers: Sequence[float]) -> list[float]:
-    return [float(f"{number:.9g}") + 0.0 for number in numbers]
+def _patches(shapes: NDArray[np.int64], nominal: NDArray[Any], search: Shape) -> Iterator[Patch]:
+    from scipy.spatial import KDTree
 
-
-def _patches(shapes: Sequence[Shape], nominal: NDArray[Any], search: Shape) -> Iterator[Patch]:
     starts = np.rint(nominal).astype(int)
-    stops = starts + shapes
-    for a in range(len(shapes)):
-        # The given offsets of a narrow overlap may even leave a gap, so look as far as the search does.
-        gaps = np.maximum(starts - stops[a], starts[a] - stops)
-        is_near = (gaps < np.maximum(np.array(search) - 2, 0)).all(axis=1) & ((gaps >= 0).sum(axis=1) <= 1)
-        for b in (n for n in np.flatnonzero(is_near).tolist() if n > a):
-            b_in_a = Box(three((starts[b] - starts[a]).tolist()), three((stops[b] - starts[a]).tolist()))
-            for in_a in _spread(b_in_a.grown(search).clipped(Box.of(shapes[a])), search):
-                yield Patch(a, b, in_a, in_a.grown(search).relative_to(b_in_a).clipped(Box.of(shapes[b])))
+    stops, boxes = starts + shapes, [Box.of(shape) for shape in shapes]
+    pairs = KDTree(starts / (shapes.max(axis=0) + search - 0.5)).query_pairs(1, np.inf, output_type="ndarray")
+    # The given offsets of a narrow overlap may even leave a gap, so look as far as the search does.
+    gaps = starts[pairs].max(axis=1) - stops[pairs].min(axis=1)
+    is_near = (gaps < np.maximum(np.array(search) - 2, 0)).all(axis=1) & ((gaps >= 0).sum(axis=1) <= 1)
+    for a, b in sorted(pairs[is_near].tolist()):
+        b_in_a = Box(three((starts[b] - starts[a]).tolist()), three((stops[b] - starts[a]).tolist()))
+        for in_a in _spread(b_in_a.grown(search).clipped(boxes[a]), search):
+            yield Patch(a, b, in_a, in_a.grown(search).relative_to(b_in_a).clipped(boxes[b]))
 
 
 def _spread(overlap: Box, search: Shape) -> Iterator[Box]:

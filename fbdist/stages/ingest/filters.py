@@ -1,4 +1,4 @@
-"""Steps that change a scan's voxels. They are computed on reading, and one stage stores the last."""
+"""Steps that change a scan's voxels. They are computed on reading, and one stage may store the last."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.stage import BlockStage, Item
-from fbdist.geometry.box import Box, Shape, Triple, three
+from fbdist.engine.stage import BlockStage, Item, Stage
+from fbdist.geometry.box import Box, Shape, Triple, ceil_div, three
 from fbdist.geometry.grid import Grid
+from fbdist.geometry.tiling import Tiling
 from fbdist.methods.downsample import downsample, margin
 from fbdist.stages.draft import Draft
 from fbdist.storage.layer import Encoding
 from fbdist.storage.volume import Volume
+
+_PIECE_SIDE = 112
 
 
 def float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -117,3 +120,36 @@ class Prepare(BlockStage):
 
     def process_block(self, box: Box) -> None:
         self.target.write(box, self.source.read(box))
+
+
+class Unstored(Stage):
+    """A volume that is filtered anew on each reading. As a stage it only writes a note, which lends those
+    that read it a fingerprint of the scan and the filters."""
+
+    name = "filters"
+
+    def __init__(self, draft: Draft, source: Filter) -> None:
+        self.source, self.grid, self.dtype = source, source.grid, source.dtype
+        self.location = draft.folder.note(self.name).location
+        self.reads, self.writes, self.settings = source.reads, [self.location], source.settings
+        side = min(draft.job.execution.block or _PIECE_SIDE, _PIECE_SIDE)
+        self.piece: Shape = (1, 8 * side, 8 * side) if self.grid.shape[0] == 1 else (side, side, 2 * side)
+
+    def process(self, payload: int) -> None:
+        self.location.write_json(self.settings)
+
+    def read(self, box: Box) -> NDArray[Any]:
+        """In even pieces, so that the filters' memory does not follow the box."""
+        piece = three(
+            ceil_div(n, ceil_div(n, side) or 1) or 1 for n, side in zip(box.shape, self.piece, strict=True)
+        )
+        out, back = np.empty(box.shape, self.dtype), Box(three(-a for a in box.start), box.stop)
+        for part in Tiling(box.shape, piece):
+            out[part.slices] = self.source.read(part.relative_to(back))
+        return out
+
+
+def unstored(draft: Draft, source: Filter) -> Volume:
+    volume = draft.add(Unstored(draft, source))
+    draft.reading_bytes = source.task_bytes(volume.piece)
+    return volume

@@ -1,23 +1,25 @@
 """From `input` to the volume that is analysed.
 
-    scan or tiles → chunks → padding → rings → stitching → downsampling → denoising → volume
+    chunks → padding → rings → stitching → stripes → sections → downsampling → denoising → volume
 
 A plain scan is cropped first, and a mosaic after stitching. Steps that the job does not ask for cost nothing.
 """
 
+import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from fbdist.engine.together import Together
+from fbdist.files.location import Location
 from fbdist.formats.cropped import CroppedScan
 from fbdist.formats.scan import Scan
 from fbdist.geometry.box import Box, Shape, three
 from fbdist.geometry.grid import Grid
 from fbdist.stages.draft import Draft
 from fbdist.stages.ingest.copying import chunked_volume
-from fbdist.stages.ingest.filters import Cropped, Denoised, Downsampled, Filter, Floats, Prepare
+from fbdist.stages.ingest.filters import Cropped, Denoised, Downsampled, Filter, Floats, Prepare, unstored
 from fbdist.stages.ingest.padding import Centre, without_padding
 from fbdist.stages.ingest.placing import placed_grid, rotation_centre
-from fbdist.stages.ingest.tiles import chunked_tiles, open_tiles, plan_mosaic
 from fbdist.stages.modality import Stacking
 from fbdist.storage.volume import Volume
 
@@ -27,32 +29,45 @@ _MOST_FILTER_VOX = 256
 
 def plan_volume(draft: Draft, opener: Opener | None = None) -> Volume:
     """Open `input`, set the plan's grid and volume, and give the volume with NaN for its padding."""
-    given, opener = draft.job.input, opener or draft.modality.open
+    given, opener = draft.job.input, opener or functools.partial(open_input, draft)
     if given.views is not None:
         raise draft.error("input.views", "are for PS-OCT. Set orientation.method to psoct.")
     if given.fields is not None:
         raise draft.error("input.fields", "are ready directions. Set orientation.method to field.")
     draft.warnings += given.idle_keys()
     if given.path is None:
+        from fbdist.stages.ingest.tiles import chunked_tiles, open_tiles, plan_mosaic
+
         tiles = open_tiles(draft, opener)
         draft.facts["type"], volumes = tiles.scans[0].dtype.name, chunked_tiles(draft, tiles)
         centres = [rotation_centre(draft, volume.grid) for volume in volumes]
         volumes = without_padding(draft, volumes, centres, tiles.grids[0])
         mosaic = plan_mosaic(draft, tiles, _without_rings(draft, volumes, centres))
-        return _finish(draft, Cropped(mosaic, _crop(draft, mosaic.grid)))
+        return _finish(draft, _mended(draft, Cropped(mosaic, _crop(draft, mosaic.grid))))
 
-    scan = opener(given.path, **given.selection)
+    scan = opened = opener(given.path, **given.selection)
     whole = placed_grid(draft, scan, given.voxel_size)
     draft.facts["type"], box, centres = scan.dtype.name, _crop(draft, whole), [rotation_centre(draft, whole)]
     if box != whole.box:
         scan = CroppedScan(scan, box)
-    is_changed = bool(given.rings or given.denoise) or _factor(draft, whole) != (1, 1, 1)
+    is_changed = bool(given.rings or given.denoise or given.stripes or given.sections) or _factor(
+        draft, whole
+    ) != (1, 1, 1)
     volume = chunked_volume(draft, "work/scan" if is_changed else "volume", scan, whole.cropped(box))
     volumes = without_padding(draft, [volume], centres, whole)
     if is_changed:
-        return _finish(draft, _without_rings(draft, volumes, centres)[0])
+        return _finish(draft, _mended(draft, _without_rings(draft, volumes, centres)[0], opened, box))
     draft.grid, draft.volume, draft.intensity = volume.grid, volume, volumes[0]
     return volumes[0]
+
+
+def open_input(draft: Draft, location: Location, **options: Any) -> Scan:
+    """Serial sections may differ in size, and one that is missing keeps its place."""
+    if draft.job.input.sections and draft.job.input.path:
+        from fbdist.formats.sections import open_sections
+
+        return open_sections(location, keep_places=True, **options)
+    return draft.modality.open(location, **options)
 
 
 def window_of(draft: Draft, whole: Grid) -> tuple[Box, Shape]:
@@ -115,6 +130,19 @@ def _without_rings(draft: Draft, volumes: Sequence[Volume], centres: Sequence[Ce
     return [WithoutRings(part) for part in parts]
 
 
+def _mended(draft: Draft, source: Filter, scan: Scan | None = None, crop: Box | None = None) -> Filter:
+    """`source` shows that `crop` of the `scan`, unless it is a mosaic."""
+    if stripes := draft.job.input.stripes:
+        from fbdist.stages.ingest.stripes import without_stripes
+
+        source = without_stripes(draft, source, stripes, _is_flat(draft, source.grid))
+    if draft.job.input.sections:
+        from fbdist.stages.sections.images import aligned_images
+
+        source = aligned_images(draft, source, scan, crop)
+    return source
+
+
 def _finish(draft: Draft, source: Filter) -> Volume:
     is_flat = _is_flat(draft, source.grid)
     if (factor := _factor(draft, source.grid)) != (1, 1, 1):
@@ -124,5 +152,11 @@ def _finish(draft: Draft, source: Filter) -> Volume:
         z, y, x = three(round(sigma_um / side, 9) for side in source.grid.voxel_um)
         source = Denoised(source, (0.0 if is_flat else z, y, x))
     draft.grid = source.grid
-    draft.volume = draft.intensity = draft.add(Prepare(draft, source, is_flat)).target
+    given = draft.job.input
+    # A result that holds the copy already goes on with it, and keeps all that was made from it.
+    is_stored = given.store or given.tiles or given.sections or factor != (1, 1, 1)
+    if is_stored or draft.folder.record_location(Prepare.name).exists():
+        draft.volume = draft.intensity = draft.add(Prepare(draft, source, is_flat)).target
+    else:
+        draft.volume = draft.intensity = unstored(draft, source)
     return draft.volume

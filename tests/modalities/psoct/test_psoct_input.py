@@ -1,5 +1,7 @@
 """The forms in which PS-OCT data come, and the mistakes that are named."""
 
+import itertools
+
 import h5py
 import nibabel
 import numpy as np
@@ -218,3 +220,36 @@ def test_tiles_are_placed_and_their_angles_blended_as_axes(tmp_path):
     assert found[inner].any(-1).all() and np.median(error) < 0.3 and np.percentile(error, 99) < 2
     assert np.median(abs(result.maps["birefringence"][0] / strength - 1)) < 0.01
     assert_same(result, run_views(tmp_path, views, name="cut", execution={"block": 70}))
+
+
+@pytest.mark.parametrize("form", ["grid", "table"])
+def test_shaded_tiles_that_differ_between_sections_come_as_a_grid_or_a_table(tmp_path, form):
+    """Section 1 is missing, and section 3 lacks its last tile."""
+    field, (y, x), views = smooth_field((180, 260)), np.indices((100, 100), float), []
+    shading = np.exp(-0.25 * ((y / 50 - 1) ** 2 + (x / 50 - 1.1) ** 2))
+    for tilt in (0, 15):
+        rows = ["birefringence,orientation,section,y (mm),x (mm)"]
+        for k, n in list(itertools.product((0, 2, 3), range(6)))[:-1]:
+            corner, slip = (
+                80 * np.array(divmod(n, 3)),
+                np.random.default_rng(n + k).uniform(-2, 2, 2) * (n > 0),
+            )
+            axis, strength = field(*np.array([y, x]) + (corner + slip)[:, None, None])
+            tile = view(tmp_path, tilt, measure(axis, tilt, dn=strength * shading), f"v{tilt}_s{k}_{n}")
+            rows.append(
+                f"{tile['birefringence']},{tile['orientation']},{k},{corner[0] / 100},{corner[1] / 100}"
+            )
+        (tmp_path / f"{tilt}.csv").write_text("\n".join(rows))
+        name = f"v{tilt}_s{{section}}_{{tile}}"
+        grid = {"birefringence": f"{name}_dn.tif", "orientation": f"{name}_angle.tif"}
+        grid["tiles"] = {"columns": 3, "overlap": "20%"}
+        views.append({"tilt": tilt} | (grid if form == "grid" else {"tiles": f"{tilt}.csv"}))
+    given = {"stitching": {"flat_field": "auto"}, "sections": {"align": "none"}}
+    result, (truth, strength) = run_views(tmp_path, views, given=given), field(*np.indices((180, 260), float))
+    found, inner = result.directions[...], np.s_[:3, 4:-4, 4:-4]
+    assert found.shape == (4, 180, 260, 3) and not found[3, 110:, 190:].any()
+    assert found[inner].any(-1).all() and np.median(angles(found, truth)[inner]) < 0.5
+    assert np.percentile(abs(result.maps["birefringence"][...] / strength - 1)[inner], 95) < 0.05
+    assert len((tmp_path / "out/tables/tiles_view_1.csv").read_text().splitlines()) == 1 + 17
+    with pytest.raises(fbdist.InputError, match=r"gaps in its sections.*input\.sections"):
+        run_views(tmp_path, views)

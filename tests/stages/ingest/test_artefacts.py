@@ -77,6 +77,13 @@ def test_ring_suppression_removes_most_of_their_error_and_spares_a_clean_scan(ce
 
 def test_denoising_is_a_gaussian_in_physical_units(tmp_path):
     volume, voxel = texture((20, 40, 44), smoothing=0), {"z": "2 um", "y": "1 um", "x": "1 um"}
-    run_job(tmp_path, volume, voxel_size=voxel, input={"denoise": "1.5 um"}, execution={"block": 16}, **FAST)
+    run_job(
+        tmp_path,
+        volume,
+        voxel_size=voxel,
+        input={"denoise": "1.5 um", "store": True},
+        execution={"block": 16},
+        **FAST,
+    )
     expected = ndimage.gaussian_filter(volume, (0.75, 1.5, 1.5), mode="nearest")
     assert np.array_equal(stored(tmp_path / "out", "volume"), expected)

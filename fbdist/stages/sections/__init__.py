@@ -1,0 +1,1 @@
+"""The one section aligner, which also checks a series for damage."""
