@@ -7,7 +7,7 @@ fascicle in grey matter. What is closed on all sides and round is no fibre, howe
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,8 +41,22 @@ _SIDES, _STRAYS, _SMOOTH_EXTREME, _FINE_EXTREME = 3, 4, 8, 16
 #: For a section and for a volume: how many bins a round obstacle may reach from its darkest or brightest,
 #: and its least depth in amplitudes of the texture, with smoothing and without.
 _MOST_RADIUS, _SMOOTH_DEPTH, _FINE_DEPTH = (18, 8), (3.5, 1.5), (7.0, 3.0)
+#: The most bins in one that only shows without smoothing.
+_MOST_FINE = (24, 30)
 #: Its length over its width, and how much it fills of the ellipsoid with its second moments.
 _MOST_ELONGATION, _LEAST_FILL = 2.6, 0.75
+_WET, _FACE = 1, 2
+
+
+class _Pool(NamedTuple):
+    """The room for one flood."""
+
+    #: A cube or square around the seed, flattened: `_FACE` on its faces, and `_WET` where the flood is.
+    marks: Bytes
+    #: For each wet bin, its offset from the seed along z, y and x, and its place in `marks`.
+    piece: NDArray[np.int32]
+    #: The rows of `piece` whose neighbours are still to be looked at.
+    stack: NDArray[np.int32]
 
 
 def reach(lattice: Lattice) -> Shape:
@@ -148,7 +162,7 @@ def _compare(bins: Floats, smooth: Floats, table: Floats, first: Shape, patch: S
     )
     dark, bright = limits[FINE, first[2] :], limits[FINE + 1, first[2] :]
     dark_long, bright_long = limits[LONG, first[2] :], limits[LONG + 1, first[2] :]
-    smooth_depth, fine_depth = np.float32(_SMOOTH_DEPTH[deep]), np.float32(_FINE_DEPTH[deep])
+    smooth_depth, fine_depth = np.float32(1.2 * _SMOOTH_DEPTH[deep]), np.float32(1.3 * _FINE_DEPTH[deep])
     for k, j in np.ndindex(table.shape[:2]):
         for i, n in np.ndindex(table.shape[2:]):
             for x in range(i * patch[2], (i + 1) * patch[2]):
@@ -214,36 +228,56 @@ def _add_round(
     depth, rows, columns = image.shape
     deep = int(patch[0] > 1)
     side = 2 * _MOST_RADIUS[deep] + 1
-    seen = np.zeros((side if deep else 1, side, side), np.bool_)
-    piece, stack = np.empty((seen.size, 3), np.int64), np.empty(seen.size, np.int64)
-    extreme = np.zeros(columns, np.bool_)
+    marks = np.full((side if deep else 1, side, side), _FACE, np.uint8)
+    marks[deep : len(marks) - deep, 1:-1, 1:-1] = 0
+    pool = _Pool(marks.ravel(), np.empty((marks.size, 4), np.int32), np.empty(marks.size, np.int32))
+    extreme, flat = np.zeros(columns, np.bool_), image.ravel()
     for z, y in np.ndindex(depth, rows):
         _extremes(image, states[z, y], flag, z, y, deep, extreme)
         for x in range(columns):
-            if not extreme[x]:
+            if not extreme[x] or _is_amid_strays(states, z, y, x, deep) or not _is_summit(image, z, y, x, deep):
                 continue
-            around = table[(first[0] + z) // patch[0], (first[1] + y) // patch[1], (first[2] + x) // patch[2]]
-            offset = image[z, y, x] - around[LEVEL]
-            sign, least = np.sign(offset), least_depth * around[AMPLITUDE]
-            shares = (0.55, 0.3)
-            if (
-                around[ORIENTED] < 0.5
-            ):  # It may be a bead on a lone axon, unless it is thick and stands alone.
-                if deep and (flag == _FINE_EXTREME or (bins[z, y, x] - around[LEVEL]) / offset > 1.3):
+            k, j, i = (first[0] + z) // patch[0], (first[1] + y) // patch[1], (first[2] + x) // patch[2]
+            offset, least = image[z, y, x] - table[k, j, i, LEVEL], least_depth * table[k, j, i, AMPLITUDE]
+            sign, shallow, full = np.sign(offset), 0.3, 0.55
+            if table[k, j, i, ORIENTED] < 0.5:  # It may be a bead on a lone axon, unless it is thick and alone.
+                if deep and (flag == _FINE_EXTREME or (bins[z, y, x] - table[k, j, i, LEVEL]) / offset > 1.3):
                     continue
-                shares = (0.65, 0.65 if deep or sign > 0 else 0.4)
-            for share in shares:
+                shallow, full = 0.65 if deep or sign > 0 else 0.4, 0.65
+            # In a section, a wide and shallow pit is the ground between other things.
+            most = marks.size if deep else int(min(25 * (offset / least) ** 2, marks.size))
+            most, drop = min(most, _MOST_FINE[deep]) if flag == _FINE_EXTREME else most, 0.0
+            for share in (shallow, full):
+                if max(share * abs(offset), least) == drop:
+                    continue
                 drop = max(share * abs(offset), least)
-                count = _flood(image, (z, y, x), sign, sign * image[z, y, x] - drop, seen, piece, stack)
-                # A wide and shallow pit is the ground between other things.
-                is_clear = deep or count <= 25 * (offset / least) ** 2
-                if count and is_clear and _is_round(piece[:count], deep):
-                    for n in range(count):
-                        at = z + piece[n, 0], y + piece[n, 1], x + piece[n, 2]
-                        found[at] = max(found[at], DARK + (sign > 0))
+                count = _flood(flat, image.shape, (z, y, x), sign, drop, deep, most, pool)
+                if not count:
                     break
-                if drop == least or share == shares[1]:
-                    break
+                for n in range(count if _is_round(pool.piece, count, deep) else 0):
+                    at = z + pool.piece[n, 0], y + pool.piece[n, 1], x + pool.piece[n, 2]
+                    found[at] = max(found[at], DARK + (sign > 0))
+
+
+@step
+def _is_summit(image: Floats, z: int, y: int, x: int, deep: int) -> bool:
+    """Whether it is the highest or lowest of all around it, at the corners too."""
+    depth, rows, _ = image.shape
+    least = most = image[z, y, x]
+    for k in range(max(z - deep, 0), min(z + deep + 1, depth)):
+        for j in (max(y - 1, 0), y, min(y + 1, rows - 1)):
+            a, b, c = image[k, j, x - 1], image[k, j, x], image[k, j, x + 1]
+            least, most = min(least, a, b, c), max(most, a, b, c)
+    return image[z, y, x] == least or image[z, y, x] == most
+
+
+@step
+def _is_amid_strays(states: Bytes, z: int, y: int, x: int, deep: int) -> bool:
+    """Such an obstacle has been found already."""
+    depth, rows, columns = states.shape
+    around = states[z, y, x] & states[z, y, max(x - 1, 0)] & states[z, y, min(x + 1, columns - 1)]
+    around &= states[z, max(y - 1, 0), x] & states[z, min(y + 1, rows - 1), x]
+    return bool(around & states[max(z - deep, 0), y, x] & states[min(z + deep, depth - 1), y, x] & _STRAYS)
 
 
 @step
@@ -264,51 +298,44 @@ def _extremes(
 
 
 @step
-def _flood(
-    image: Floats,
-    seed: Shape,
-    sign: float,
-    shore: float,
-    seen: NDArray[np.bool_],
-    piece: NDArray[np.int64],
-    stack: NDArray[np.int64],
-) -> int:
-    """Put in `piece` the offsets of the bins beyond `shore` that are joined to the seed, and count them.
+def _flood(image: Floats, shape: Any, seed: Shape, sign: float, drop: float, deep: int, most: int, pool: _Pool) -> int:
+    """Gather the bins that are joined to the seed and within `drop` of its value, and count them.
 
-    It gives 0 if they reach the faces of `seen` or pass the seed's own value: that is another's flood.
+    It gives 0 if they are more than `most`, reach the pool's faces, or pass the seed: that is another's flood.
     """
-    radius, deep, top = seen.shape[1] // 2, int(len(seen) > 1), sign * image[seed]
-    count, waiting, closed = 1, 1, True
+    (marks, piece, stack), radius = pool, _MOST_RADIUS[deep]
+    side, (depth, rows, columns) = 2 * radius + 1, shape
+    origin = (seed[0] * rows + seed[1]) * columns + seed[2]
+    top, count, waiting, closed = sign * image[origin], 1, 1, True
     piece[0, 0] = piece[0, 1] = piece[0, 2] = stack[0] = 0
-    seen[radius * deep, radius, radius] = True
+    piece[0, 3] = (radius * deep * side + radius) * side + radius
+    marks[piece[0, 3]] = _WET
     while waiting and closed:
         waiting -= 1
-        at = stack[waiting]
-        for way in range(4 + 2 * deep):
-            move = 2 * (way & 1) - 1
-            k, j, i = (
-                piece[at, 0] + move * (way > 3),
-                piece[at, 1] + move * (1 < way < 4),
-                piece[at, 2] + move * (way < 2),
-            )
-            z, y, x = seed[0] + k, seed[1] + j, seed[2] + i
-            if not (0 <= z < image.shape[0] and 0 <= y < image.shape[1] and 0 <= x < image.shape[2]):
-                continue
-            value = sign * image[z, y, x]
-            if value > shore and not seen[k + radius * deep, j + radius, i + radius]:
-                seen[k + radius * deep, j + radius, i + radius] = True
-                piece[count, 0], piece[count, 1], piece[count, 2], stack[waiting] = k, j, i, count
-                count, waiting = count + 1, waiting + 1
-                closed &= (value <= top) & (max(abs(k), abs(j), abs(i)) < radius)
+        k, j, i, mark = piece[stack[waiting], 0], piece[stack[waiting], 1], piece[stack[waiting], 2], piece[stack[waiting], 3]
+        at, z, y, x = origin + (k * rows + j) * columns + i, seed[0] + k, seed[1] + j, seed[2] + i
+        for c, b, a, exists in (
+            (0, 0, -1, x > 0), (0, 0, 1, x < columns - 1), (0, -1, 0, y > 0), (0, 1, 0, y < rows - 1),
+            (-1, 0, 0, deep > 0 and z > 0), (1, 0, 0, deep > 0 and z < depth - 1),
+        ):  # fmt: skip
+            if exists:  # no further branch, as it would be guessed wrongly half of the time
+                value, beside = sign * image[np.uint64(at + (c * rows + b) * columns + a)], np.uint64(mark + (c * side + b) * side + a)
+                is_wet, before = value > top - drop, marks[beside]
+                is_new = is_wet & (before == 0)
+                closed &= not (is_wet & ((before == _FACE) | (value > top)))
+                piece[count, 0], piece[count, 1], piece[count, 2], piece[count, 3] = k + c, j + b, i + a, beside
+                marks[beside], stack[waiting] = before + _WET * is_new, count
+                count, waiting = count + is_new, waiting + is_new
+        closed &= count <= most
     for n in range(count):
-        seen[piece[n, 0] + radius * deep, piece[n, 1] + radius, piece[n, 2] + radius] = False
+        marks[piece[n, 3]] = 0
     return count if closed else 0
 
 
 @step
-def _is_round(piece: NDArray[np.int64], deep: int) -> bool:
+def _is_round(piece: NDArray[np.int32], count: int, deep: int) -> bool:
     """By its second moments."""
-    count, z, y, x = len(piece), 0.0, 0.0, 0.0
+    z = y = x = 0.0
     zz = yy = xx = count / 12
     zy = zx = yx = 0.0
     for n in range(count):
