@@ -30,7 +30,7 @@ def preview(
     ] = None,
     settings: options.Settings = None,
 ) -> None:
-    """Draw direction colour, FA and mask of a small crop, over a grid of σ and ρ."""
+    """Draw the mask, what is ignored and streamlines at a few places, and directions at several σ and ρ."""
     loaded = options.load(job, settings)
     if region is not None and at:
         raise InputError("--at: cannot go with --region. Keep one.")
@@ -66,4 +66,4 @@ def preview(
         print(
             "Warning: the mask leaves nothing here. Loosen it, or look elsewhere with --at.", file=sys.stderr
         )
-    print(f"Wrote {target}: the slice at {place_of(found)}")
+    print(f"Wrote {target}: slices at {'; '.join(place_of(site.grid) for site in found.sites)}")

@@ -29,6 +29,11 @@ class Ground(NamedTuple):
     #: Whether single voxels fall on the wrong side of the level, so that they need averaging first.
     is_ragged: bool = False
 
+    @property
+    def limits(self) -> tuple[float | None, float | None]:
+        """The least and the greatest value of what is not ground."""
+        return (self.level, None) if self.shade == "dark" else (None, self.level)
+
     def holds(self, values: NDArray[Any]) -> NDArray[np.bool_]:
         return values < self.level if self.shade == "dark" else values > self.level
 

@@ -37,7 +37,7 @@ class Probe:
         if not pairs.any():
             return 0.0
         plane = np.nan_to_num(self.voxels[0].astype(np.float64), posinf=0, neginf=0)
-        return float(pairs.mean() * np.quantile(np.abs(plane[2:] - plane[:-2])[pairs], 0.75))
+        return float(pairs.mean() ** 2 * np.quantile(np.abs(plane[2:] - plane[:-2])[pairs], 0.75))
 
     @property
     def excess(self) -> float:

@@ -102,7 +102,7 @@ def survey(scan: Scan, grid: Grid, hints: Hints) -> Survey:
         _patches(samples, grid, sigma, obstacles)
         for sigma in _SIGMAS[: 4 if grid.shape[0] == 1 else -1].tolist()
     ]
-    sigma = _clearest(at_each) or _unclear_scale(samples, grid, at_each[1], background, is_coarse)
+    sigma = _clearest(at_each) or _unclear_scale(samples, grid, at_each, background, is_coarse)
     patches, plain = at_each[_SIGMAS.tolist().index(sigma)], _patches(samples, grid, sigma)
     found = sum(int((o & t).sum()) for o, t in zip(obstacles, tissue, strict=True))
     is_harmless = len(patches.clarity) > 0 and patches.typical("clarity") > plain.typical("clarity") - 0.1
@@ -121,12 +121,7 @@ def _samples(scan: Scan, probes: list[Probe], background: Ground | None) -> Samp
     size, count = (
         ((1, 256, 256), 6) if scan.shape[0] == 1 else ((48, 64, 64), 4) if scan.chunked else ((32, 64, 64), 2)
     )
-    low, high = (
-        ((background.level, None) if background.shade == "dark" else (None, background.level))
-        if background
-        else (None, None)
-    )
-    best = by_promise(probes, low, high)
+    best = by_promise(probes, *(background.limits if background else (None, None)))
     chosen = apart([best[0], max(probes, key=lambda probe: probe.excess), *best[1:]], size, count)
     return [scan.read(box_around(p.centre, size, scan.shape)) for p in chosen]
 
@@ -170,13 +165,18 @@ def _clearest(at_each: list[Patches]) -> float | None:
 
 
 def _unclear_scale(
-    samples: Samples, grid: Grid, at_one: Patches, background: Ground | None, is_coarse: bool
+    samples: Samples, grid: Grid, at_each: list[Patches], background: Ground | None, is_coarse: bool
 ) -> float:
     """σ for a scan whose texture is clear at no scale."""
-    if grid.shape[0] == 1 and at_one.are_faint and not is_coarse:
+    if grid.shape[0] == 1 and at_each[1].are_faint and not is_coarse:
         return _MOST_SECTION_SIGMA  # the finest scales then follow the grain of the noise
     sigma = _clear_of_noise(samples, grid, _CLEAR_IF_MASKED if background else _CLEAR)
-    return min(sigma, 1.0 if is_coarse else _MOST_SECTION_SIGMA if grid.shape[0] == 1 else sigma)
+    clarity = np.array([patches.typical("clarity", 0.8) for patches in at_each])
+    # A wide scale must be worth it.
+    finest = _SIGMAS[
+        np.argmax(clarity >= clarity[min(_SIGMAS.tolist().index(sigma), len(clarity) - 1)] - 0.02)
+    ]
+    return float(min(finest, 1.0) if is_coarse else finest)
 
 
 def _clear_of_noise(samples: Samples, grid: Grid, allowance: float) -> float:

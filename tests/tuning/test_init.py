@@ -9,6 +9,7 @@ import tifffile
 import yaml
 from support import angles, cli, fibres, sample, save_zarr
 from support.report import ROD_RADIUS, ROD_Y, ROD_Z, rod
+from support.tissue import bundle, sparse_axons
 
 import fbdist
 from fbdist.job.load import load_job
@@ -110,3 +111,49 @@ assert not {"ray", "numba", "dipy", "matplotlib", "tensorstore", "scipy"} & set(
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, timeout=120
     )
     assert done.returncode == 0 and done.stderr.count("has no unit") == 3, done.stderr
+
+
+@pytest.mark.parametrize("level", [30, 250])
+def test_dense_tissue_gets_ignore_and_gaps_and_no_threshold_from_its_cells(tmp_path, level):
+    printed, job = init(
+        tmp_path, save_zarr(tmp_path / "s.zarr", bundle(level=level).scan), "--voxel-size", "1 um"
+    )
+    assert (
+        "dense tissue" in printed
+        and "--fibres" in printed
+        and "min_fa" not in (tmp_path / "job.yaml").read_text()
+    )
+    assert job["orientation"]["ignore"] == job["orientation"]["stride"] == "auto" and job["mask"] is None
+    assert job["tracking"]["algorithm"] == "memory" and job["tracking"]["max_gap"]
+
+
+@pytest.mark.parametrize(("sign", "floor"), [(1, -np.inf), (-1, -np.inf), (1, 325)])
+def test_a_few_faint_axons_get_fine_scales_and_a_mask(tmp_path, sign, floor):
+    scene = sparse_axons(count=4, noise=12)
+    scan = sign * np.maximum(scene.scan, floor)
+    printed, job = init(tmp_path, save_zarr(tmp_path / "s.zarr", scan), "--voxel-size", "1 um")
+    assert "sparse axons" in printed and (job["orientation"]["sigma"], job["orientation"]["rho"]) == (
+        "1 vox",
+        "2 vox",
+    )
+    result = fbdist.run(
+        tmp_path / "job.yaml", workers=0, overrides={"tracking": None, "fod": None, "exports": []}
+    )
+    mask = result.maps["mask"][...] > 0
+    assert mask[scene.fibre].mean() > 0.9 and mask.mean() < 0.05 and result.summary["warnings"] == []
+    assert np.median(angles(result.directions[...], scene.truth)[scene.fibre & mask]) < 5
+
+
+def test_a_real_section_loses_its_black_background(tmp_path):
+    printed, job = init(tmp_path, sample("thalamocortical-micro-ct/slice_309.png"), "--voxel-size", "1.17 um")
+    assert "a section of dense tissue" in printed and 16 < job["mask"]["min_intensity"] < 48
+    assert job["tracking"]["algorithm"] == "runge_kutta" and job["exports"] == ["tck"]
+
+
+def test_dark_white_matter_stays_in_the_mask_and_a_flag_keeps_only_it(tmp_path):
+    given = "init", sample("mouse-two-photon/brain"), "--voxel-size", "50 um, 40 um, 40 um", "--job"
+    outcome = cli(*given, tmp_path / "all.yaml")
+    assert "too coarse" in outcome.err and "--fibres dark" in outcome.out
+    assert 10 < yaml.safe_load((tmp_path / "all.yaml").read_text())["mask"]["min_intensity"] < 35
+    assert cli(*given, tmp_path / "dark.yaml", "--fibres", "dark").status == 0
+    assert load_job(tmp_path / "dark.yaml").job.mask.local.keep == "dark"

@@ -4,6 +4,7 @@ import tifffile
 from PIL import Image
 from support import angles, cli, fibres, save_zarr, write_job
 from support.report import is_red
+from support.tissue import bundle
 
 import fbdist
 from fbdist.formats.scan import Scan
@@ -122,3 +123,19 @@ def test_a_downsampled_scan_and_a_mosaic_are_previewed_in_their_own_coordinates(
         found = make_preview(make_plan(load_job(job)), [Length(1, "um")], [Length(4, "um")], (84, 50, x_um))
         i, j, k = np.rint(found.grid.index_xyz((x_um, 50, 84))).astype(int)
         assert angles(found.cells[0][0].field.directions[:, k, j, i], (0, 1, 0)) < 5
+
+
+def test_it_shows_mask_obstacles_and_streamlines_at_several_places_in_tissue(tmp_path):
+    scene = bundle((1, 300, 700), width=100)
+    job = {"orientation": {"rho": "3 vox", "ignore": "auto"}, "mask": {"min_intensity": 60}, "tracking": {}}
+    found = make_preview(make_plan(load_job(write_job(tmp_path, scene.scan, **job))), [None], [None], None)
+    assert len({site.grid.origin_um for site in found.sites}) == 3
+    for site in found.sites:
+        (_, y, x), (_, rows, columns) = map(int, site.grid.origin_um), site.grid.shape
+        obstacles, fibre = (
+            truth[0, y : y + rows, x : x + columns] for truth in (scene.obstacles, scene.fibre)
+        )
+        assert (
+            fibre.mean() > 0.5 and site.ignored[obstacles].mean() > 0.7 and site.ignored[fibre].mean() < 0.15
+        )
+        assert np.median(angles(site.streamlines.ends - site.streamlines.starts, (1, 0, 0))) < 10

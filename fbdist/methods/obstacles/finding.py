@@ -235,12 +235,18 @@ def _add_round(
     for z, y in np.ndindex(depth, rows):
         _extremes(image, states[z, y], flag, z, y, deep, extreme)
         for x in range(columns):
-            if not extreme[x] or _is_amid_strays(states, z, y, x, deep) or not _is_summit(image, z, y, x, deep):
+            if (
+                not extreme[x]
+                or _is_amid_strays(states, z, y, x, deep)
+                or not _is_summit(image, z, y, x, deep)
+            ):
                 continue
             k, j, i = (first[0] + z) // patch[0], (first[1] + y) // patch[1], (first[2] + x) // patch[2]
             offset, least = image[z, y, x] - table[k, j, i, LEVEL], least_depth * table[k, j, i, AMPLITUDE]
             sign, shallow, full = np.sign(offset), 0.3, 0.55
-            if table[k, j, i, ORIENTED] < 0.5:  # It may be a bead on a lone axon, unless it is thick and alone.
+            if (
+                table[k, j, i, ORIENTED] < 0.5
+            ):  # It may be a bead on a lone axon, unless it is thick and alone.
                 if deep and (flag == _FINE_EXTREME or (bins[z, y, x] - table[k, j, i, LEVEL]) / offset > 1.3):
                     continue
                 shallow, full = 0.65 if deep or sign > 0 else 0.4, 0.65
@@ -298,10 +304,12 @@ def _extremes(
 
 
 @step
-def _flood(image: Floats, shape: Any, seed: Shape, sign: float, drop: float, deep: int, most: int, pool: _Pool) -> int:
+def _flood(
+    image: Floats, shape: Any, seed: Shape, sign: float, drop: float, deep: int, most: int, pool: _Pool
+) -> int:
     """Gather the bins that are joined to the seed and within `drop` of its value, and count them.
 
-    It gives 0 if they are more than `most`, reach the pool's faces, or pass the seed: that is another's flood.
+    It gives 0 if they are more than `most`, reach the pool's faces, or pass the seed's own value.
     """
     (marks, piece, stack), radius = pool, _MOST_RADIUS[deep]
     side, (depth, rows, columns) = 2 * radius + 1, shape
@@ -312,18 +320,31 @@ def _flood(image: Floats, shape: Any, seed: Shape, sign: float, drop: float, dee
     marks[piece[0, 3]] = _WET
     while waiting and closed:
         waiting -= 1
-        k, j, i, mark = piece[stack[waiting], 0], piece[stack[waiting], 1], piece[stack[waiting], 2], piece[stack[waiting], 3]
+        k, j, i, mark = (
+            piece[stack[waiting], 0],
+            piece[stack[waiting], 1],
+            piece[stack[waiting], 2],
+            piece[stack[waiting], 3],
+        )
         at, z, y, x = origin + (k * rows + j) * columns + i, seed[0] + k, seed[1] + j, seed[2] + i
         for c, b, a, exists in (
             (0, 0, -1, x > 0), (0, 0, 1, x < columns - 1), (0, -1, 0, y > 0), (0, 1, 0, y < rows - 1),
             (-1, 0, 0, deep > 0 and z > 0), (1, 0, 0, deep > 0 and z < depth - 1),
         ):  # fmt: skip
             if exists:  # no further branch, as it would be guessed wrongly half of the time
-                value, beside = sign * image[np.uint64(at + (c * rows + b) * columns + a)], np.uint64(mark + (c * side + b) * side + a)
+                value, beside = (
+                    sign * image[np.uint64(at + (c * rows + b) * columns + a)],
+                    np.uint64(mark + (c * side + b) * side + a),
+                )
                 is_wet, before = value > top - drop, marks[beside]
                 is_new = is_wet & (before == 0)
                 closed &= not (is_wet & ((before == _FACE) | (value > top)))
-                piece[count, 0], piece[count, 1], piece[count, 2], piece[count, 3] = k + c, j + b, i + a, beside
+                piece[count, 0], piece[count, 1], piece[count, 2], piece[count, 3] = (
+                    k + c,
+                    j + b,
+                    i + a,
+                    beside,
+                )
                 marks[beside], stack[waiting] = before + _WET * is_new, count
                 count, waiting = count + is_new, waiting + is_new
         closed &= count <= most

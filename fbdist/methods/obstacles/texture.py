@@ -28,7 +28,7 @@ AMPLITUDE, LEVEL, WIDE, FINE, LONG, ORIENTED, CHANNELS = 0, 1, 2, 3, 5, 7, 8
 #: Patches from one window to the next.
 STEP = 4
 _LEAST_DEPTH = 8
-_WIDE_SPREADS = 3.5
+_WIDE_SPREADS = 3.8
 #: The share of gradients that a direction explains, above which texture counts as fibres.
 _LEAST_ORIENTED = 0.18
 

@@ -42,7 +42,7 @@ class RidgeMethod:
     def __init__(
         self, volume: Volume, normalisation: Note, scales: list[Scale], settings: Ridge, bodies: Region | None
     ) -> None:
-        self.volume, self.normalisation, self.scales, self.bodies = volume, normalisation, scales, bodies
+        self.volume, self.normalisation, self.scales, self.ignore = volume, normalisation, scales, bodies
         self.sign, self.threshold = 1 if settings.fibres == "bright" else -1, settings.threshold
         self.grid, self.halo = volume.grid, ridge.reach(scales, volume.grid.shape[0] == 1)
         self.maps = dict.fromkeys(("vesselness", "confidence"), Encoding("uint16", FRACTION_UNIT))
@@ -68,8 +68,8 @@ class RidgeMethod:
         )
 
     def compute(self, box: Box, rule: MaskRule, mask: BlockMask) -> Field | None:
-        if self.bodies:
-            mask.require("orientation.cell_bodies", ~self.bodies.on(self.grid, box))
+        if self.ignore:
+            mask.require("orientation.cell_bodies", ~self.ignore.on(self.grid, box))
         voxels, values = self.read(box)
         rule.limit(mask, "intensity", voxels)
         return (

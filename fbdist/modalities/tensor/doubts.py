@@ -30,7 +30,7 @@ _MOST_TRIED, _MOST_SAMPLES, _MOST_POINTS = 40, 6, 120
 _AT_ONCE = 8
 #: Fewer patches are no evidence.
 _LEAST_PATCHES = 8
-_MOST_IN_BACKGROUND = 0.2
+_MOST_IN_BACKGROUND = 0.15
 
 
 class Sample(NamedTuple):

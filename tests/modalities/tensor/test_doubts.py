@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+from support import fibres, run_job, sample
+from support.tissue import bundle, sparse_axons
+
+TRACKED = {"tracking": {"seeds": {"count": 200}, "max_length": "60 vox"}}
+AUTO = {"orientation": {"rho": "3 vox", "ignore": "auto"}}
+
+
+def ball(shape):
+    """Even inside and out, so that its outline is all there is."""
+    radius = np.linalg.norm(np.indices(shape).T - np.array(shape) // 2, axis=-1).T
+    return 100 + 100 / (1 + np.exp(radius - 0.36 * shape[2])) + noise(shape, 3)
+
+
+def noise(shape, spread=10):
+    return np.random.default_rng(0).normal(0, spread, shape)
+
+
+CASES = {
+    "an outline": (lambda: ball((60, 60, 60)), {}, ["edges rather than texture"]),
+    "an outline in a section": (lambda: ball((1, 200, 200)), {}, ["edges rather than texture"]),
+    "walls": (lambda: bundle(share=0.1).scan, {}, ["orientation.ignore"]),
+    "noise": (lambda: noise((48, 48, 48)), {}, ["no clear direction"]),
+    "background": (
+        lambda: bundle((1, 400, 300), width=40, share=0).scan,
+        AUTO | TRACKED,
+        ["dark background"],
+    ),
+    "the ground of axons": (lambda: sparse_axons().scan, TRACKED, ["dark background"]),
+    "a slip of units": (
+        lambda: fibres((30, 40, 40), (1, 0, 0)),
+        {"orientation": {"sigma": "1 nm"}},
+        ["far under"],
+    ),
+    "walls ignored": (lambda: bundle().scan, AUTO | TRACKED, []),
+    "bright cells": (lambda: bundle(level=400, radius=9).scan, AUTO | TRACKED, []),
+    "background masked": (
+        lambda: bundle(width=18).scan,
+        AUTO | TRACKED | {"mask": {"min_intensity": 70}},
+        [],
+    ),
+    "clear and coarse": (lambda: fibres((40, 40, 40), (1, 2, 0)), {"voxel_size": "50 um"} | TRACKED, []),
+    "fine scales on a smooth scan": (
+        lambda: fibres((40, 40, 40), (1, 2, 0)),
+        {"orientation": {"sigma": "0.4 vox", "rho": "0.6 vox"}},
+        [],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_bad_result_says_why_and_a_good_one_is_silent(tmp_path, name):
+    scan, job, expected = CASES[name]
+    warnings = run_job(tmp_path, scan().astype(np.float32), pyramids=False, **job).summary["warnings"]
+    assert len(warnings) == len(expected) and all(map(str.__contains__, warnings, expected)), warnings
+
+
+def test_the_heart_at_its_published_scales_is_doubted_in_the_report_and_on_a_rerun(tmp_path):
+    job = {
+        "input": {"crop": {"z": ["90 vox", "140 vox"]}},
+        "orientation": {"sigma": "0.4 vox", "rho": "0.6 vox"},
+        "mask": {"min_intensity": 17500},
+    }
+    first, again = (
+        run_job(tmp_path, sample("heart-hip-ct/slices"), voxel_size="635.2 um", **job) for _ in range(2)
+    )
+    page = (tmp_path / "out/report.html").read_text()
+    assert "too coarse" in page and "lattice artefact" in page
+    assert again.summary["warnings"] == first.summary["warnings"] != []
