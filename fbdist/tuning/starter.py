@@ -134,7 +134,7 @@ def _tracking(found: Survey, grid: Grid, cell: int) -> Iterator[str]:
     )
     yield _noted(f"  algorithm: {algorithm}", f"{note}; or fod_deterministic, with step: {cell // 4} vox")
     yield _noted(
-        f"  seeds: {{count: {10 ** min(5, max(4, int(math.log10(grid.box.size)) - 3))}}}",
+        f"  seeds: {{count: {10 ** min(5, max(4, int(math.log10(grid.box.size)) - 6))}}}",
         "or {spacing: 6 vox}",
     )
     yield f"  step: {0.5 if is_sparse else 1} vox\n"

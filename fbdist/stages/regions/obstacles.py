@@ -22,42 +22,48 @@ from fbdist.storage.tally import Tally
 from fbdist.storage.volume import Volume
 
 
-class BinScan(BlockStage):
-    name = "ignore_bins"
+class BinScan:
+    """Binned as it is read: stored, the bins would take half the bytes of an 8-bit scan."""
 
     def __init__(self, draft: Draft, volume: Volume, normalisation: Note, lattice: Lattice) -> None:
         self.volume, self.normalisation, self.bin = volume, normalisation, lattice.bin
-        self.layer = draft.folder.layer(
-            f"work/{self.name}", volume.grid.coarsened(self.bin), Encoding("float32")
-        )
-        self.reads, self.writes, self.settings = [volume, normalisation], [self.layer], {"bin": self.bin}
+        self.grid, self.voxels = volume.grid.coarsened(self.bin), volume.grid.box.size
+        self.reads: Sequence[Item] = [volume, normalisation]
         unit = Box.of(self.bin).scaled(lattice.patch).shape
-        block = draft.tiling(volume.grid.shape, self._task_bytes, unit, lattice.flat).block
-        self.tiling = Tiling(self.layer.grid.shape, three(map(ceil_div, block, self.bin)))
-        self.task_bytes, self.voxels = self._task_bytes(block), volume.grid.box.size
+        block = draft.tiling(volume.grid.shape, self._block_bytes, unit, lattice.flat).block
+        self.tiling = Tiling(self.grid.shape, three(map(ceil_div, block, self.bin)))
 
-    def _task_bytes(self, block: Shape) -> int:
-        return Box.of(block).size * (3 * self.volume.dtype.itemsize + 12)
+    def _block_bytes(self, block: Shape) -> int:
+        return Box.of(block).size * (3 * self.volume.dtype.itemsize + 12) * 3 // 2
 
-    def process_block(self, box: Box) -> None:
+    def read_bytes(self, bins: Shape) -> int:
+        converted = 0 if self.volume.dtype in (np.uint8, np.uint16, np.float32) else 8
+        return Box.of(bins).scaled(self.bin).size * (3 * self.volume.dtype.itemsize + converted)
+
+    def read(self, box: Box) -> NDArray[np.float32]:
         voxels = self.volume.read(box.scaled(self.bin).clipped(self.volume.grid.box))
-        self.layer.write(box, texture.binned(voxels, self.bin, Normalisation(*self.normalisation.value)))
+        return texture.binned(voxels, self.bin, Normalisation(*self.normalisation.value))
 
 
 class DescribeTexture(BlockStage):
     name = "ignore_texture"
 
     def __init__(self, draft: Draft, bins: BinScan, lattice: Lattice) -> None:
-        self.bins, self.lattice = bins.layer, lattice
+        self.bins, self.lattice = bins, lattice
         apart = Box.of(lattice.step).scaled(lattice.patch).shape
         grid = replace(self.bins.grid.strided(apart), shape=lattice.windows_around(self.bins.grid.box).shape)
         self.layer = draft.folder.layer(
             f"work/{self.name}", grid, Encoding("float32", channels=texture.CHANNELS)
         )
-        self.reads, self.writes, self.settings = [self.bins], [self.layer], {"flat": lattice.flat}
+        self.reads, self.writes, self.settings = (
+            bins.reads,
+            [self.layer],
+            {"flat": lattice.flat, "bin": bins.bin},
+        )
         # One more than a block of bins has, as there is a window at either end of the scan.
         self.tiling = Tiling(grid.shape, lattice.windows_around(Box.of(bins.tiling.block)).shape)
-        self.task_bytes, self.voxels = 12 * self._held(self.tiling[0]).size * 2, bins.voxels
+        held = self._held(self.tiling[0])
+        self.task_bytes, self.voxels = 24 * held.size + bins.read_bytes(held.shape) * 5 // 4, bins.voxels
 
     def _held(self, windows: Box) -> Box:
         return self.lattice.bins_under(windows).clipped(self.bins.grid.box)
@@ -71,12 +77,13 @@ class FindObstacles(BlockStage):
     name = "ignore"
 
     def __init__(self, draft: Draft, bins: BinScan, windows: Layer, lattice: Lattice) -> None:
-        self.bins, self.windows, self.lattice = bins.layer, windows, lattice
+        self.bins, self.windows, self.lattice = bins, windows, lattice
         self.layer = draft.folder.layer("ignored", self.bins.grid, Encoding("uint8", kind="label"))
-        self.reads, self.writes = [self.bins, windows], [self.layer]
+        self.reads, self.writes = [*bins.reads, windows], [self.layer]
         self.tiling, self.voxels = bins.tiling, bins.voxels
         held = Box.of(self.tiling.block).grown(finding.reach(lattice)).shape
-        self.task_bytes = 16 * Box.of(map(min, held, self.bins.grid.shape)).size
+        held = three(map(min, held, self.bins.grid.shape))
+        self.task_bytes = 16 * Box.of(held).size + bins.read_bytes(held)
 
     def process_block(self, box: Box) -> Tally:
         held = box.grown(finding.reach(self.lattice)).clipped(self.bins.grid.box)
@@ -117,7 +124,7 @@ class BinnedRegion:
 def plan_obstacles(draft: Draft, volume: Volume, normalisation: Note, sigma_um: float) -> BinnedRegion:
     """`sigma_um` is the finest scale of the gradient, which tells how fine the texture is."""
     lattice = Lattice.of(volume.grid, sigma_um)
-    bins = draft.add(BinScan(draft, volume, normalisation, lattice))
+    bins = BinScan(draft, volume, normalisation, lattice)
     windows = draft.add(DescribeTexture(draft, bins, lattice)).layer
     return BinnedRegion(
         draft.add(FindObstacles(draft, bins, windows, lattice)).layer, volume.grid, lattice.bin
