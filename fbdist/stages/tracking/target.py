@@ -76,9 +76,6 @@ class Thin(Stage):
         self.reads, self.writes = [item for each in rounds for item in each.writes], [store]
         self.settings = target
 
-    def __getstate__(self) -> dict[str, object]:
-        return super().__getstate__() | {"seeds": None}
-
     @property
     def _found(self) -> int:
         return sum(int(each.store.firsts[-1]) for each in self.rounds)

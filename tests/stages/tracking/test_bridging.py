@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 from scipy import ndimage
-from support import assert_same
+from support import angles, assert_same, fibres, write_job
 from support.analysis import along, helices, places, run_field, write_points
+from support.run import quick_run
 
 from fbdist.stages.tracking import stage
 
@@ -49,6 +50,18 @@ def test_the_cone_finds_an_axon_that_resumes_to_one_side(tmp_path):
     field[3:6, 7:10, :20, 0] = field[3:6, 11:14, 32:, 0] = 1
     (streamline,) = track(tmp_path, field, "fact", [(5, 8, 4)], max_gap="16 vox").streamlines
     assert streamline[:, 0].max() > 58
+
+
+@pytest.mark.parametrize("stride", [1, "auto"])
+def test_streamlines_cross_a_missing_section(tmp_path, stride):
+    scan = fibres((72, 40, 56), (0.3, 0, 1)).astype(np.float32)
+    scan[34:38] = np.nan
+    seeds = np.random.default_rng(0).uniform((8, 8, 4), (20, 32, 8), (40, 3))
+    tracking = {"seeds": {"points": write_points(tmp_path, seeds)}, "max_gap": "40 vox"}
+    orientation = {"sigma": "1 vox", "rho": "3 vox", "stride": stride}
+    result = quick_run(write_job(tmp_path, scan, orientation=orientation, tracking=tracking, pyramids=False))
+    chords = np.array([s[-1] - s[0] for s in result.streamlines])
+    assert len(chords) == 40 and (np.abs(chords[:, 2]) > 68).all() and angles(chords, (0.3, 0, 1)).max() < 3
 
 
 def test_a_stop_region_holds_within_a_gap(tmp_path):

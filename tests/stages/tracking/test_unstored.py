@@ -27,6 +27,15 @@ def test_the_streamlines_are_those_of_a_stored_field(tmp_path, algorithm, seeds,
     assert not (tmp_path / "out/directions.ome.zarr").exists()
 
 
+def test_workers_keep_the_same_target_as_one_process_on_a_stored_field(tmp_path, shared_ray):
+    tracking = {"algorithm": "memory", "target": 1500, "direction": "x", "max_length": "6 vox"}
+    job = JOB | {"orientation": {"stride": "auto"}}
+    stored = run_job(tmp_path, SCAN, name="stored", tracking=tracking, **job).streamlines
+    job |= {"tracking": tracking | {"only": True}, "execution": {"block": 24}}
+    lean = run_job(tmp_path, SCAN, 2, **job).streamlines
+    assert len(lean) == len(stored) == 1500 and all(map(np.array_equal, lean, stored))
+
+
 def test_one_seed_computes_only_along_its_way(tmp_path):
     tracking = {"seeds": {"points": write_points(tmp_path, (20, 8, 8))}, "only": True}
     with mock.patch.object(
