@@ -67,10 +67,11 @@ def stripe_profiles(found: NDArray[Any], widest: float) -> Doubles:
     seen = share > 0.1 * share.max(2, keepdims=True) + 1e-3
     count = seen.sum(2, keepdims=True)
     seen &= count >= 3
+    # Over a whole slab, even dark tissue shows a seam.
+    seams = _seams(change, share > 0.01)
+    change = change - seams
     usual = (change * seen).sum(2, keepdims=True) / np.maximum(count, 1)
-    change = np.where(seen, change, usual)
-    seams = _seams(change, seen)
-    path, seams = np.cumsum(change - seams, 1), np.cumsum(seams, 1)
+    path, seams = np.cumsum(np.where(seen, change, usual), 1), np.cumsum(seams, 1)
     # Segments that show nothing were given the others' mean, which must not pass for agreement.
     filled = np.mean(
         np.where(count >= 3, seen.shape[2] * (seen.shape[2] - 1) / np.maximum(count * (count - 1), 1), 1), 0
@@ -101,13 +102,13 @@ def _seams(change: Doubles, seen: NDArray[np.bool_]) -> Doubles:
     if change.shape[1] < 16:
         return np.zeros((1, change.shape[1], 1))
     means, known = change.mean(0), seen.mean(0) > 0.5
-    excess = means - ndimage.median_filter(means, (9, 1), mode="mirror")
+    excess = means - ndimage.median_filter(means, (13, 1), mode="mirror")
     found = np.array(
         [np.median(row[at]) if at.sum() >= 4 else 0 for row, at in zip(excess, known, strict=True)]
     )
     agreeing = (known & (excess * np.sign(found)[:, None] > np.abs(found)[:, None] / 3)).sum(1)
     usual = 1.48 * np.median(np.abs(found[found != 0])) if found.any() else 0
-    found *= (agreeing >= 0.8 * known.sum(1)) & (np.abs(found) > 4 * usual)
+    found *= (agreeing >= 0.8 * known.sum(1)) & (np.abs(found) > 2.5 * usual)
     # A seam that is partly added counts for more in dark tissue, so its height may vary along it.
     heights = np.divide(excess, found[:, None], out=np.ones_like(excess), where=known & (found != 0)[:, None])
     return (found[:, None] * ndimage.median_filter(heights, (1, 3), mode="nearest").clip(0.3, 3))[None]

@@ -115,7 +115,8 @@ def bend_between(fixed: Raster, moving: Raster) -> tuple[Raster, Floats]:
     (ours, our_frame), (theirs, their_frame) = fixed.values, moving.at(places)
     contrast, our_mean, their_mean = brightness_step(ours, theirs)
     apart = (ours - our_mean) - (theirs - their_mean) * math.exp(-contrast)
-    limit = max(4 * robust_spread(apart), np.nanstd(ours) / 2 if both.any() else 0)
+    known = np.isfinite(apart)
+    limit = max(1.8 * np.percentile(np.abs(apart[known]), 90), ours[known].std() / 2) if known.any() else 0
     differs = (np.abs(apart) > limit) | (np.isfinite(ours) != np.isfinite(theirs))
     likeness[cell_means(differs & np.isfinite(our_frame + their_frame), cell) > 0.15] = _GAP
     return shifts, likeness.astype(np.float32)
@@ -125,9 +126,10 @@ def damaged_cells(to_one: Floats, to_other: Floats, between: Floats) -> NDArray[
     """Where a section is unlike two others that are like each other. Each is a map of likeness."""
     known = np.isfinite(to_one + to_other + between)
     maps = np.where(known, [np.maximum(to_one, to_other), between], 0)
-    # The outline leaves gaps between any two sections, and those lower the likeness all around them.
-    is_whole = (between > _GAP) & (ndimage.uniform_filter(maps[1], 3) > 0.3)
-    damaged = _in_patches((maps[0] == _GAP) & is_whole, 4)
+    # The outline leaves gaps between any two sections, so there the neighbours have them too.
+    gaps = ndimage.label(maps[0] == _GAP, np.ones((3, 3)))[0]
+    sizes, whole = (np.bincount(gaps.ravel(), share.ravel()) for share in (known, known & (between > 0.3)))
+    damaged = (gaps > 0) & ((whole >= 4) & (whole > 0.6 * sizes))[gaps]
     for side in (1, 3, 5):
         cover = ndimage.uniform_filter(known.astype(np.float64), side)
         own, others = ndimage.uniform_filter(maps.clip(0), (1, side, side)) / np.maximum(cover, 1e-9)

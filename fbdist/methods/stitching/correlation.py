@@ -35,9 +35,12 @@ class Match(NamedTuple):
 
 
 def match(
-    a: NDArray[Any], b: NDArray[Any], expected: Sequence[float], search: Sequence[float]
+    a: NDArray[Any], b: NDArray[Any], expected: Sequence[float], search: Sequence[float], shaded: bool = False
 ) -> Match | None:
-    """The best shift within `search` voxels of `expected` along each axis, or None if none convinces."""
+    """The best shift within `search` voxels of `expected` along each axis, or None if none convinces.
+
+    In `shaded` arrays only detail refines it, as their slopes would pull it by half a voxel.
+    """
     if not (first := _Patch.of(a)) or not (second := _Patch.of(b)):
         return None
     least = [min(_LEAST_OVERLAP, n, m) for n, m in zip(a.shape, b.shape, strict=True)]
@@ -52,8 +55,9 @@ def match(
         return math.atanh(min(correlation, 0.9999)) * math.sqrt(max(independent - 3, 0)), correlation
 
     lag = max(_phase_peaks(first.detail, second.detail, low, high), key=score)
+    fine = (first.detail, second.detail) if shaded else (first.smooth, second.smooth)
     for _ in range(_CLIMB_STEPS):
-        offset = _summit(first.smooth, second.smooth, lag, high > low)
+        offset = _summit(*fine, lag, high > low)
         moved = np.clip(lag + np.rint(offset).astype(int), low, high)
         if np.abs(offset).max() <= 0.6 or (moved == lag).all():
             break

@@ -16,7 +16,7 @@ Doubles = NDArray[np.float64]
 #: The degrees (y, x) of the Legendre polynomials whose sum is the logarithm of a flat field.
 _TERMS = np.array([(j, total - j) for total in range(1, 7) for j in range(total + 1)])
 #: How large each term is expected to be.
-_USUAL_SIZE = 0.3 * 0.35 ** np.maximum(_TERMS.sum(1) - 2, 0)
+_USUAL_SIZE = 0.3 * 0.2 ** np.maximum(_TERMS.sum(1) - 2, 0)
 #: Tiles of bare glass differ by less than the first share, and a specimen from them by more than the second.
 _BLANK, _SPECIMEN, _LEAST_BLANKS = 0.015, 0.3, 4
 

@@ -71,6 +71,7 @@ class Align(ResultStage[PatchMatch]):
 
     def __init__(self, draft: Draft, layout: Layout, search: Shape) -> None:
         self.name, self.given, self.search = f"align{layout.suffix}", layout, search
+        self.shaded = bool(draft.job.input.stitching.flat_field)
         self.patches = list(_patches(layout.shapes, layout.nominal, search))
         self.note = draft.folder.note(f"tiles{layout.suffix}")
         self.overlaps = draft.folder / f"work/overlaps{layout.suffix}.npz"
@@ -83,6 +84,7 @@ class Align(ResultStage[PatchMatch]):
             layout.first.origin_um,
             layout.nominal.tolist(),
             search,
+            self.shaded,
         ]
         self.task_bytes = max(
             (32 * (p.in_a.size + p.in_b.size) + 40 * p.in_a.grown(search).size for p in self.patches),
@@ -101,7 +103,7 @@ class Align(ResultStage[PatchMatch]):
         (a, b, in_a, in_b), given = self.patches[payload], self.given
         corners, shift = np.subtract(in_a.start, in_b.start), given.nominal[b] - given.nominal[a]
         first, second = given.tiles[a].read(in_a), given.tiles[b].read(in_b)
-        if found := match(first, second, shift - corners, self.search):
+        if found := match(first, second, shift - corners, self.search, self.shaded):
             shift = np.where(self.search, corners + found.shift, shift)
         box, cells = shared_cells(first, second, shift - corners)
         shared = (np.array([box.start, box.stop]) + in_a.start)[:, 1:].ravel().tolist()

@@ -163,7 +163,11 @@ class EvenTiles(ResultStage[Evened]):
 
     def _estimated(self, overlaps: Overlaps) -> tuple[Raster, bool]:
         step, thumbnails = ceil_div(max(self.size), _SIDE), []
-        for n in np.unique(np.linspace(0, len(self.given.tiles) - 1, _TILES).round().astype(int)):
+        # Tiles at one place of several sections show the same anatomy, and count once.
+        distinct = np.unique(
+            self.given.nominal[:, self.given.by_section :].round(), axis=0, return_index=True
+        )[1]
+        for n in distinct[np.unique(np.linspace(0, len(distinct) - 1, _TILES).round().astype(int))]:
             tile = self.given.tiles[n]
             slices = {tile.grid.shape[0] * (2 * k + 1) // (2 * _SLICES) for k in range(_SLICES)}
             planes = [binned_plane(tile.read, tile.grid.shape, k, step) for k in sorted(slices)]

@@ -90,17 +90,20 @@ def test_a_real_mosaic_has_even_glass_and_no_fibres_along_its_seams(tmp_path):
         [[float(row[f"{axis}_um"]) for axis in "yx"] for row in table(tmp_path / "out", "tiles")]
     )
     corners = np.rint((places - placement(tmp_path / "out", "volume")[1][1:]) / 2.583).astype(int)
-    glass = np.array([np.nanpercentile(mosaic[y : y + 512, x : x + 512], 10) for y, x in corners])
-    glass = glass[glass < 2000] / np.median(glass[glass < 2000])
+    tiles = [mosaic[y : y + 512 : 4, x : x + 512 : 4] for y, x in corners]
+    glass = np.array([np.nanpercentile(tile, 10) for tile in tiles if np.mean(tile > 3000) < 0.5])
+    glass /= np.median(glass)
 
-    def along(start):
-        strips = [directions[y + 52 : y + 460, x + start : x + start + 52, ::-1][..., 1:] for y, x in corners]
-        strips += [directions[y + start : y + start + 52, x + 52 : x + 460, :2] for y, x in corners]
+    def along(start, stop):
+        """The share within 10° of the length of each tile's strips between these rows, and columns."""
+        strips = [directions[y + 52 : y + 460, x + start : x + stop, 1::-1] for y, x in corners]
+        strips += [directions[y + start : y + stop, x + 52 : x + 460, :2] for y, x in corners]
         axes = np.concatenate([strip.reshape(-1, 2) for strip in strips])
         return np.mean(abs(axes[axes.any(1), 0]) > np.cos(np.radians(10)))
 
-    print(f"glass {glass.min():.2f} to {glass.max():.2f}; seams {along(460):.1%}, centres {along(230):.1%}")
-    assert len(glass) > 20 and abs(glass - 1).max() < 0.1 and abs(along(460) - along(230)) < 0.02
+    seams, centres = along(460, 512), along(128, 384)
+    print(f"glass {glass.min():.2f} to {glass.max():.2f}; seams {seams:.1%}, centres {centres:.1%}")
+    assert len(glass) > 20 and abs(glass - 1).max() < 0.1 and abs(seams - centres) < 0.02
 
 
 @pytest.fixture

@@ -59,11 +59,13 @@ def test_the_seams_of_a_stitched_brain_are_levelled(tmp_path):
     )
     run(tmp_path, brain, "out", stripes=True, store=True)
 
-    def sharpest_step(volume):
+    def sharpest_steps(volume):
+        """The mean of the twelve largest steps that run through the middle of the brain."""
         middle = np.log(volume[:, 50:140, 50:220].mean(0))
-        return max(abs(np.median(np.diff(middle, axis=axis), 1 - axis)).max() for axis in (0, 1))
+        steps = [np.median(np.diff(middle, axis=axis), 1 - axis) for axis in (0, 1)]
+        return np.sort(abs(np.concatenate(steps)))[-12:].mean()
 
-    before, after = sharpest_step(brain), sharpest_step(stored(tmp_path / "out", "volume"))
+    before, after = sharpest_steps(brain), sharpest_steps(stored(tmp_path / "out", "volume"))
     print(f"seams: {before:.1%} to {after:.1%}")
     assert after < before / 2
 
