@@ -102,9 +102,11 @@ def sparing_texture(
         for box, mean, c in zip(smooth, means, clean, strict=True)
     ]
     least, counts = 0.45 * np.quantile(np.concatenate([t.ravel() for t in textures]), 0.97), np.zeros(4)
+    taken = []
     for box, mean, texture, c in zip(boxes, means, textures, clean, strict=True):
         # An outline has texture too, but it is thin.
         inner = ndimage.minimum_filter((texture > least) | ~c, 7) & c
+        taken.append(patches_of(box, (1, 1, 1), 1.2, 12 if len(box) > 1 else 24, inner & ground.holds(mean)))
         counts += (
             ((texture > least) & c).sum(),
             inner.sum(),
@@ -114,7 +116,9 @@ def sparing_texture(
     textured, inner, lost, lost_if_averaged = counts
     if inner < 0.15 * textured or lost <= 0.02 * inner:
         return ground
-    return ground._replace(is_ragged=True) if lost_if_averaged <= 0.04 * inner else None
+    if lost_if_averaged <= 0.04 * inner:
+        return ground._replace(is_ragged=True)
+    return None if Patches.joined(taken).textured().typical("clarity", 0.8) > 0.7 else ground
 
 
 def find_lone_fibres(

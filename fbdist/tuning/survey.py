@@ -93,15 +93,14 @@ def survey(scan: Scan, grid: Grid, hints: Hints) -> Survey:
             OTHER_SHADE[ground.shade],
         )
     obstacles = [obstacle_voxels(sample, Grid(sample.shape, voxel), 1) for sample in samples]
-    if background:
-        background = sparing_texture(background, samples, obstacles) or (
-            background if hints.background else None
-        )
-    tissue = [np.isfinite(s) & (~background.holds(s) if background else True) for s in samples]
     at_each = [
         _patches(samples, grid, sigma, obstacles)
         for sigma in _SIGMAS[: 4 if grid.shape[0] == 1 else -1].tolist()
     ]
+    if background:  # only clear fibres may overrule it
+        is_kept = hints.background or not _clearest(at_each)
+        background = sparing_texture(background, samples, obstacles) or (background if is_kept else None)
+    tissue = [np.isfinite(s) & (~background.holds(s) if background else True) for s in samples]
     sigma = _clearest(at_each) or _unclear_scale(samples, grid, at_each, background, is_coarse)
     patches, plain = at_each[_SIGMAS.tolist().index(sigma)], _patches(samples, grid, sigma)
     found = sum(int((o & t).sum()) for o, t in zip(obstacles, tissue, strict=True))

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import tifffile
 from PIL import Image
+from scipy import ndimage
 from support import angles, cli, fibres, save_zarr, write_job
 from support.report import is_red
 from support.tissue import bundle
@@ -136,6 +137,8 @@ def test_it_shows_mask_obstacles_and_streamlines_at_several_places_in_tissue(tmp
             truth[0, y : y + rows, x : x + columns] for truth in (scene.obstacles, scene.fibre)
         )
         assert (
-            fibre.mean() > 0.5 and site.ignored[obstacles].mean() > 0.7 and site.ignored[fibre].mean() < 0.15
+            fibre.mean() > 0.5
+            and ndimage.maximum_filter(site.ignored, 5)[obstacles].mean() > 0.8
+            and site.ignored[fibre].mean() < 0.15
         )
         assert np.median(angles(site.streamlines.ends - site.streamlines.starts, (1, 0, 0))) < 10

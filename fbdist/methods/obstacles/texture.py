@@ -185,15 +185,24 @@ def _describe(patches: Floats, deep: bool, out: Floats) -> None:
     fibre = np.flatnonzero(amplitude >= 0.5 * _rank(amplitude.copy(), 0.96))
     # A patch that a wall crosses spans much more than its amplitude accounts for.
     uneven = (patches[:, _MOST] - patches[:, _LEAST])[fibre] / np.maximum(amplitude[fibre], np.float32(1e-20))
-    even = fibre[uneven <= _rank(uneven.copy(), max(0.45, min(1.0, 16 / len(fibre))))]
+    limit = _rank(uneven.copy(), max(0.45, min(1.0, 16 / len(fibre))))
+    if deep:  # in a narrow bundle, most patches hold a wall
+        limit = min(limit, max(7.5, _rank(uneven.copy(), min(1.0, 7 / len(fibre)))))
+    even = fibre[uneven <= limit]
     level, spread = _densest_half(smooth[even])
     # A picture without noise has no spread to go by.
     floor = 0.01 * (patches[:, _MOST].max() - patches[:, _LEAST].min())
     out[AMPLITUDE], out[LEVEL] = max(_rank(amplitude[fibre], 0.5), 1e-6), level
     out[WIDE] = wide = max(_WIDE_SPREADS * spread, floor)
+    is_narrow = (
+        deep and len(fibre) < 0.25 * len(patches) and _rank(uneven.copy(), min(1.0, 3 / len(fibre))) < 7.5
+    )
+    if is_narrow:  # so few patches give a poor spread
+        out[WIDE] = wide = max(min(wide, 8 * out[AMPLITUDE]), floor)
     # Lone fibres on a plain ground: few patches have texture, it is uneven, and its level is the ground's.
     is_sparse = (
         len(fibre) < 0.25 * len(patches)
+        and not is_narrow
         and _rank(uneven, 0.25) > 9
         and abs(level - _rank(smooth.copy(), 0.5)) < 0.7 * wide
     )
