@@ -68,4 +68,6 @@ def glance(job: Job) -> MapSeries | None:
     if (files := entry.weight or entry.angle) is None:
         return None
     no_data = job.input.padding_value if entry.no_data is None else entry.no_data
-    return MapSeries(files, None if entry.weight else no_data, **job.input.selection)
+    return MapSeries(
+        files, None if entry.weight else no_data, bool(job.input.sections), **job.input.selection
+    )

@@ -154,9 +154,11 @@ class _OpenEntry:
         def volume(quantity: str, series: MapSeries) -> Volume:
             scan = series.scans[0] if series.scans[0].shape == series.shape else SeriesScan(series)
             name = f"work/field_{self.key.rpartition('.')[2]}_{quantity}"
-            return chunked_volume(
+            copy = chunked_volume(
                 draft, name, scan if box == whole.box else CroppedScan(scan, box), whole.cropped(box)
             )
+            draft.maps.pop(name.removeprefix("work/"), None)  # Stored numbers are no map to average.
+            return copy
 
         weight = volume("weight", self.weight) if self.weight else None
         if not self.entry.vectors:

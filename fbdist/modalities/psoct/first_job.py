@@ -113,4 +113,6 @@ def glance(job: Job) -> MapSeries | None:
     view = min(job.input.views or [], key=lambda view: abs(view.tilt))
     if view.birefringence is None or view.tiles:
         return None
-    return MapSeries(view.birefringence, job.input.padding_value, **job.input.selection)
+    return MapSeries(
+        view.birefringence, job.input.padding_value, bool(job.input.sections), **job.input.selection
+    )

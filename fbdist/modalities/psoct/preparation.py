@@ -15,7 +15,7 @@ from fbdist.modalities.psoct.method import FindNoise, PsoctMethod
 from fbdist.modalities.psoct.opening import OpenView, check_shape, open_views, stated_grid
 from fbdist.modalities.psoct.registration import plan_warp
 from fbdist.modalities.psoct.views import Birefringence, Views
-from fbdist.modalities.psoct.window import windowed
+from fbdist.modalities.psoct.window import cropped_early, windowed
 from fbdist.stages.draft import Draft
 from fbdist.stages.orientation.method import Method
 from fbdist.stages.sections.alignment import skipped_sections
@@ -29,14 +29,22 @@ def plan_method(draft: Draft, settings: Psoct) -> Method:
     reference = min(range(len(opened)), key=lambda n: abs(opened[n].view.tilt))
     draft.grid = stated_grid(draft, opened[reference])
     draft.add(CheckConventions(draft, [unit for view in opened for unit in view.units]))
-    maps = _plan_maps(draft, opened, reference)
+    sources = _plan_sources(draft, opened, reference)
+    count, is_registered = draft.grid.shape[0], len(opened) > 1 and settings.registration != "none"
+    sources, crop, factor = cropped_early(draft, sources, keeps_sections_whole=is_registered)
+    maps = [
+        _stored(draft, n, view, source) for n, (view, source) in enumerate(zip(opened, sources, strict=True))
+    ]
     frames = np.array([view_frame(each.view.tilt, each.view.tilt_axis) for each in opened])
     warps = {
         n: plan_warp(draft, n, maps[reference], moving, settings.registration == "deformable")
         for n, moving in enumerate(maps)
         if n != reference and settings.registration != "none"
     }
-    views, noise = windowed(draft, with_gains(draft, Views(maps, frames, warps), reference)), None
+    views, noise = (
+        windowed(draft, with_gains(draft, Views(maps, frames, warps), reference), crop, factor),
+        None,
+    )
     if len(maps) > 1:
         noise = draft.add(FindNoise(views, draft.folder.note("psoct_noise"))).note
     else:
@@ -50,7 +58,7 @@ def plan_method(draft: Draft, settings: Psoct) -> Method:
         raise draft.error("orientation.align_sections", "cannot go with input.sections. Remove it.")
     if options is _EACH_ON_THE_LAST:
         options = options.model_copy(update={"reference": skipped_sections(draft, draft.grid.origin_um[0])})
-    count, lead = maps[reference].shape[0], opened[reference]
+    lead = opened[reference]
     names = [""] * count if lead.places else lead.parts[0]["orientation"].section_names(count)
     seen = views if options else replace(views, maps=[maps[reference]], warps={}, gains={})
     return plan_aligned(
@@ -58,8 +66,8 @@ def plan_method(draft: Draft, settings: Psoct) -> Method:
     )
 
 
-def _plan_maps(draft: Draft, opened: Sequence[OpenView], reference: int) -> list[Maps]:
-    """Maps of which any box is cheap to read. Sets the shape of the plan's grid."""
+def _plan_sources(draft: Draft, opened: Sequence[OpenView], reference: int) -> list[Maps]:
+    """Each view's maps. Sets the shape of the plan's grid."""
     parts = [view.maps(draft) for view in opened]
     draft.grid = replace(draft.grid, shape=parts[reference][0].shape)
     if opened[reference].view.tiles:
@@ -88,9 +96,14 @@ def _plan_maps(draft: Draft, opened: Sequence[OpenView], reference: int) -> list
             from fbdist.modalities.psoct.mosaic import plan_mosaic
 
             source = plan_mosaic(draft, n, view, own)
-        if view.view.tiles or view.view.depth:
-            source = draft.add(StoreMaps(draft, f"psoct_view_{n}", source, f"view_{n}_{{}}")).stored
-        elif not all(series.chunked for series in view.parts[0].values()):
-            source = draft.add(StoreMaps(draft, f"psoct_view_{n}", source, f"psoct/view_{n}_{{}}")).stored
         maps.append(source)
     return maps
+
+
+def _stored(draft: Draft, n: int, view: OpenView, source: Maps) -> Maps:
+    """Maps of which any box is cheap to read."""
+    if view.view.tiles or view.view.depth:
+        return draft.add(StoreMaps(draft, f"psoct_view_{n}", source, f"view_{n}_{{}}")).stored
+    if all(series.chunked for series in view.parts[0].values()):
+        return source
+    return draft.add(StoreMaps(draft, f"psoct_view_{n}", source, f"psoct/view_{n}_{{}}")).stored

@@ -78,6 +78,17 @@ def test_a_crop_keeps_its_place_and_downsampling_averages_noise_away(tmp_path):
     assert np.median(angles(result.directions[0], TRUTH[31::3, 21:110:3])) < 1.5
 
 
+def test_a_crop_registers_only_its_own_sections_and_those_whole(tmp_path):
+    views = views_of(tmp_path, np.array([TRUTH] * 3), dn=STRENGTH, noise=0.01)
+    whole = run_views(tmp_path, views, "affine", name="whole")
+    part = run_views(
+        tmp_path, views, "affine", given={"crop": {"z": ["2 vox", "3 vox"], "x": ["50 vox", "90 vox"]}}
+    )
+    assert part.directions.shape == (1, 120, 40, 3) and part.directions.origin_um == (300, 0, 500)
+    assert np.percentile(angles(part.directions[0], whole.directions[2, :, 50:90]), 95) < 0.01
+    assert len((tmp_path / "out/tables/registration_view_1.csv").read_text().splitlines()) == 2
+
+
 def test_padding_marks_pixels_without_data_and_other_keys_are_refused(tmp_path):
     views = [view(tmp_path, 0, (np.ones((8, 8), "f4"), np.where(np.eye(8), -1, 40).astype("f4")))]
     assert np.array_equal(run_views(tmp_path, views, given={"padding": -1}).maps["mask"][0], 1 - np.eye(8))
