@@ -160,7 +160,8 @@ def _trial_job(trial: Trial, box: Box, fraction: float) -> dict[str, Any]:
 
 def _preparing_maps(plan: JobPlan) -> dict[str, int]:
     """The size of each stage that prepares maps. Some take whole sections, whatever the crop."""
-    stages = () if plan.volume else plan.making(plan.source.reads).stages
+    findings = (item for stage in plan.stages if stage.replans for item in stage.writes)
+    stages = () if plan.volume else plan.making([*plan.source.reads, *findings]).stages
     return {s.name: math.prod(s.tiling.shape) if isinstance(s, BlockStage) else s.tasks for s in stages}
 
 

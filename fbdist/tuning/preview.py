@@ -127,6 +127,18 @@ def make_preview(
     return Preview(sites[0].grid, sites[0].scan, flat, rows, trial.left_out, sites)
 
 
+def _settled(trial: Trial, data: dict[str, Any], box: Box, output: Location) -> JobPlan:
+    """The plan, once the stages that it depends on have run, such as those for a view's gain."""
+    plan = trial.plan_for(data, box, output)
+    if not (findings := [item for stage in plan.stages if stage.replans for item in stage.writes]):
+        return plan
+    needed = plan.making(findings)
+    run_plan(
+        replace(needed, replan=lambda folder: plan.replan(folder).making(findings)), InlinePool(), Progress()
+    )
+    return trial.plan_for(data, box, output)
+
+
 def _in_scan(trial: Trial, box: Box) -> Box:
     return box.scaled(trial.factor).clipped(Box.of(trial.scan.shape))
 
@@ -141,7 +153,7 @@ def _site(trial: Trial, shown: Box, crop: Box, output: Location) -> Site:
         data["tracking"] = {k: v for k, v in job["tracking"].items() if k in _TRACKING_KEYS} | {
             "seeds": seeds
         }
-    plan = trial.plan_for(data, _in_scan(trial, crop), output)
+    plan = _settled(trial, data, _in_scan(trial, crop), output)
     store = plan.tracking.store if plan.tracking else None
     run_plan(plan.making([*plan.source.reads, *([store] if store else [])]), InlinePool(), Progress())
     field, grid = plan.source.compute(within)[0], plan.grid.cropped(within)
@@ -201,7 +213,7 @@ def _plans(
     method = {k: v for k, v in (job.get("orientation") or {}).items() if k not in replaced}
     for rho, sigma in scales:
         given = {key: str(size) for key, size in (("sigma", sigma), ("rho", rho)) if size}
-        plan = trial.plan_for(data | {"orientation": method | given}, box, output)
+        plan = _settled(trial, data | {"orientation": method | given}, box, output)
         plan = plan.making(plan.source.reads)
         if (needed := [record.fingerprint for record in plan.records().values()]) != ready:
             run_plan(plan, InlinePool(), Progress())

@@ -120,4 +120,8 @@ class Trial:
             given["padding"] = "none"
         document = Document(self.plan.document.name, data | {"input": given, "output": output.url})
         document.places = self.plan.document.places
-        return replace(make_plan(check(document, output)), inputs_by=By.PATH)
+        return _by_path(make_plan(check(document, output)))
+
+
+def _by_path(plan: JobPlan) -> JobPlan:
+    return replace(plan, inputs_by=By.PATH, replan=lambda folder: _by_path(plan.replan(folder)))

@@ -25,7 +25,7 @@ def assert_previewed_and_measured(job):
     outcome = cli("preview", job)
     assert outcome.status == 0 and "leaves nothing" not in outcome.err, outcome.err
     colours = np.asarray(Image.open(job.parent / "job-preview.png").convert("RGB"))
-    assert (np.ptp(colours, axis=-1) > 100).mean() > 0.03
+    assert (np.ptp(colours, axis=-1) > 100).sum() > 8000
     outcome = cli("plan", job, "--measure", "--json")
     assert outcome.status == 0, outcome.err
     forecast = json.loads(outcome.out)["forecast"]
