@@ -78,10 +78,26 @@ def test_every_command_and_flag_exists(page):
             assert set(re.findall(r" (--[a-z-]+)", rest.split(" fbdist ")[0])) <= {*flags, "--help"}, rest
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", BLOCK.sub("", page.read_text()), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
 @each_page
-def test_every_link_leads_to_a_file(page):
-    for target in re.findall(r"\]\((?!\w+:|#)([^)#]+)", BLOCK.sub("", page.read_text())):
-        assert (page.parent / target).exists(), target
+def test_every_link_leads_to_a_file_and_to_one_heading(page):
+    for name, anchor in re.findall(r"\]\((?!\w+:)([^)#]*)#?([^)]*)", BLOCK.sub("", page.read_text())):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        assert not anchor or anchors(target).count(anchor) == 1, f"{name}#{anchor}"
+
+
+def test_a_key_of_the_job_reference_never_links_to_the_table_of_another_key():
+    text = (ROOT / "docs/job.md").read_text()
+    links = re.findall(r"^\| `(\w+)` \|[^|]*\[section\]\(#(\w+)\)", text, re.MULTILINE)
+    assert len(links) > 20
+    assert not [(key, anchor) for key, anchor in links if not anchor.endswith(key)]
+    assert "| `shape` | [numbers by axis](#numbers-by-axis) |" in text
+    assert "| `offset` | [point](#point) |" in text, "a listed tile's keys"
 
 
 def test_the_job_reference_is_current(capsys):
