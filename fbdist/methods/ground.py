@@ -118,7 +118,8 @@ def sparing_texture(
         return ground
     if lost_if_averaged <= 0.04 * inner:
         return ground._replace(is_ragged=True)
-    return None if Patches.joined(taken).textured().typical("clarity", 0.8) > 0.7 else ground
+    clear = Patches.joined(taken).textured().clarity > 0.75
+    return None if clear.sum() >= 3 and clear.mean() > 0.25 else ground
 
 
 def find_lone_fibres(

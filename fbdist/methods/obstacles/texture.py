@@ -198,7 +198,7 @@ def _describe(patches: Floats, deep: bool, out: Floats) -> None:
         deep and len(fibre) < 0.25 * len(patches) and _rank(uneven.copy(), min(1.0, 3 / len(fibre))) < 7.5
     )
     if is_narrow:  # so few patches give a poor spread
-        out[WIDE] = wide = max(min(wide, 8 * out[AMPLITUDE]), floor)
+        out[WIDE] = wide = max(min(wide, 8 * out[AMPLITUDE]), 5.5 * out[AMPLITUDE] * (len(even) < 32), floor)
     # Lone fibres on a plain ground: few patches have texture, it is uneven, and its level is the ground's.
     is_sparse = (
         len(fibre) < 0.25 * len(patches)
