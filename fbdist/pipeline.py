@@ -6,6 +6,7 @@ from types import MappingProxyType
 from typing import Any
 
 from fbdist.engine.plan import Plan
+from fbdist.geometry.box import Box
 from fbdist.geometry.grid import Grid
 from fbdist.job.load import LoadedJob
 from fbdist.modalities.table import modality_named
@@ -41,6 +42,9 @@ class JobPlan(Plan):
     volume: Volume | None
     #: The scan is not to be read far outside it.
     readable: Region | None
+    #: See `Draft.extent` and `Draft.window`.
+    extent: Box | None
+    window: Box | None
     regions: Mapping[str, Region]
     source: MaskedMethod
     directions: Directions
@@ -110,6 +114,8 @@ def make_plan(loaded: LoadedJob, folder: ResultFolder | None = None) -> JobPlan:
         whole_grid=draft.whole_grid or draft.grid,
         volume=draft.volume,
         readable=mask_file(draft),
+        extent=draft.extent,
+        window=draft.window,
         regions={name: plan_region(draft, spec, f"regions.{name}") for name, spec in job.regions.items()},
         source=source,
         directions=directions,

@@ -89,7 +89,7 @@ def _step(plan: Plan, stage: Stage, held: Holdings, start: Holdings | None) -> S
     if record and record.damaged:
         return Step(name, "repair", f"{record.damaged[0]} is missing or corrupt")
     if record and record.done:
-        return Step(name, "resume", f"{record.done:,} of {len(record.states):,} tasks are done")
+        return Step(name, "resume", f"{record.done:,} of {record.total:,} tasks are done")
     sources = (
         [Holdings.of(plan, plan.folder.earlier), held, *filter(None, [start])] if stage.foundation else []
     )

@@ -5,17 +5,21 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Generic, Protocol, TypeVar
 
+import numpy as np
+from numpy.typing import NDArray
+
 from fbdist.files.handles import Reopens
 from fbdist.files.location import Location
 from fbdist.files.overlap import side_by_side
 from fbdist.geometry.box import Box, Shape
+from fbdist.geometry.extents import outside
 from fbdist.geometry.tiling import Tiling
 from fbdist.runtime.protocol import Schedule, Task
 from fbdist.storage import outbox
 from fbdist.storage.folder import ResultFolder
 from fbdist.storage.layer import Layer
 from fbdist.storage.note import Note
-from fbdist.storage.record import Outcome, Record, digest
+from fbdist.storage.record import IDLE, NOT_DONE, Outcome, Record, digest
 from fbdist.storage.tally import Tally, merge
 
 #: The most blocks in one task. Of the usual size they take about a minute, and make objects of 6 GB.
@@ -106,6 +110,19 @@ class Stage(Reopens, ABC):
         """How the work is cut into tasks, as JSON."""
         return self.tasks
 
+    def first_states(self) -> NDArray[np.uint8]:
+        """For its record: which tasks are to be done, and which are idle."""
+        return np.zeros(self.tasks, np.uint8)
+
+    def idle_tally(self) -> Tally:
+        """What the idle tasks would count."""
+        return {}
+
+    @property
+    def share(self) -> float:
+        """The part of its `voxels` that it works on."""
+        return 1
+
     def create(self) -> None:
         """Make the empty outputs."""
 
@@ -192,6 +209,38 @@ class BlockStage(Stage):
     tiling: Tiling
     #: False for a stage that must have a task for each block.
     may_group = True
+    #: Of the tiling's voxels. Blocks that miss it are left out, as they would store nothing.
+    extent: Box | None = None
+
+    @property
+    def worked(self) -> Box:
+        """The blocks that are not left out, together. There is at least one."""
+        whole, block = Box.of(self.tiling.shape), self.tiling.block
+        extent = whole.clipped(self.extent or whole)
+        return (extent if extent.size else Box.of((1, 1, 1))).coarsened(block).scaled(block).clipped(whole)
+
+    @property
+    def share(self) -> float:
+        return self.worked.size / math.prod(self.tiling.shape)
+
+    def count_outside(self, box: Box) -> Tally:
+        """What `process_block` would count in a box of any size that misses the extent."""
+        return {}
+
+    def count_around(self, outer: Box, inner: Box) -> Tally:
+        total: Tally = {}
+        for box in outside(outer, inner):
+            merge(total, self.count_outside(box))
+        return total
+
+    def first_states(self) -> NDArray[np.uint8]:
+        states = np.full(self.task_tiling.counts, IDLE, np.uint8)
+        states[self.worked.coarsened(self.task_tiling.block).slices] = NOT_DONE
+        return states.ravel()
+
+    def idle_tally(self) -> Tally:
+        task = self.task_tiling.block
+        return self.count_around(Box.of(self.tiling.shape), self.worked.coarsened(task).scaled(task))
 
     @property
     def group(self) -> Shape:
@@ -248,9 +297,10 @@ class BlockStage(Stage):
 
     def over_blocks(self, task: int, work: Callable[[int], Tally | None]) -> Tally:
         """Do some work on each block of a task, by number. What it writes is stored by the end."""
-        total: Tally = {}
+        box = self.task_tiling[task]
+        total, inner = self.count_around(box, self.worked), box.clipped(self.worked)
         with outbox.sending(gathers=self.group != (1, 1, 1)):
-            for block in self.tiling.within(self.task_tiling[task]):
+            for block in self.tiling.within(inner) if inner.size else []:
                 merge(total, work(block) or {})
         return total
 

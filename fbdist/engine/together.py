@@ -5,6 +5,9 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from fbdist.engine.stage import BlockStage, Stage
 from fbdist.files.overlap import side_by_side
 
@@ -32,6 +35,9 @@ class Together(Stage):
     @property
     def layout(self) -> Any:
         return [part.layout for part in self.parts]
+
+    def first_states(self) -> NDArray[np.uint8]:
+        return np.concatenate([part.first_states() for part in self.parts])
 
     def _find(self, index: int) -> tuple[Stage, int]:
         at = bisect.bisect_right(self._starts, index) - 1

@@ -50,7 +50,7 @@ class Working:
             self._find_earlier_work(stage, record)
             self._ready(stage, record)
             reused, seconds = record.done - self.done_fused[stage.name], record.seconds
-            if record.done < stage.tasks:
+            if record.done < record.total:
                 self._run_tasks(stage, record, self._fusable(stage, stages))
             self.claim.check()
             stage.finish(gathered := stage.gathered(record))
@@ -120,7 +120,7 @@ class Working:
                 contents.listed(self.folder.location, record.outputs, tidy=True)
             return
         self._clear(record, record.outputs)
-        record.states = np.zeros(stage.tasks, np.uint8)
+        record.states, record.tally = stage.first_states(), stage.idle_tally()
         stage.create()
         record.layout = stage.layout
         self.folder.save(record)
@@ -180,14 +180,15 @@ class Working:
                     recorders[later.name].mark_done(task, {})
             self.progress.advance()
 
-        self.progress.start(stage.name, record.done, stage.tasks, stage.voxels and stage.voxels / stage.tasks)
+        voxels = stage.voxels and stage.voxels * stage.share / record.total
+        self.progress.start(stage.name, record.done, record.total, voxels)
         try:
             with contextlib.ExitStack() as saving:
                 for recorder in recorders.values():
                     saving.enter_context(recorder.saving())
                 work: Work = FusedStage(stage, fused) if fused and isinstance(stage, BlockStage) else stage
                 schedule = stage.schedule(record.missing(), mark_done)
-                self.pool.run(work, schedule, lambda: len(record.states) - record.done)
+                self.pool.run(work, schedule, lambda: self.progress.total - self.progress.done)
         finally:
             self.progress.stop()
 

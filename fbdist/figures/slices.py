@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from fbdist.figures.pyramid import Pyramid, bounds_um, middle_um
 from fbdist.files.overlap import side_by_side
 from fbdist.geometry.box import Box, three
+from fbdist.geometry.extents import covering
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
 from fbdist.storage.volume import Volume
@@ -149,12 +150,15 @@ def read_plane(level: Volume, box: Box, normal: int) -> NDArray[Any]:
     return np.concatenate(strips, -2)
 
 
-def find_focus(fibre: Pyramid | None, grid: Grid) -> Point:
+def find_focus(fibre: Pyramid | None, grid: Grid, window: Box | None = None) -> Point:
     """A point in fibre, on planes that hold much of it. `fibre` is above zero where there is some."""
     if fibre is None:
         return middle_um(grid)
-    level = next((v for v in fibre.levels if v.grid.box.size <= _FOCUS_VOXELS), fibre.levels[-1])
-    box = level.grid.box if level.grid.box.size <= _FOCUS_VOXELS else _fullest_probe(level)
+    boxes = [
+        (v, covering(v.grid, grid, window) if window and window.size else v.grid.box) for v in fibre.levels
+    ]
+    level, box = next((pair for pair in boxes if pair[1].size <= _FOCUS_VOXELS), boxes[-1])
+    box = box if box.size <= _FOCUS_VOXELS else _fullest_probe(level, box)
     found = level.read(box) > 0
     if not found.any():
         return middle_um(grid)
@@ -168,7 +172,9 @@ def find_focus(fibre: Pyramid | None, grid: Grid) -> Point:
     return level.grid.points_um(np.add(box.start, index)[::-1])[::-1]
 
 
-def _fullest_probe(level: Volume) -> Box:
-    tiling = Tiling(level.grid.shape, (_CHUNK_DEPTH,) * 3)
+def _fullest_probe(level: Volume, within: Box) -> Box:
+    tiling = Tiling(within.shape, (_CHUNK_DEPTH,) * 3)
     picks = np.random.default_rng(0).choice(len(tiling), min(48, len(tiling)), replace=False)
-    return max((tiling[int(n)] for n in picks), key=lambda box: np.count_nonzero(level.read(box)))
+    return max(
+        (tiling[int(n)].moved(within.start) for n in picks), key=lambda box: np.count_nonzero(level.read(box))
+    )

@@ -10,6 +10,7 @@ from fbdist.figures.pyramid import Pyramid, same_frame
 from fbdist.figures.sampling import sample_of
 from fbdist.figures.sheet import Figure
 from fbdist.figures.slices import Point, affordable, find_focus, views_within_budget
+from fbdist.geometry.box import Box
 from fbdist.geometry.grid import Grid
 from fbdist.report.contents import USUAL_MAPS, ResultContents
 from fbdist.storage.streamlines import StreamlineStore
@@ -19,15 +20,19 @@ Drawing = tuple[str, str, Callable[[], Iterator[Figure]]]
 
 
 class Pictures:
-    """`flat` says that the result is of sections, whose directions lie in their plane."""
+    """`flat` says that the result is of sections, whose directions lie in their plane.
 
-    def __init__(self, contents: ResultContents, grid: Grid, flat: bool) -> None:
+    With a `window`, only that part of the scan is shown.
+    """
+
+    def __init__(self, contents: ResultContents, grid: Grid, flat: bool, window: Box | None = None) -> None:
         self._contents, self._grid, self._flat = contents, grid, flat
         self._one_plane = flat or grid.shape[0] == 1
         images = contents.images
-        self._focus = find_focus(images.get("mask") or images.get("density"), grid)
+        self._shown = grid.cropped(window) if window and window.size else grid
+        self._focus = find_focus(images.get("mask") or images.get("density"), grid, window)
         aligned = [i for i in images.values() if is_drawable(i) and same_frame(i.grid, grid)]
-        self._views = views_within_budget(aligned, grid, self._focus, self._one_plane)
+        self._views = views_within_budget(aligned, self._shown, self._focus, self._one_plane)
         self._scan = contents.background
         self._scan_fits = self._scan is not None and affordable(self._scan, self._views)
         self._backdrop = Backdrop.of(self._scan if self._scan_fits else None, self._views)
@@ -47,7 +52,7 @@ class Pictures:
     def _slices(self, scan: Pyramid) -> Iterator[Figure]:
         if self._scan_fits:
             return self._backdrop.figures(self._views)
-        views = views_within_budget([scan], self._grid, self._focus, self._one_plane)
+        views = views_within_budget([scan], self._shown, self._focus, self._one_plane)
         return Backdrop.of(scan, views).figures(views)
 
     def _map(self, image: Pyramid) -> Iterator[Figure]:

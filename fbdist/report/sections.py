@@ -94,7 +94,7 @@ def _draw(plan: JobPlan, contents: ResultContents, parts: Parts, warnings: list[
         return pictures
 
     with _warning_on_failure("its pictures", warnings):
-        drawings = list(Pictures(contents, plan.grid, plan.in_plane).drawings())
+        drawings = list(Pictures(contents, plan.grid, plan.in_plane, plan.window).drawings())
         at_once = 1 if plan.folder.location.is_local else _REMOTE_DRAWINGS
         for (heading, *_), pictures in zip(drawings, side_by_side(drawn, drawings, at_once), strict=True):
             parts[heading] += pictures

@@ -11,7 +11,8 @@ from fbdist.engine.reuse import Holdings
 from fbdist.engine.stage import Stage, location_of
 from fbdist.errors import InputError
 from fbdist.files.location import Location
-from fbdist.geometry.box import Shape
+from fbdist.geometry.box import Box, Shape
+from fbdist.geometry.extents import covering
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling, rounded_block
 from fbdist.job.document import Document
@@ -27,6 +28,7 @@ S = TypeVar("S", bound=Stage)
 T = TypeVar("T")
 _USUAL_SIDE, _FLAT_SIDE = 256, 2048
 _MOST_CELL_VOX = 2**20
+_SPECK = 8
 _USUAL_OBJECTS, _UNGROUPED_VOXELS = 2000, 2048**3
 
 
@@ -47,6 +49,8 @@ class Draft:
     intensity: Volume | None = None
     #: What a task needs beside its own memory, if the scan is filtered on reading.
     reading_bytes: int = 0
+    #: The voxels of `grid` outside which the mask is known to be empty, once it is planned.
+    extent: Box | None = None
     facts: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     #: The layers so far, for the keys of a job that name a map.
@@ -82,6 +86,16 @@ class Draft:
         if self.plan_anatomy is None:
             raise self.error(key, "needs an atlas. Add an atlas section.")
         return self.plan_anatomy(self)
+
+    def extent_on(self, grid: Grid) -> Box | None:
+        """For the directions' grid, or one of cells. Samples beside the mask serve to interpolate it."""
+        return self.extent and covering(grid, self.grid, self.extent).grown((1, 1, 1)).clipped(grid.box)
+
+    @property
+    def window(self) -> Box | None:
+        """The extent, if it is a speck in a very large scan. Exports and pictures then show it alone."""
+        is_speck = self.extent and self.grid.box.size > max(_UNGROUPED_VOXELS, _SPECK * self.extent.size)
+        return self.extent if is_speck else None
 
     def cell_of(self, side_um: float, grid: Grid) -> Shape:
         """The voxels of a cell over which things are pooled, which never spans independent sections."""

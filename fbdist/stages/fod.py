@@ -7,7 +7,7 @@ from fbdist.methods.field import FIBRE_MAPS
 from fbdist.methods.fod import cell_fods
 from fbdist.methods.harmonics import coefficient_count
 from fbdist.stages.draft import Draft
-from fbdist.stages.orientation.directions import Directions
+from fbdist.stages.orientation.directions import ComputedDirections, Directions
 from fbdist.stages.orientation.sparse import SpreadDirections
 from fbdist.stages.orientation.stage import fibre_findings, fibre_warnings
 from fbdist.storage.layer import Encoding, write_together
@@ -41,6 +41,15 @@ class Fods(BlockStage):
         self.tiling = Tiling(grid.shape, Box.of(block).coarsened(cell).shape)
         self.task_bytes = self._task_bytes(block)
         self.voxels = directions.grid.box.size
+        extent = draft.extent_on(directions.grid)
+        self.extent = self.fod.extent = self.density.extent = extent and extent.coarsened(cell)
+
+    def count_outside(self, box: Box) -> Tally:
+        found, grid = self.directions, self.directions.grid
+        found = found.sampled if isinstance(found, SpreadDirections) else found
+        if not isinstance(found, ComputedDirections):
+            return {}
+        return found.source.rule.count_outside(grid, box.scaled(self.cell).clipped(grid.box))
 
     def _task_bytes(self, block: Shape) -> int:
         read = three(map(min, block, self.directions.grid.shape))

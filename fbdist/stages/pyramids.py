@@ -1,5 +1,6 @@
 """Multiscale pyramids. One pass over a layer makes several levels, each from the one before."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -54,6 +55,12 @@ class Reduce(BlockStage):
             block = draft.tiling(shape, self._task_bytes, unit, unit[0] == 1).block
         self.tiling = Tiling(shape, three(round_up(n, u) for n, u in zip(block, unit, strict=True)))
         self.task_bytes, self.most_tasks = self._task_bytes(self.tiling.block), draft.most_tasks
+
+    @property
+    def extent(self) -> Box | None:  # type: ignore[override]
+        """Asked late, as the layer's writer may learn its own only during the run."""
+        before = self.pyramid[: self.source.level]
+        return self.layer.extent and functools.reduce(Box.coarsened, before, self.layer.extent)
 
     def _task_bytes(self, block: Shape) -> int:
         extra = 24 if self.layer.encoding.kind == "angle" else 0

@@ -61,6 +61,8 @@ class Layer(Reopens):
     #: If zero is stored for "no value": a layer on the same grid, such as the mask or this one itself, that
     #: is nonzero where there is one. Read such a layer with `known`.
     defined_by: "Layer | None" = field(default=None, repr=False)
+    #: A box outside which it is all zero, if the plan knows of one.
+    extent: Box | None = field(default=None, repr=False)
     #: The shapes of a shard and of a chunk, once known. It spares each worker a request.
     _cut: tuple[Shape, Shape] | None = field(default=None, init=False, repr=False)
 
@@ -94,6 +96,7 @@ class Layer(Reopens):
     def coarser(self, factor: Shape) -> "Layer":
         """The next level of the pyramid."""
         coarse = Layer(self.location, self.grid.coarsened(factor), self.encoding, self.level + 1)
+        coarse.extent = self.extent and self.extent.coarsened(factor)
         return coarse.where() if self.defined_by else coarse
 
     def levels(self) -> list["Layer"]:
@@ -114,6 +117,11 @@ class Layer(Reopens):
     def nbytes(self) -> int:
         """Before compression."""
         return self.grid.box.size * self.encoding.voxel_bytes
+
+    @property
+    def filled(self) -> Box:
+        """The part that may hold values."""
+        return self.grid.box.clipped(self.extent or self.grid.box)
 
     @property
     def _lead(self) -> tuple[int, ...]:

@@ -19,7 +19,8 @@ from fbdist.storage.migration import results_from_tally
 from fbdist.storage.tally import Tally
 
 #: A task that is TO_REDO has been counted in the tally, but its output has since been lost.
-NOT_DONE, DONE, TO_REDO = 0, 1, 2
+#: One that is IDLE lies outside the mask, and is counted without being run.
+NOT_DONE, DONE, TO_REDO, IDLE = 0, 1, 2, 3
 #: What a task returns: counts, or a named tuple.
 Outcome = Tally | tuple[Any, ...]
 #: The fields that the first release did not write.
@@ -63,8 +64,12 @@ class Record:
     def done(self) -> int:
         return int(np.count_nonzero(self.states == DONE))
 
+    @property
+    def total(self) -> int:
+        return int(np.count_nonzero(self.states != IDLE))
+
     def missing(self) -> Iterator[int]:
-        return map(int, np.flatnonzero(self.states != DONE))
+        return map(int, np.flatnonzero((self.states != DONE) & (self.states != IDLE)))
 
     def mark_done(self, index: int, outcome: Outcome) -> None:
         if isinstance(outcome, tuple):

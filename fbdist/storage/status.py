@@ -32,4 +32,4 @@ def _stage(record: Record | None, run_status: str) -> dict[str, Any]:
         return {"status": "waiting", "done": 0, "total": None}
     unfinished = "running" if run_status == "running" else "unfinished"
     status = "done" if record.complete else "damaged" if record.damaged else unfinished
-    return {"status": status, "done": record.done, "total": len(record.states)}
+    return {"status": status, "done": record.done, "total": record.total}

@@ -17,8 +17,9 @@ from numpy.typing import ArrayLike, NDArray
 from fbdist.files import chunked
 from fbdist.files.handles import Reopens, handle
 from fbdist.files.location import Location
-from fbdist.geometry.box import ceil_div, round_up
+from fbdist.geometry.box import Box, ceil_div, round_up, three
 from fbdist.geometry.bundle import Bundle, offsets_of, quantum_um, runs
+from fbdist.geometry.extents import NOTHING
 from fbdist.geometry.grid import Grid
 from fbdist.storage import spans
 from fbdist.storage.version import FORMAT_VERSION, check_version
@@ -125,6 +126,16 @@ class StreamlineStore(Reopens):
     def firsts(self) -> NDArray[np.int64]:
         """The place in the whole store of each batch's first streamline, and then the count of all."""
         return offsets_of(self.totals[:, 0])
+
+    @property
+    def reached(self) -> Box:
+        """The voxels of its grid that hold all the points."""
+        if not self.totals[:, 0].any():
+            return NOTHING
+        corners = (
+            spans.union(self._extents).reshape(2, 3)[:, ::-1] * quantum_um(self.grid) / self.grid.voxel_um
+        )
+        return Box(three(map(int, np.floor(corners[0]))), three(map(int, np.ceil(corners[1]) + 1)))
 
     def kept(self, batch: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         """The seeds and the numbers of points of the batch's streamlines. A *rank* is a place among them."""

@@ -5,6 +5,7 @@ from typing import Any
 from fbdist.engine.plan import worker_bytes
 from fbdist.engine.stage import BlockStage
 from fbdist.pipeline import JobPlan
+from fbdist.tuning.sizes import excesses, output_bytes
 
 
 def describe(plan: JobPlan) -> dict[str, Any]:
@@ -12,10 +13,10 @@ def describe(plan: JobPlan) -> dict[str, Any]:
     stages: list[dict[str, Any]] = [
         {
             "name": stage.name,
-            "blocks": len(stage.tiling) if isinstance(stage, BlockStage) else None,
-            "tasks": stage.tasks if isinstance(stage, BlockStage) else None,
+            "blocks": stage.worked.coarsened(stage.tiling.block).size if isinstance(stage, BlockStage) else None,
+            "tasks": stage.worked.coarsened(stage.task_tiling.block).size if isinstance(stage, BlockStage) else None,
             "memory_bytes": worker_bytes(stage.task_bytes),
-            "output_bytes": sum(layer.nbytes for layer in stage.layers_written),
+            "output_bytes": output_bytes(plan, stage),
         }
         for stage in plan.stages
     ]
@@ -26,5 +27,5 @@ def describe(plan: JobPlan) -> dict[str, Any]:
         "memory_per_worker_bytes": max(stage["memory_bytes"] for stage in stages),
         "output_size_bytes": sum(stage["output_bytes"] for stage in stages),
         "stages": stages,
-        "warnings": list(plan.warnings),
+        "warnings": [*plan.warnings, *excesses(plan)],
     }

@@ -24,14 +24,14 @@ def seed_tiling(shape: Shape) -> Tiling:
     return Tiling(shape, (1, 1024, 1024) if shape[0] == 1 else (128, 128, 128))
 
 
-def z_order(tiling: Tiling) -> Numbers:
-    """The numbers of the tiles, along the curve."""
-    index = np.unravel_index(np.arange(len(tiling)), tiling.counts)
-    code = np.zeros(len(tiling), np.int64)
+def z_order(tiling: Tiling, places: Box) -> Numbers:
+    """The numbers of the tiles at these places, along the curve."""
+    index = np.mgrid[places.slices].reshape(3, -1)
+    code = np.zeros(places.size, np.int64)
     for bit in range(max(tiling.counts).bit_length()):
         for axis in range(3):
             code |= (index[axis] >> bit & 1) << (3 * bit + 2 - axis)
-    return np.argsort(code)
+    return np.take(np.ravel_multi_index(tuple(index), tiling.counts), np.argsort(code))
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,9 @@ class CellProducts(BlockStage):
             "multiple_pathways": Encoding("uint8", kind="label"),
         }
         self.layers = [draft.folder.layer(name, fod.grid, encoding) for name, encoding in encodings.items()]
+        self.extent = fod.extent
         for layer in self.layers:
+            layer.extent = fod.extent
             if layer.name in ("odi", "da"):
                 layer.where(density)
         self.reads, self.writes, self.settings = [fod], self.layers, {"flat": flat}

@@ -1,14 +1,23 @@
 """Track density: how many streamlines pass through each voxel of a grid."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fbdist.engine.stage import BlockStage
 from fbdist.geometry.box import Box
+from fbdist.geometry.extents import NOTHING, covering
 from fbdist.geometry.grid import Grid
 from fbdist.methods.bundles.voxels import count_visits, onto
 from fbdist.stages.draft import Draft
 from fbdist.storage.layer import Encoding
 from fbdist.storage.streamlines import PIECE_POINTS, StreamlineStore
+
+
+def reached_by(store: StreamlineStore, grid: Grid) -> Box:
+    """A box of voxels that holds all the streamlines, and is never empty."""
+    found = covering(grid, replace(store.grid, rotation=grid.rotation), store.reached)
+    return (found if found.size else NOTHING).grown((1, 1, 1)).clipped(grid.box)
 
 
 class TrackDensity(BlockStage):
@@ -20,6 +29,12 @@ class TrackDensity(BlockStage):
         self.reads, self.writes = [store], [self.layer]
         self.tiling = draft.tiling(grid.shape, self._task_bytes)
         self.task_bytes = self._task_bytes(self.tiling.block)
+        # Until the streamlines are there, for `fbdist plan`.
+        self.extent = draft.extent_on(grid) if store.grid == draft.grid else None
+
+    def prepare(self) -> None:
+        super().prepare()
+        self.extent = self.layer.extent = reached_by(self.store, self.layer.grid)
 
     @staticmethod
     def _task_bytes(block: tuple[int, int, int]) -> int:

@@ -55,6 +55,7 @@ class MeasureLaminae(ResultStage[Sheets]):
         self.reads = [*directions.reads, *(item for region in named.values() for item in region.reads)]
         self.writes = [self.table, self.figure]
         self.settings = [directions.settings, populations, [(n, r.settings) for n, r in named.items()]]
+        self.extent = (draft.window and draft.extent_on(directions.grid)) or directions.grid.box
         flat = shape[0] == 1 or draft.stacking is Stacking.INDEPENDENT
         most = (1, _FLAT_SIDE, _FLAT_SIDE) if flat else (_SIDE,) * 3
         self.boxes = Tiling(
@@ -69,11 +70,11 @@ class MeasureLaminae(ResultStage[Sheets]):
 
     def _candidates(self, region: Region | None) -> list[Box]:
         """Those that the region fills most come first, and equal ones are scattered over the scan."""
-        grid = self.directions.grid
+        grid = self.directions.grid.cropped(self.extent)
         stride = three(ceil_div(n, _LATTICE) for n in grid.shape)
         lattice = grid.strided(stride)
         inside = region.on(lattice, lattice.box) if region else np.ones(lattice.shape, bool)
-        places = np.argwhere(inside) * stride // self.boxes.block
+        places = (np.argwhere(inside) * stride + self.extent.start) // self.boxes.block
         numbers, counts = np.unique(
             np.ravel_multi_index(tuple(places.T), self.boxes.counts), return_counts=True
         )

@@ -10,6 +10,7 @@ from fbdist.errors import InputError
 from fbdist.figures import analysis as figures
 from fbdist.files.tables import rounded, write_table
 from fbdist.geometry.box import Box, Shape
+from fbdist.geometry.extents import hull
 from fbdist.methods import harmonics
 from fbdist.methods.bingham import fit_scatter
 from fbdist.methods.field import FRACTION_UNIT
@@ -19,8 +20,10 @@ from fbdist.methods.statistics import SUMMARY, Sample
 from fbdist.stages.analysis.samples import FA_NOTE, WHOLE, fa_samples
 from fbdist.stages.draft import Draft
 from fbdist.stages.orientation.directions import Directions
+from fbdist.stages.regions.extent import extent_of
+from fbdist.stages.regions.shapes import BoxRegion
 from fbdist.stages.sources import Region
-from fbdist.storage.tally import Tally, narrow, to_json, under
+from fbdist.storage.tally import Tally, merge, narrow, to_json, under
 
 #: A whole brain's sum of squares overflows int64, so its high and low digits are tallied apart.
 _CARRY = 2**31
@@ -50,13 +53,30 @@ class RegionStatistics(BlockStage):
         self.settings = [directions.settings, vars(bins), flat, [(n, r.settings) for n, r in named.items()]]
         self.tiling = draft.tiling(directions.grid.shape, self._task_bytes, flat=directions.flat)
         self.task_bytes = self._task_bytes(self.tiling.block)
+        grid = directions.grid
+        self.fibre_box = draft.extent_on(grid) or grid.box
+        self.boxes = [grid.box, *(extent_of(region, grid) for region in named.values())]
+        shaped = (
+            b for b, r in zip(self.boxes[1:], named.values(), strict=True) if not isinstance(r, BoxRegion)
+        )
+        self.extent = hull([self.fibre_box, *shaped])
+
+    def count_outside(self, box: Box) -> Tally:
+        return {f"{n} voxels": box.clipped(extent).size for n, extent in enumerate(self.boxes)}
 
     def _task_bytes(self, block: Shape) -> int:
         counts = len(self.fractions) * FRACTION_UNIT + self.bins.directions[..., 0].size
         return self.directions.task_bytes(block) + 16 * Box.of(block).size + 12 * counts * len(self.regions)
 
     def process_block(self, box: Box) -> Tally:
-        field, tally = self.directions.field(box, [*self.fractions, "fibres"])[0], dict[str, Any]()
+        inner = box.clipped(self.extent or box)
+        tally = self._count(inner) if inner.size else {}
+        merge(tally, self.count_around(box, inner))
+        return tally
+
+    def _count(self, box: Box) -> Tally:
+        tally, has_fibre = dict[str, Any](), box.clipped(self.fibre_box).size
+        field = self.directions.field(box, [*self.fractions, "fibres"])[0] if has_fibre else None
         fibre = None if field is None else field.has_fibre()
         for n, region in enumerate(self.regions.values()):
             inside = None if region is None else region.on(self.directions.grid, box)

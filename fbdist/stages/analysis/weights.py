@@ -35,6 +35,7 @@ class FindFixels(BlockStage):
         self.fod, self.flat = fod, draft.in_plane
         self.layer = draft.folder.layer("work/fixels", fod.grid, Encoding("float32", channels=4 * MOST_PEAKS))
         self.reads, self.writes, self.settings = [fod], [self.layer], self.flat
+        self.extent = self.layer.extent = fod.extent
         self.tiling = Tiling(fod.grid.shape, rounded_block(fod.grid.shape, _SIDE))
         self.task_bytes = Box.of(self.tiling.block).size * (2 * fod.encoding.voxel_bytes + 200) + 2**25
 

@@ -14,6 +14,8 @@ from fbdist.formats.tck import write_tck
 from fbdist.formats.tractogram import Column, Tractogram
 from fbdist.formats.trx import write_trx
 from fbdist.formats.vtk import write_vtp
+from fbdist.geometry.box import Box
+from fbdist.stages.analysis.density import reached_by
 from fbdist.stages.analysis.selection import Selection
 from fbdist.stages.draft import Draft
 from fbdist.stages.export import images
@@ -90,16 +92,27 @@ def _rows(selection: Selection, columns: dict[str, Column]) -> Iterator[tuple[An
 class ExportImage(Stage):
     task_bytes = images.WORKING_BYTES
 
-    def __init__(self, layer: Layer, target: Location, rgb: bool = False) -> None:
+    def __init__(
+        self, layer: Layer, target: Location, rgb: bool = False, part: Box | StreamlineStore | None = None
+    ) -> None:
+        """With a `part`, it writes that box alone, or what those streamlines reach."""
         self.name = "export_" + target.name.removesuffix(".nii.gz").replace(".ome", "").replace(".", "_")
         self.layer, self.target, self.rgb = layer, target, rgb
         self.reads, self.writes = [layer], [target]
+        self.part, self.settings = part, part and (vars(part) if isinstance(part, Box) else "reached")
+
+    @property
+    def box(self) -> Box:
+        if isinstance(self.part, StreamlineStore):
+            return reached_by(self.part, self.layer.grid)
+        return self.part or self.layer.grid.box
 
     def process(self, payload: int) -> None:
-        images.write_image(self.layer, self.target, rgb=self.rgb)
+        images.write_image(self.layer, self.target, self.box, self.rgb)
 
     def findings(self, tally: Tally) -> list[str]:
-        return format_notes(self.layer.grid.shape, self.target)
+        part = f"{self.target.name} holds only the mask's part of the image: {self.box}"
+        return [part] * (self.box != self.layer.grid.box) + format_notes(self.box.shape, self.target)
 
 
 class Written(NamedTuple):
@@ -129,15 +142,26 @@ class ExportStreamlines(ResultStage[Written]):
         return found[0].checksum if found else None
 
 
+def _part_of(draft: Draft, layer: Layer, tractograms: Tractograms) -> Box | StreamlineStore | None:
+    """Around a speck of a mask, a file of the whole scan would be nearly all zeros, and too large to open."""
+    if draft.window and layer.name == "track_density":
+        return next(iter(tractograms))
+    return layer.filled if draft.window and layer.extent else None
+
+
 def plan_exports(draft: Draft, tractograms: Tractograms) -> None:
     folder = draft.folder / "exports"
+
+    def export(layer: Layer, name: str, rgb: bool = False) -> None:
+        draft.add(ExportImage(layer, folder / name, rgb, _part_of(draft, layer, tractograms)))
+
     for format in map(str, dict.fromkeys(draft.job.exports)):
         if ending := _IMAGE_ENDINGS.get(format):
             for name in filter(draft.maps.__contains__, (*EXPORTED_MAPS, *draft.modality.exported_maps)):
                 if format == "nifti" or draft.maps[name].encoding.channels is None:
-                    draft.add(ExportImage(draft.maps[name], folder / (name + ending)))
+                    export(draft.maps[name], name + ending)
             if format != "nifti" and (directions := draft.maps.get("directions")):
-                draft.add(ExportImage(directions, folder / f"directions_rgb{ending}", rgb=True))
+                export(directions, f"directions_rgb{ending}", rgb=True)
             if format != "vtk" or not tractograms:
                 continue
         format = "vtp" if format == "vtk" else format

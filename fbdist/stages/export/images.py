@@ -42,6 +42,12 @@ def ending_of(target: Location) -> str:
     raise InputError(f"{target}: names no format for a map. End it in .nii.gz, .ome.tif or .vti.")
 
 
+def voxel_bytes_in(target: Location, layer: Layer, rgb: bool) -> int:
+    """Before compression."""
+    dtype = _nifti_type(layer) if ending_of(target) == ".nii.gz" else _type_of(layer, rgb)
+    return np.dtype(dtype).itemsize * (layer.encoding.channels or 1)
+
+
 def _write_nifti(file: IO[bytes], layer: Layer, box: Box, rgb: bool) -> None:
     write_nifti(
         file, layer.grid.cropped(box), layer.encoding.channels, _in_file_order(layer, box), _nifti_type(layer)

@@ -1,5 +1,6 @@
 """Applying the job's mask to a block, and counting what each condition removes."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,10 +12,11 @@ from fbdist.engine.stage import Item
 from fbdist.geometry.box import Box
 from fbdist.geometry.grid import Grid
 from fbdist.stages.draft import Draft
+from fbdist.stages.regions.extent import extent_of
 from fbdist.stages.regions.files import FileRegion, plan_labels
 from fbdist.stages.regions.intensity import Limit, plan_intensity
 from fbdist.stages.regions.planner import intensity_bounds, plan_region, region_parts
-from fbdist.stages.regions.shapes import Combined
+from fbdist.stages.regions.shapes import BoxRegion, Combined
 from fbdist.stages.sources import Region
 from fbdist.storage.layer import Encoding
 from fbdist.storage.tally import Tally, under
@@ -68,6 +70,26 @@ class MaskRule:
     def settings(self) -> Any:
         regions = {key: region.settings for key, region in self.regions.items()}
         return {"regions": regions, "limits": {key: limit.given for key, limit in self.limits.items()}}
+
+    def _bounding(self, grid: Grid) -> dict[str, Box]:
+        """The extents of the first conditions, as long as it is known which of them removes each voxel."""
+        found = {}
+        for key, region in self.regions.items():
+            found[key] = extent_of(region, grid)
+            if not isinstance(region, BoxRegion):
+                break
+        return found
+
+    def extent(self, grid: Grid) -> Box:
+        return functools.reduce(Box.clipped, self._bounding(grid).values(), grid.box)
+
+    def count_outside(self, grid: Grid, box: Box) -> Tally:
+        """The tally of a box that misses the extent."""
+        mask = BlockMask(box.size)
+        for key, extent in self._bounding(grid).items():
+            if mask.left:
+                mask.count_down_to((box := box.clipped(extent)).size, key)
+        return mask.tally | {"fibre voxels": 0}
 
     def begin(self, grid: Grid, box: Box, counted: Box | None = None) -> BlockMask:
         """Apply the conditions on place, so that a block that they empty need not be read."""

@@ -7,6 +7,7 @@ from typing import Any
 
 from fbdist.engine.stage import BlockStage
 from fbdist.geometry.box import Box, Shape, three
+from fbdist.geometry.extents import covering
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
 from fbdist.stages.draft import Draft
@@ -24,6 +25,7 @@ from fbdist.storage.tally import Tally
 
 #: Only the scan is held at full size, and reading it is most of the work, so a larger block pays.
 _SPARSE_SIDE = 384
+_SMALL_SIDE, _SMALL_EXTENT = 128, 512**3
 #: With such a halo, cutting a thin rest off a scan costs more than a second worker saves.
 _WIDE_HALO = 32
 
@@ -39,6 +41,9 @@ class Orient(BlockStage):
         for layer in self.maps:
             if layer.encoding.kind not in ("label", "axis"):
                 layer.where(self._defining)
+        self.extent = draft.extent_on(method.grid)
+        for layer in (self.directions, *self.maps):
+            layer.extent = draft.extent_on(layer.grid)
         self.reads, self.writes, self.settings = source.reads, [self.directions, *self.maps], source.settings
         self.tiling = _tiling(draft, source, self._task_bytes)
         self.task_bytes = self._task_bytes(self.tiling.block)
@@ -61,6 +66,10 @@ class Orient(BlockStage):
 
     def _task_bytes(self, block: Shape) -> int:
         return self.source.task_bytes(block, copies=3)  # the field, encoded, and on its way to the store
+
+    def count_outside(self, box: Box) -> Tally:
+        grid = self.source.mask_grid
+        return self.source.rule.count_outside(grid, box.scaled(self.source.stride).clipped(grid.box))
 
     def process_block(self, box: Box) -> Tally:
         with outbox.sending():
@@ -135,19 +144,23 @@ def _block_unit(draft: Draft, method: Method) -> Shape:
 
 def _tiling(draft: Draft, source: MaskedMethod, task_bytes: Callable[[Shape], int]) -> Tiling:
     method, grid, stride = source.method, source.mask_grid, source.stride
+    # A block is computed whole, however little of it the mask holds.
+    is_small = draft.window and draft.window.size <= _SMALL_EXTENT and grid.box.size <= 2**23 * _SMALL_SIDE**3
     if grid == method.grid:
-        return draft.tiling(grid.shape, task_bytes, _block_unit(draft, method), method.flat)
+        unit, usual = _block_unit(draft, method), _SMALL_SIDE if is_small else 256
+        return draft.tiling(grid.shape, task_bytes, unit, method.flat, usual)
+    usual = _SMALL_SIDE if is_small else _SPARSE_SIDE
 
     def bytes_for(voxels: Shape) -> int:
         return task_bytes(Box.of(voxels).coarsened(stride).shape)
 
     # As far as they fit: whole cells and whole voxels of the pyramids, which can then be fused.
-    requested = draft.job.execution.block or _SPARSE_SIDE
+    requested = draft.job.execution.block or usual
     cell = draft.cell_of(draft.job.fod.cell.um(draft.grid), grid) if draft.job.fod else (1, 1, 1)
     halved = three(16 * s if n > 1 else 1 for s, n in zip(stride, grid.shape, strict=True))
     units = (three(map(math.lcm, *pair)) for pair in ((cell, halved), (cell, stride), (halved, stride)))
     unit = next((u for u in units if max(u) <= requested and draft.fits(bytes_for(u))), stride)
-    block = draft.tiling(grid.shape, bytes_for, unit, usual=_SPARSE_SIDE).block
+    block = draft.tiling(grid.shape, bytes_for, unit, usual=usual).block
     whole = grid.box.coarsened(unit).scaled(unit).shape
     is_wide = max(Box.of(method.halo).scaled(stride).shape) >= _WIDE_HALO and not draft.job.execution.block
     if is_wide and 1 < min(whole) <= max(whole) <= 1.5 * _SPARSE_SIDE and draft.fits(bytes_for(whole)):
@@ -157,6 +170,8 @@ def _tiling(draft: Draft, source: MaskedMethod, task_bytes: Callable[[Shape], in
 
 def plan_orientation(draft: Draft, source: MaskedMethod) -> Directions:
     method = source.method
+    if (extent := source.rule.extent(source.mask_grid)) != source.mask_grid.box:
+        draft.extent = covering(draft.grid, source.mask_grid, extent, extend=True)
     plan_region_checks(draft)
     if any(section and section.only for section in (draft.job.fod, draft.job.tracking)):
         task_bytes = functools.partial(source.task_bytes, copies=2)
@@ -170,6 +185,7 @@ def plan_orientation(draft: Draft, source: MaskedMethod) -> Directions:
         tiling = stage.tiling
         directions = StoredDirections(stage.directions, tiling.block, stage.maps, method.flat)
     block, halo = (Box.of(sides).scaled(source.stride).shape for sides in (tiling.block, method.halo))
-    draft.facts |= {"block_vox": block, "blocks": len(tiling), "halo_vox": halo}
+    blocks = (draft.extent_on(method.grid) or method.grid.box).coarsened(tiling.block).size
+    draft.facts |= {"block_vox": block, "blocks": blocks, "halo_vox": halo}
     draft.facts["halo_overhead"] = tiling.voxels_read(method.halo) / method.grid.box.size - 1
     return directions

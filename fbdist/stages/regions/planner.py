@@ -9,7 +9,7 @@ from fbdist.job.regions import Conditions
 from fbdist.job.section import suggestion
 from fbdist.stages.draft import Draft
 from fbdist.stages.regions.averages import plan_local, plan_smoothed
-from fbdist.stages.regions.files import FileRegion, Labels, plan_labels, stage_name
+from fbdist.stages.regions.files import FileRegion, Labels, plan_file_region, stage_name
 from fbdist.stages.regions.intensity import plan_intensity
 from fbdist.stages.regions.limits import check_size
 from fbdist.stages.regions.shapes import BoxRegion, Combined, SphereRegion
@@ -63,7 +63,7 @@ def region_parts(draft: Draft, spec: Conditions, key: str, within: tuple[str, ..
         ):
             raise draft.error(f"{key}.sphere", f"holds no voxel. {_extent(draft.grid)}")
     if spec.path:
-        parts["path"] = FileRegion(plan_labels(draft, spec, f"{key}.path"), spec.label)
+        parts["path"] = plan_file_region(draft, spec, f"{key}.path")
     if spec.structure or spec.hemisphere:
         named_by = "structure" if spec.structure else "hemisphere"
         parts[named_by] = draft.anatomy(f"{key}.{named_by}").region(spec, key)
@@ -112,4 +112,4 @@ def _reshaped(draft: Draft, region: Region, spec: Conditions, key: str) -> Regio
     if not any(radii.values()):
         return region
     stage = draft.add(Smooth(draft, f"smooth_{stage_name(key)}", region, radii))
-    return FileRegion(Labels(stage.layer, True))
+    return FileRegion(Labels(stage.layer, True), filled=stage.extent)

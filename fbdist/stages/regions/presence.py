@@ -7,11 +7,14 @@ import numpy as np
 
 from fbdist.engine.stage import BlockStage, InOrder, MarkDone, Stage
 from fbdist.geometry.box import Box
+from fbdist.geometry.extents import hull
 from fbdist.job.regions import Conditions
 from fbdist.runtime.protocol import Task
 from fbdist.stages.draft import Draft
-from fbdist.stages.regions.files import FileRegion, plan_labels
+from fbdist.stages.regions.extent import extent_of
+from fbdist.stages.regions.files import plan_file_region
 from fbdist.stages.regions.planner import plan_region
+from fbdist.stages.regions.shapes import BoxRegion
 from fbdist.stages.sources import Region
 from fbdist.storage.tally import Tally
 
@@ -30,12 +33,20 @@ class CheckRegions(BlockStage):
         self.settings = [self.grid.to_json(), [region.settings for region in self.regions]]
         self.tiling = draft.tiling(self.grid.shape, lambda block: 24 * Box.of(block).size)
         self.task_bytes = 24 * self.tiling[0].size
+        self.boxes = [extent_of(region, self.grid) for region in self.regions]
+        #: A box holds a voxel if its extent does.
+        self.known = [
+            isinstance(r, BoxRegion) and b.size > 0 for r, b in zip(self.regions, self.boxes, strict=True)
+        ]
+        self.extent = hull(box for box, known in zip(self.boxes, self.known, strict=True) if not known)
 
     def schedule(self, missing: Iterable[int], mark_done: MarkDone) -> InOrder:
         return _UntilFound(self, missing, mark_done)
 
     def process_block(self, box: Box) -> Tally:
-        return {_FOUND: np.array([region.on(self.grid, box).any() for region in self.regions], np.int64)}
+        each = zip(self.regions, map(box.clipped, self.boxes), self.known, strict=True)
+        found = [known or (part.size and region.on(self.grid, part).any()) for region, part, known in each]
+        return {_FOUND: np.array(found, np.int64)}
 
     def finish(self, tally: Tally) -> None:
         for error, found in zip(self.errors, tally[_FOUND], strict=True):
@@ -76,7 +87,9 @@ def plan_region_checks(draft: Draft) -> None:
     for key, spec in (part for pair in labelled.items() for part in _with_parts(*pair)):
         for label in spec.label or []:
             message = f"{spec.path} has no label {label} within the scan. Give one that it holds."
-            wanted[f"{key}.label", message] = FileRegion(plan_labels(draft, spec, f"{key}.path"), [label])
+            wanted[f"{key}.label", message] = plan_file_region(
+                draft, spec.model_copy(update={"label": [label]}), f"{key}.path"
+            )
         for name in spec.structure or []:
             message = f'the scan has no voxel of "{name}". Give a structure that it holds.'
             one = spec.model_copy(update={"structure": [name]})

@@ -7,6 +7,7 @@ from fbdist.geometry.box import Box, Shape, three
 from fbdist.methods.morphology import dilated, eroded, reach
 from fbdist.stages.draft import Draft
 from fbdist.stages.modality import Stacking
+from fbdist.stages.regions.extent import extent_of
 from fbdist.stages.sources import Region
 from fbdist.storage.layer import Encoding
 
@@ -27,6 +28,7 @@ class Smooth(BlockStage):
         self.halo = three(
             map(sum, zip(*(reach(radius, self.voxel) for _, radius in self.steps), strict=True))
         )
+        self.extent = self.layer.extent = extent_of(region, self.grid).grown(self.halo).clipped(self.grid.box)
         self.tiling = draft.tiling(draft.grid.shape, self._task_bytes, flat=is_flat)
         self.task_bytes = self._task_bytes(self.tiling.block)
 

@@ -19,6 +19,7 @@ from fbdist.job.tracking import Tracking
 from fbdist.methods.tracking import seeding
 from fbdist.methods.tracking.seeding import Lattice
 from fbdist.stages.draft import Draft
+from fbdist.stages.regions.extent import extent_of
 from fbdist.stages.regions.planner import plan_region
 from fbdist.stages.sources import Region
 from fbdist.stages.tracking.fields import ComputedField
@@ -54,7 +55,11 @@ class Census(Stage):
         self, draft: Draft, name: str, fibre: Layer | ComputedField, region: Region | None, lattice: Lattice
     ) -> None:
         self.name, self.fibre, self.region, self.lattice = name, fibre, region, lattice
-        self.tiles = lattice.tiling
+        self.tiles, grid = lattice.tiling, fibre.grid
+        extent = fibre.filled if isinstance(fibre, Layer) else draft.extent_on(grid) or grid.box
+        self.extent = extent = extent.clipped(extent_of(region, grid)) if region else extent
+        #: The places of the tiles that may hold a candidate. Leaving out the others changes no seed's number.
+        self.places = (extent if extent.size else Box.of((1, 1, 1))).coarsened(self.tiles.block)
         self.counts_location, self.totals = draft.folder / f"record/{name}.zarr", draft.folder.note(name)
         self.reads, self.writes = [*(region.reads if region else [])], [self.counts_location, self.totals]
         self.settings = {"lattice": vars(lattice), "region": region and region.settings}
@@ -67,11 +72,12 @@ class Census(Stage):
 
     @property
     def tasks(self) -> int:
-        return ceil_div(len(self.tiles), _TILES_PER_TASK)
+        return ceil_div(self.places.size, _TILES_PER_TASK)
 
     @handle
     def order(self) -> Numbers:
-        return seeding.z_order(self.tiles)
+        is_whole = chunked.open_array(self.counts_location).shape[0] == len(self.tiles)  # as first released
+        return seeding.z_order(self.tiles, Box.of(self.tiles.counts) if is_whole else self.places)
 
     @handle
     def first_ranks(self) -> Numbers:
@@ -80,7 +86,7 @@ class Census(Stage):
 
     def create(self) -> None:
         piece = [_TILES_PER_TASK]
-        chunked.create_array(self.counts_location, [len(self.tiles)], "i8", piece, piece, ["tile"])
+        chunked.create_array(self.counts_location, [self.places.size], "i8", piece, piece, ["tile"])
 
     def allowed(self, box: Box) -> NDArray[np.bool_]:
         """Where seeds may lie."""
