@@ -41,7 +41,7 @@ def run_plan(
     `consent` may raise, before anything has changed. `report` is called last, while no other run can touch
     the result.
     """
-    folder, began = plan.folder, time.monotonic()
+    folder, began, pool.on_compiling = plan.folder, time.monotonic(), progress.compiling
     summary: Summary = {
         "status": "running",
         "started": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),

@@ -63,6 +63,7 @@ class ActorPool(Pool):
                 return min(self._most, max(remaining(), under_way))
             return self._most
 
+        self._worker_set.on_compiling = self.on_compiling
         pickled = self._ray.put(pickle.dumps(work))
         Dispatch(self._worker_set, next(self._numbers), pickled, schedule, self._nodes).run(wanted)
 

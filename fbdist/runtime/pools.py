@@ -34,6 +34,7 @@ class LazyPool(Pool):
                 InlinePool() if inline else ActorPool(self.workers, self.memory_per_worker, self._address)
             )
             self._pool.require(self._required)
+        self._pool.on_compiling = self.on_compiling
         self._pool.run(work, schedule, remaining)
 
     def events(self) -> dict[str, int]:

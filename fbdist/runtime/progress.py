@@ -15,6 +15,8 @@ _SECONDS_BETWEEN_LINES = 10
 class Progress:
     """Says nothing. Its subclasses do."""
 
+    done, _has_compiled = 0, False
+
     def start(self, name: str, done: int, total: int, voxels_per_task: float | None) -> None:
         self.name, self.done, self.total = name, done, total
         self._reused, self._voxels_per_task, self._began = done, voxels_per_task, time.monotonic()
@@ -22,11 +24,17 @@ class Progress:
     def advance(self) -> None:
         self.done += 1
 
+    def compiling(self) -> None:
+        """Called before and after, so that the rate is of the time since."""
+        if not self._has_compiled:
+            self.say("Compiling kernels for this processor. It can take a minute, and later runs skip it.")
+        self._has_compiled, self._reused, self._began = True, self.done, time.monotonic()
+
     def stop(self) -> None:
         pass
 
     def say(self, text: str) -> None:
-        """A line, between stages."""
+        """A line of its own."""
 
     def status(self) -> str:
         """As in "12/64, 31 Mvox/s, 28.0 s left"."""
@@ -70,7 +78,7 @@ class BarProgress(Progress):
         self._console = Console(file=stream)
 
     def say(self, text: str) -> None:
-        print(text, file=self._console.file, flush=True)
+        self._console.print(text, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
     def start(self, name: str, done: int, total: int, voxels_per_task: float | None) -> None:
         super().start(name, done, total, voxels_per_task)

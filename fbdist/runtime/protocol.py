@@ -40,6 +40,9 @@ class Schedule(Protocol):
 
 
 class Pool(ABC):
+    #: Called as a task begins to compile a kernel, and as it ends.
+    on_compiling: Callable[[], None] = staticmethod(lambda: None)
+
     @abstractmethod
     def run(self, work: Work, schedule: Schedule, remaining: Remaining | None = None) -> None:
         """Do every task that can be done, and then raise if any could not."""

@@ -1,11 +1,13 @@
 """The actor: it holds one piece of work at a time, and runs its tasks."""
 
+import contextlib
 import os
 import pickle
-import threading
+import queue
 from typing import Any
 
 from fbdist.files.overlap import taking_turns
+from fbdist.runtime import compiling
 from fbdist.runtime.allocator import keep_freed_memory
 from fbdist.runtime.failure import Failure
 from fbdist.runtime.fitness import Requirements
@@ -16,6 +18,8 @@ class Worker:
     def __init__(self, environment: dict[str, str]) -> None:
         keep_freed_memory()
         os.environ.update(environment)
+        self._news, self._listening = queue.SimpleQueue[None](), contextlib.ExitStack()
+        self._listening.enter_context(compiling.noticed(lambda: self._news.put(None)))
         self._number = -1
         self._work: Work | None = None
 
@@ -26,8 +30,8 @@ class Worker:
         return ray.get_runtime_context().get_node_id(), requirements.problem() if requirements else None
 
     def outlive(self) -> None:
-        """Never returns, so that the caller hears of this worker's death even while it has no task."""
-        threading.Event().wait()
+        """Returns only if it compiles, so the caller hears of its death even while it has no task."""
+        self._news.get()
 
     def run(self, number: int, pickled_work: bytes | None, payload: Any) -> Any:
         """The result of one task of work `number`, or a `Failure`."""

@@ -61,6 +61,7 @@ class WorkerSet:
         self.requirements: Requirements | None = None
         #: Called with an actor that is gone, and whether it died rather than being dismissed.
         self.on_loss: Callable[[Actor, bool], None] = lambda actor, died: None
+        self.on_compiling: Callable[[], None] = lambda: None
         self.counts: Counter[str] = Counter()
 
     def expect(self, reference: Any, handler: Callable[[Any, Future[Any]], None], subject: Any) -> None:
@@ -153,7 +154,14 @@ class WorkerSet:
             return
         self.ready[actor], self._failed_starts = None, 0
         self.refile(actor)
-        self.expect(actor.handle.outlive.remote(), lambda actor, _: self.dismiss(actor, died=True), actor)
+        self.expect(actor.handle.outlive.remote(), self._heard_from, actor)
+
+    def _heard_from(self, actor: Actor, answer: Future[Any]) -> None:
+        if answer.exception():
+            self.dismiss(actor, died=True)
+        elif actor in self.ready:
+            self.on_compiling()
+            self.expect(actor.handle.outlive.remote(), self._heard_from, actor)
 
     def dismiss(self, actor: Actor, died: bool = False) -> None:
         for group in (self._starting, self._unfit, self.ready):

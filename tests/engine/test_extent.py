@@ -93,7 +93,7 @@ def test_a_speck_of_a_vast_store_takes_a_few_tasks_and_is_exported_alone(tmp_pat
         **sections,
     )
     planned = json.loads(cli("plan", job, "--json").out)
-    assert planned["output_size_bytes"] < 2**27 and not planned["warnings"]
+    assert planned["output_size_bytes"] < 2**27 and len(planned["warnings"]) == by_file
     result = fbdist.run(job, workers=0)
 
     assert max(stage["computed"] for stage in result.summary["stages"].values()) <= 32
