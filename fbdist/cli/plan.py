@@ -48,7 +48,10 @@ def _lines(description: dict[str, Any], reuse: list[str]) -> list[str]:
     facts = [_fact(key, value) for key, value in description.items() if key not in _NOT_FACTS]
     width = max(len(name) for name in [*dict(facts), *(stage["name"] for stage in description["stages"])])
     lines = [f"{name:<{width}}  {text}" for name, text in facts]
-    lines += ["", "Triples are z × y × x. Sizes are before compression, and as if the mask's box were all fibre."]
+    lines += [
+        "",
+        "Triples are z × y × x. Sizes are before compression, and as if the mask's box were all fibre.",
+    ]
     lines += ["Streamlines are taken to run half way across it. For real sizes, add --measure.", ""]
     lines.append(f"{'stage':<{width}}  {'blocks':>12}  {'memory':>10}  {'output':>10}")
     for stage in description["stages"]:

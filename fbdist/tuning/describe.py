@@ -13,8 +13,12 @@ def describe(plan: JobPlan) -> dict[str, Any]:
     stages: list[dict[str, Any]] = [
         {
             "name": stage.name,
-            "blocks": stage.worked.coarsened(stage.tiling.block).size if isinstance(stage, BlockStage) else None,
-            "tasks": stage.worked.coarsened(stage.task_tiling.block).size if isinstance(stage, BlockStage) else None,
+            "blocks": stage.worked.coarsened(stage.tiling.block).size
+            if isinstance(stage, BlockStage)
+            else None,
+            "tasks": stage.worked.coarsened(stage.task_tiling.block).size
+            if isinstance(stage, BlockStage)
+            else None,
             "memory_bytes": worker_bytes(stage.task_bytes),
             "output_bytes": output_bytes(plan, stage),
         }

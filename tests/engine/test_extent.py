@@ -48,7 +48,10 @@ def test_leaving_blocks_out_changes_no_value_and_no_count(tmp_path, monkeypatch,
     job = write_job(tmp_path, fibres(SHAPE, (1, 0.3, 0)), **sections)
     monkeypatch.setattr("fbdist.api.running.write_report", None)
     monkeypatch.setattr("fbdist.stages.pyramids.SMALL_SIDE", 2)
-    spared = fbdist.run(job, workers=0, )
+    spared = fbdist.run(
+        job,
+        workers=0,
+    )
     monkeypatch.setattr(BlockStage, "worked", property(lambda stage: Box.of(stage.tiling.shape)))
     monkeypatch.setattr(Draft, "extent_on", lambda *_: None)
     whole = fbdist.run(job, workers=0, output=tmp_path / "whole")
