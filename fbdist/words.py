@@ -7,10 +7,18 @@ from collections.abc import Sequence
 BOX_EXAMPLE = '"x=10um:50um,z=0mm:1.5mm"'
 
 
+def format_number(value: float, digits: int = 4) -> str:
+    """Without an exponent, unless it is tiny or vast."""
+    rounded = float(f"{value:.{digits}g}")
+    if 1e-6 <= abs(rounded) < 1e-3:
+        return f"{rounded:.15f}".rstrip("0")
+    return f"{rounded:,.0f}" if 1e4 <= abs(rounded) < 1e12 else f"{rounded:.{max(digits, 4)}g}"
+
+
 def format_length(um: float) -> str:
     size = abs(um)
     value, unit = (um / 1000, "mm") if size >= 1000 else (um * 1000, "nm") if 0 < size < 1 else (um, "µm")
-    return f"{value:.4g} {unit}"
+    return f"{format_number(value)} {unit}"
 
 
 def format_bytes(count: float, digits: int = 3) -> str:
@@ -37,6 +45,11 @@ def format_scales(sigma_um: float, rho_um: float) -> str:
 def printable(text: str) -> str:
     """A file's name may hold bytes that are not UTF-8. Each is shown as a replacement mark."""
     return re.sub("[\ud800-\udfff]", "\ufffd", text)
+
+
+def shortened(text: str, most: int) -> str:
+    """Long names often differ only at their end, so the middle goes."""
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[most // 2 + 1 - most :]}"
 
 
 def listed(items: Sequence[str]) -> str:

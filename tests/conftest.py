@@ -27,6 +27,12 @@ def without_waiting_for_the_disk():
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def without_the_users_viewer_key(tmp_path_factory):
+    with mock.patch.dict(os.environ, XDG_STATE_HOME=str(tmp_path_factory.mktemp("state"))):
+        yield
+
+
 @pytest.fixture(scope="session")
 def shared_ray():
     """One Ray for all tests, as it takes seconds to start. A run with `workers` of 1 or 2 then uses it."""

@@ -31,6 +31,7 @@ COMMANDS = (
     "difference",
     "cohort",
     "view",
+    "publish",
     "phantom",
 )
 for name in COMMANDS:

@@ -9,14 +9,14 @@ import typer
 
 def view(
     out: Annotated[str, typer.Argument(metavar="OUT", help="The output folder of a run, local or on S3.")],
-    port: Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="Default: any that is free.")] = 0,
+    port: Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="Default: the result's own.")] = 0,
 ) -> None:
     """Explore a result of any size in Neuroglancer, served read-only on this machine's loopback."""
     from fbdist.files.location import Location
-    from fbdist.report.viewer.opening import open_viewer
     from fbdist.storage.folder import ResultFolder
+    from fbdist.viewer.server import Viewer
 
-    with open_viewer(ResultFolder(Location.parse(out)), port) as viewer:
+    with Viewer(ResultFolder(Location.parse(out)), port) as viewer:
         for warning in viewer.scene.warnings:
             print(f"Warning: {warning}", file=sys.stderr)
         print(f"Viewer: {viewer.url}\nReport: {viewer.url}report.html")

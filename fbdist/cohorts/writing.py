@@ -12,6 +12,7 @@ from fbdist.figures.cohorts import GroupPanel, draw_groups
 from fbdist.files.location import Location
 from fbdist.files.tables import rounded, write_table
 from fbdist.report.markup import document, picture, table, tag
+from fbdist.words import format_number
 
 _FILES = _MEASURES, _TESTS, _FIGURE, _REPORT = "measures.csv", "tests.csv", "groups.png", "report.html"
 _STAMP, _MOST_ROWS, _MOST_PANELS = "fbdist cohort", 30, 9
@@ -72,7 +73,7 @@ def _panel(cohort: Cohort, test: GroupTest) -> GroupPanel:
         values = np.degrees(np.arccos(np.abs(values @ usual).clip(0, 1)))[:, None]
         label = f"degrees from the mean of {test.reference}"
     by_group = {name: values[groups == name] for name in dict.fromkeys([test.reference, *groups.tolist()])}
-    return GroupPanel(f"{place_of(of):.40}\ncorrected p = {test.p_corrected:.2g}", label, by_group)
+    return GroupPanel(f"{place_of(of)}\ncorrected p = {test.p_corrected:.2g}", label, by_group)
 
 
 def verdict(cohort: Cohort) -> str:
@@ -89,7 +90,7 @@ def _page(cohort: Cohort, clearest: list[GroupTest], figure: bytes) -> bytes:
             test.of.measure + ("" if test.of.point is None else f" at point {test.of.point}"),
             f"{test.group} − {test.reference}",
             f"{test.n_group} and {test.n_reference}",
-            f"{test.difference:.3g}" + "°" * (test.of.measure == DIRECTION),
+            format_number(test.difference, 3) + "°" * (test.of.measure == DIRECTION),
             *(f"{value:.2g}" for value in (test.effect_size, test.p_value, test.p_corrected)),
         ]
         for test in clearest[:_MOST_ROWS]

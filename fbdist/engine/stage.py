@@ -58,6 +58,8 @@ class Stage(Reopens, ABC):
     settings: Any = None
     #: The most memory that one task takes.
     task_bytes = 0
+    #: Whether its findings stand at the top of the report.
+    gives_verdict = False
     #: That all its tasks work through, for showing a rate.
     voxels: int | None = None
     #: What the plan requests. It keeps down the number of stored objects.

@@ -28,10 +28,15 @@ def draw_histograms(target: Location, bins: Bins, densities: Mapping[str, NDArra
 
 
 def draw_densities(target: Location, quantities: Mapping[str, Mapping[str, Curve]]) -> None:
-    """A panel for each quantity, with a curve for each region."""
+    """A panel for each quantity, with a curve for each region and a dotted line at its median."""
     figure, panels = new_panels(len(quantities), 3, 4.2, 3.0)
     for panel, (quantity, curves) in zip(panels, quantities.items(), strict=True):
         lines = [panel.plot(*curve)[0] for curve in itertools.islice(curves.values(), _MOST_REGIONS)]
+        for line in lines:
+            places, density = line.get_data()
+            below = np.cumsum(density) * np.diff(places[:2]).sum()
+            middle = np.flatnonzero(below >= 0.5)[:1]
+            panel.vlines(places[middle], 0, density[middle], line.get_color(), "dotted")
         panel.set_xlabel(quantity, parse_math=False)
         panel.set(ylabel="probability density", ylim=(0, None))
         panel.ticklabel_format(useOffset=False)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from fbdist.figures.saving import new_panels, save_figure
 from fbdist.files.location import Location
+from fbdist.words import shortened
 
 
 class GroupPanel(NamedTuple):
@@ -29,7 +30,7 @@ def draw_groups(target: Location, shown: Sequence[GroupPanel]) -> None:
             else:
                 panel.plot(n + np.linspace(-0.15, 0.15, len(values)), values, "o", color=f"C{n}", alpha=0.8)
                 panel.plot([n - 0.3, n + 0.3], mean[[0, 0]], color="black")
-        names = [f"{name:.20}" for name in by_group]
+        names = [shortened(name, 20) for name in by_group]
         if is_profile:
             panel.set(xlabel="point along the bundle")
         else:

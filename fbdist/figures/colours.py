@@ -14,12 +14,7 @@ def _ramp(*stops: tuple[int, int, int]) -> Pixels:
     return np.stack([np.interp(np.arange(256), places, part) for part in np.transpose(stops)], 1).astype("u1")
 
 
-#: Both run from black to white, so that white text and a black ground need no colours of their own.
 GREY = _ramp((0, 0, 0), (255, 255, 255))
-HEAT = _ramp(
-    (0, 0, 0), (36, 18, 84), (104, 28, 124), (176, 52, 112), (234, 92, 72), (250, 160, 54), (250, 222, 124),
-    (255, 255, 255),
-)  # fmt: skip
 #: Neither end is black or white, so that no value looks like no data.
 EVEN = _ramp((68, 20, 110), (56, 90, 150), (33, 145, 140), (94, 200, 98), (250, 230, 40))
 SIGNED = _ramp((30, 70, 220), (240, 240, 240), (215, 40, 40))
@@ -50,11 +45,6 @@ def scaled(values: NDArray[Any], low: float, high: float) -> Pixels:
 def hue_of(degrees: NDArray[Any]) -> Pixels:
     """For the angle of an axis, which comes round every 180°."""
     return HUES[(np.nan_to_num(degrees) % 180 * (255 / 180)).astype(np.uint8)]
-
-
-def angle_colour(degrees: NDArray[Any]) -> Pixels:
-    """For a map of angles, in which zero and NaN stand for no data."""
-    return hue_of(degrees) * (np.isfinite(degrees) & (degrees != 0))[..., None]
 
 
 def direction_colour(xyz: NDArray[Any], flat: bool) -> Pixels:

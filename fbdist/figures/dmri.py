@@ -49,7 +49,7 @@ def draw_comparison(
     figure = new_figure(11, 7)
     panels = iter(figure.subplots(2, 3).flat)
     panel = next(panels)
-    image = panel.imshow(angle_slice, origin="lower", vmin=0, vmax=45, aspect=aspect, interpolation="nearest")
+    image = panel.imshow(angle_slice, vmin=0, vmax=45, aspect=aspect, interpolation="nearest")
     figure.colorbar(image, ax=panel, label="Peak angle error (°)", shrink=0.8, extend="max")
     panel.set(xlabel="MRI voxels", ylabel="MRI voxels", title="At or nearest to the fullest slice")
     for name, label, span in (

@@ -1,15 +1,18 @@
 """Slices of the scan and of each map."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fbdist.figures import colours
 from fbdist.figures.colours import Pixels
 from fbdist.figures.pyramid import Pyramid
 from fbdist.figures.sheet import Canvas, Figure
-from fbdist.figures.slices import Cut, SliceView, cuts_of
+from fbdist.figures.slices import SliceView, cuts_of
 
 #: The title and unit of the maps that need more than their name.
 _MEANINGS = {
@@ -37,7 +40,8 @@ _MEANINGS = {
     "second_peak_angle": ("Second peak's angle, anticlockwise from image right", "°"),
     "peak_interval": ("95% interval of the peak angle", "°"),
     "cluster_size": ("Size of cell clusters", " µm²"),
-    "cells": ("Glass (black), tissue and cells", ""),
+    "cells": ("Tissue and cells, on black glass", ""),
+    "scale": ("Winning scale, by its place in the job's list", ""),
     "comparison_angle": ("Angle between the main peaks of the scan and the MRI", "°"),
     "comparison_acc": ("Angular correlation of the FODs of the scan and the MRI", ""),
     "comparison_missed": ("Peaks of the scan that the MRI lacks", ""),
@@ -46,7 +50,11 @@ _MEANINGS = {
     "odi": ("Orientation dispersion index (ODI)", ""),
     "da": ("Dispersion anisotropy (DA)", ""),
 }
-_FRACTIONS = ("fa", "vesselness", "confidence", "coherence", "linearity", "planarity")
+_FRACTIONS = ("fa", "vesselness", "confidence", "coherence", "linearity", "planarity", "odi", "da")
+#: Images that show anatomy, and so are grey.
+ANATOMY = ("scan", "dmri_b0")
+#: What the values of a map of labels stand for, from one up.
+_LABELS = {"mask": ["fibre"], "cells": ["tissue", "cell"], "ignored": ["dark", "bright"]}
 _SPELLINGS = {
     "fa": "FA",
     "fod": "FOD",
@@ -68,6 +76,39 @@ def title_of(name: str) -> str:
         return _MEANINGS[name][0]
     first, *rest = name.split("_")
     return " ".join([_SPELLINGS.get(first, first.capitalize()), *map(spelt, rest)])
+
+
+class Scale(NamedTuple):
+    """From a map's values to colours."""
+
+    colours: Pixels
+    low: float
+    high: float
+    unit: str
+
+    @property
+    def palette(self) -> Pixels:
+        """For `indices`, with black for no value at one end, and white for text at the other."""
+        inner = self.colours[np.linspace(0, 255, 254).round().astype(int)]
+        return np.concatenate([colours.GREY[:1], inner, colours.GREY[-1:]])
+
+    def indices(self, values: NDArray[Any], is_angle: bool) -> Pixels:
+        known = np.isfinite(values) & (values != 0)
+        values = (values - self.low) % 180 + self.low if is_angle else values
+        return colours.scaled(values, self.low, self.high).clip(1, 254) * known
+
+
+def scale_of(image: Pyramid, samples: Sequence[NDArray[Any]]) -> Scale:
+    """Maps of one quantity have one scale, whichever image they are of."""
+    quantity = re.sub("^dmri_|_in_[a-z]+$", "", image.name)
+    unit = _MEANINGS.get(image.name, _MEANINGS.get(quantity, ("", "")))[1]
+    if image.encoding.kind == "angle" and quantity.startswith("through_plane"):
+        return Scale(colours.SIGNED, -90, 90, "°")
+    if image.encoding.kind == "angle":
+        low = -90.0 if any((sample < 0).any() for sample in samples) else 0.0
+        return Scale(np.roll(colours.HUES, 128 * bool(low), 0), low, low + 180, "°")
+    low, high = (0.0, 1.0) if quantity in _FRACTIONS else colours.display_range(samples)
+    return Scale(colours.EVEN, min(low, 0.0), high, unit)
 
 
 @dataclass(frozen=True)
@@ -96,45 +137,37 @@ def is_drawable(image: Pyramid) -> bool:
     return image.encoding.channels is None or image.encoding.kind == "axis"
 
 
-def map_figure(image: Pyramid, views: list[SliceView], backdrop: Backdrop, flat: bool) -> Figure:
-    """`flat` says that directions lie in the plane of the section."""
+def map_figure(
+    image: Pyramid, views: list[SliceView], backdrop: Backdrop, flat: bool, fibre: Pyramid | None = None
+) -> Figure:
+    """`flat` says that directions lie in the plane of the section, and `fibre` where there are any."""
     title, kind, cuts = title_of(image.name), image.encoding.kind, cuts_of(image, views)
 
-    def coloured(images: list[Pixels]) -> Canvas:
-        parts = zip(cuts, images, backdrop.panels, strict=True)
-        return Canvas.of_views(title, [colours.over(c.on_page(i), scan) for c, i, scan in parts], views)
+    def coloured(images: list[Pixels], mask: Pyramid | None = None) -> Canvas:
+        pages = [c.on_page(i) for c, i in zip(cuts, images, strict=True)]
+        for page, known in zip(pages, cuts_of(mask, views) if mask else (), strict=False):
+            page[known.on_page(known.stored) == 0] = 0
+        return Canvas.of_views(title, list(map(colours.over, pages, backdrop.panels)), views)
 
     if kind == "axis":
         sheet = coloured([colours.direction_colour(c.stored[:3], flat) for c in cuts])
         sheet.direction_key(flat)
-    elif kind == "angle" and image.name.startswith("through_plane"):
-        elevations = [(image.decoded(c.stored) + 90) % 180 - 90 for c in cuts]
-        sheet = coloured(
-            [colours.SIGNED[colours.scaled(e, -90, 90)] * (e != 0)[..., None] for e in elevations]
-        )
-        sheet.colour_bar(-90, 90, "°", colours.SIGNED)
-    elif kind == "angle":
-        sheet = coloured([colours.angle_colour(image.decoded(c.stored)) for c in cuts])
-        sheet.colour_bar(0, 180, "°", colours.HUES)
+    elif image.name == "scale":
+        sheet = coloured([colours.label_colour(c.stored + 1) for c in cuts], fibre)
+        numbers = np.arange(1 + max(int(c.stored.max()) for c in cuts))
+        sheet.legend([str(n) for n in numbers], colours.label_colour(numbers + 1))
     elif kind == "label" and max(c.stored.max() for c in cuts) > 1:
         sheet = coloured([colours.label_colour(c.stored) for c in cuts])
+        names = _LABELS.get(image.name, [])
+        sheet.legend(names, colours.label_colour(np.arange(1, len(names) + 1)))
     elif kind == "label":
         panels = [c.on_page((c.stored != 0) * np.uint8(255)) for c in cuts]
         sheet = Canvas.of_views(title, panels, views, colours.GREY)
+        sheet.legend(_LABELS.get(image.name, ["yes"])[:1], colours.GREY[-1:, 0])
     else:
-        sheet = _scalar_sheet(image, cuts, views)
+        values = [image.decoded(c.stored) for c in cuts]
+        scale = scale_of(image, values)
+        panels = [c.on_page(scale.indices(v, kind == "angle")) for c, v in zip(cuts, values, strict=True)]
+        sheet = Canvas.of_views(title, panels, views, scale.palette)
+        sheet.colour_bar(scale.low, scale.high, scale.unit, blank="no value")
     return Figure(image.name, title, sheet.png())
-
-
-def _scalar_sheet(image: Pyramid, cuts: list[Cut], views: list[SliceView]) -> Canvas:
-    values = [image.decoded(c.stored) for c in cuts]
-    low, high = (
-        (0.0, 1.0)
-        if image.name.removeprefix("dmri_").removesuffix("_in_mri") in _FRACTIONS
-        else colours.display_range(values)
-    )
-    low = min(low, 0.0)
-    panels = [c.on_page(colours.scaled(v, low, high) * (v != 0)) for c, v in zip(cuts, values, strict=True)]
-    sheet = Canvas.of_views(title_of(image.name), panels, views, colours.HEAT)
-    sheet.colour_bar(low, high, _MEANINGS.get(image.name, ("", ""))[1])
-    return sheet

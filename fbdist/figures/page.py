@@ -18,7 +18,7 @@ from fbdist.figures.render import Camera
 from fbdist.figures.saving import new_figure, save_figure
 from fbdist.figures.sheet import round_below
 from fbdist.files.location import Location
-from fbdist.words import format_length
+from fbdist.words import format_length, format_number
 
 STILLS, MOVIES = ("png", "pdf", "svg"), ("gif", "webp", "mp4")
 #: The picture's longer side, and the strips above and below it, in inches.
@@ -84,9 +84,7 @@ def page(picture: Pixels, camera: Camera, keys: Keys, title: str, white: bool) -
         panel(left, 0.32, 1.1, 0.12).imshow(ramp.colours[None], aspect="auto")
         foot.text(left + 0.55, 0.48, f"{ramp.label:.26}", ha="center", va="bottom", **words)
         for at, value, side in ((left, ramp.low, "left"), (left + 1.1, ramp.high, "right")):
-            foot.text(
-                at, 0.28, f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}", ha=side, va="top", **words
-            )
+            foot.text(at, 0.28, format_number(value, 3), ha=side, va="top", **words)
     for n, (name, colour) in enumerate(list(keys.names.items())[:_MOST_NAMES]):
         left, bottom = 1.4 + 1.4 * len(keys.ramps) + 0.9 * (n // 4), 0.6 - 0.15 * (n % 4)
         foot.plot([left], [bottom], "s", color=colour / 255, markersize=5)

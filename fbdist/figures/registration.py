@@ -1,7 +1,5 @@
 """The picture of a registration."""
 
-import itertools
-
 import numpy as np
 
 from fbdist.figures.saving import new_figure, save_figure
@@ -28,15 +26,11 @@ def draw_overlay(target: Location, overlay: Overlay, noun: str) -> None:
         * reference.spacing
         / 1000
     )
-    longest_first = np.argsort(limits[0] - limits[1]).tolist()
-    planes = list(itertools.combinations(longest_first, 2))
+    planes = [(0, 1), (0, 2), (1, 2)]  # as the report's other pictures lie
     figure = new_figure(11, 0.6 + 2.8 * len(planes))
     for panels, plane in zip(figure.subplots(len(planes), 3, squeeze=False), planes, strict=True):
         cut = tuple(slice(None) if axis in plane else n for axis, n in enumerate(middle))
-        first, second, *shapes = (
-            values[cut].T if plane[0] < plane[1] else values[cut]
-            for values in (reference.values, scan.values, *outlines)
-        )
+        first, second, *shapes = (values[cut].T for values in (reference.values, scan.values, *outlines))
         x, y = (reference.spacing[a] / 1000 * np.arange(reference.values.shape[a]) for a in plane)
         chequer = (np.indices(first.shape) // max(1, int(np.ptp(sample[:, plane[0]])) // _TILES)).sum(0) % 2
         views = (
@@ -49,7 +43,7 @@ def draw_overlay(target: Location, overlay: Overlay, noun: str) -> None:
             if outline is not None and min(outline.shape) > 1 and 0 < outline.sum() < outline.size:
                 panel.contour(x, y, outline, [0.5], colors="tab:orange", linewidths=0.9)
             panel.set(aspect="equal", xlabel=f"{'xyz'[plane[0]]} (mm)", ylabel=f"{'xyz'[plane[1]]} (mm)")
-            panel.set(xlim=limits[:, plane[0]], ylim=limits[:, plane[1]])
+            panel.set(xlim=limits[:, plane[0]], ylim=limits[::-1, plane[1]])
             panel.set_title(title if plane == planes[0] else "", fontsize=10)
     dice, information = overlay.agreement
     figure.suptitle(f"Registration: Dice {dice:.3f}, normalised mutual information {information:.2f}")

@@ -4,7 +4,9 @@ import io
 from typing import Any
 
 from fbdist.files.location import Location
-from fbdist.words import printable
+from fbdist.words import printable, shortened
+
+_LEGEND_LETTERS = 28
 
 
 def new_figure(width: float, height: float, dpi: float = 110) -> Any:
@@ -27,6 +29,11 @@ def save_figure(figure: Any, target: Location) -> None:
 
     for text in figure.findobj(Text):
         text.set_text(printable(text.get_text()))
+    for panel in figure.axes:  # users' names stand here, and a long one would squeeze the panels to nothing
+        letters = int(11 * figure.get_figwidth() / panel.get_gridspec().ncols) if panel.get_gridspec() else 99
+        panel.title.set_text("\n".join(shortened(line, letters) for line in panel.get_title().split("\n")))
+        for text in panel.get_legend().get_texts() if panel.get_legend() else ():
+            text.set_text(shortened(text.get_text(), _LEGEND_LETTERS))
     picture = io.BytesIO()
     options: dict[str, Any] = {"metadata": {"Software": None}, "pil_kwargs": {"compress_level": 3}}
     kind = target.name.rpartition(".")[2].lower()

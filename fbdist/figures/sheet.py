@@ -9,14 +9,16 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageFont
 
 from fbdist.figures.colours import Pixels, direction_colour
 from fbdist.figures.slices import SliceView
-from fbdist.words import format_length
+from fbdist.words import format_length, format_number, shortened
 
 MARGIN, _HEAD, _FOOT, _LEAST_WIDTH, _LEAST_PANEL = 14, 56, 62, 560, 170
 _BAR_WIDTH, _KEY_SIDE = 200, 48
+_AXIS_COLOURS = ("#ff5555", "#55ff55", "#7799ff")
 
 
 @dataclass(frozen=True)
@@ -46,14 +48,15 @@ def round_below(value: float) -> float:
 
 def view_label(view: SliceView) -> str:
     down, across = ("zyx"[axis] for axis in view.axes)
-    return f"{across}→ {down}↓  {'zyx'[view.normal]} = {format_length(round(view.focus[view.normal], 6))}"
+    place = round(view.focus[view.normal], 1 - math.floor(math.log10(view.pixel_um))) + 0.0
+    return f"{across}→ {down}↓  {'zyx'[view.normal]} = {format_length(place)}"
 
 
 class Canvas:
     """A canvas. With a palette it takes images of one channel, which are a third of the work to encode."""
 
     def __init__(self, width: int, height: int, palette: Pixels | None = None) -> None:
-        self._palette = palette
+        self._palette, self._lefts = palette, [MARGIN]
         self.image = Image.new("RGB" if palette is None else "L", (width, height))
         self._draw = ImageDraw.Draw(self.image)
 
@@ -70,7 +73,8 @@ class Canvas:
             [MARGIN, *(max(panel.shape[1], _LEAST_PANEL) + MARGIN for panel in panels)]
         ).tolist()
         sheet = cls(max(lefts[-1], _LEAST_WIDTH), _HEAD + max(map(len, panels)) + _FOOT, palette)
-        sheet.text(MARGIN, 20, title, size=16)
+        sheet._lefts = lefts
+        sheet.text(MARGIN, 20, shortened(title, sheet.image.width // 8), size=16)
         for left, panel, label in zip(lefts[:-1], panels, labels, strict=True):
             sheet.text(left, _HEAD - 11, label)
             sheet.paste(panel, left, _HEAD)
@@ -95,24 +99,44 @@ class Canvas:
         self._draw.rectangle((MARGIN, y - 2, right - 1, y + 2), "white")
         self.text(right + 8, y, format_length(length_um))
 
-    def colour_bar(self, low: float, high: float, unit: str = "", colours: Pixels | None = None) -> None:
-        """In the sheet's palette, unless `colours` are given."""
-        ramp = np.linspace(0, 255, _BAR_WIDTH).astype(np.uint8)
+    def colour_bar(self, low: float, high: float, unit: str = "", blank: str = "") -> None:
+        """In the sheet's palette. With `blank`, its ends are kept for what has no value, and for text."""
+        ramp = np.linspace(bool(blank), 255 - bool(blank), _BAR_WIDTH).astype(np.uint8)
         left, y = self.image.width - MARGIN - _BAR_WIDTH, self.image.height - _FOOT + 16
-        self.paste(np.repeat((ramp if colours is None else colours[ramp])[None], 12, 0), left, y)
-        self.text(left, y + 24, f"{low:.4g}{unit}")
-        self.text(left + _BAR_WIDTH, y + 24, f"{high:.4g}{unit}", "rm")
+        self.paste(np.repeat(ramp[None], 12, 0), left, y)
+        self.text(left, y + 24, f"{format_number(low)}{unit}")
+        self.text(left + _BAR_WIDTH, y + 24, f"{format_number(high)}{unit}", "rm")
+        self.text(left - 12, y + 6, blank and f"black: {blank}", "rm")
+
+    def legend(self, names: Sequence[str], colours: Pixels) -> None:
+        right, y = self.image.width - MARGIN, self.image.height - _FOOT // 2
+        for name, colour in reversed(list(zip(names, colours, strict=True))):
+            self.text(right, y, name, "rm")
+            right -= round(font(13).getlength(name)) + 17
+            self.paste(np.broadcast_to(colour, (12, 12, *colour.shape)).copy(), right, y - 6)
+            right -= 12
 
     def direction_key(self, flat: bool) -> None:
-        """A wheel of in-plane directions, or a ball of directions seen along z."""
+        """A wheel of in-plane directions, or the colours of the axes."""
+        if not flat:
+            self.legend(["along x", "y", "z"], direction_colour(np.eye(3), False))
+            return
         y, x = np.mgrid[-1 : 1 : _KEY_SIDE * 1j, -1 : 1 : _KEY_SIDE * 1j]
         radius = np.hypot(x, y)
-        edge = np.minimum(1 - radius, radius - 0.4 if flat else 1) * _KEY_SIDE / 2
-        colour = direction_colour(np.stack([x, y, np.sqrt((1 - radius**2).clip(0))]), flat)
+        edge = np.minimum(1 - radius, radius - 0.4) * _KEY_SIDE / 2
+        colour = direction_colour(np.stack([x, y, 0 * x]), flat)
         left, top = self.image.width - MARGIN - _KEY_SIDE, self.image.height - (_FOOT + _KEY_SIDE) // 2
         self.paste((colour * edge.clip(0, 1)[..., None]).astype(np.uint8), left, top)
-        words = "hue: direction in the plane" if flat else "red x, green y, blue z"
-        self.text(left - 10, top + _KEY_SIDE // 2, words, "rm")
+        self.text(left - 10, top + _KEY_SIDE // 2, "hue: direction in the plane", "rm")
+
+    def triad(self, panel: int, axes: NDArray[np.float64]) -> None:
+        """Where x, y and z point in a panel whose `axes` are across, down and toward the eye."""
+        middle = np.array([self._lefts[panel] + 44, _HEAD + 34])
+        for name, arm, colour in zip("xyz", axes[:2].T, _AXIS_COLOURS, strict=True):
+            self._draw.line([*middle, *(middle + 30 * arm)], "black", 6)
+            self._draw.line([*middle, *(middle + 30 * arm)], colour, 2)
+            x, y = middle + arm * (30 + 9 / max(np.hypot(*arm), 0.1))
+            self._draw.text((x, y), name, colour, font(13), "mm", stroke_width=2, stroke_fill="black")
 
     def png(self) -> bytes:
         image, file = self.image.copy(), io.BytesIO()

@@ -14,6 +14,7 @@ from fbdist.figures.pyramid import Pyramid
 from fbdist.figures.sampling import StreamlineSample
 from fbdist.figures.sheet import Canvas, Figure
 from fbdist.figures.slices import Point, SliceView, orthogonal_views
+from fbdist.geometry.grid import Grid
 from fbdist.storage.streamlines import StreamlineStore
 
 _MOST_SEGMENTS = 50_000
@@ -21,23 +22,35 @@ _DETAIL_VOXELS, _SLAB_VOXELS = 128, 2.5
 
 
 def overview(name: str, store: StreamlineStore, sample: StreamlineSample, flat: bool) -> Figure:
-    """The sample from two sides, or from above if it lies in a section."""
+    """The sample from two sides, or from above in each of a few sections."""
     segments = Segments.of(sample.points, sample.counts, 1 + len(sample.points) // _MOST_SEGMENTS)
-    poses = [np.eye(3)] if flat else _poses(segments.starts)
+    parts = _sections(segments, store.grid) if flat else {"": segments, " ": segments}
+    poses = [np.eye(3)] * len(parts) if flat else _poses(segments.starts)
     seen = np.einsum("pij,nj->pin", poses, np.concatenate([segments.starts, segments.ends]))
     lows, sizes = seen.min(2), np.maximum(np.ptp(seen, axis=2), 8 * store.grid.vox_um)
     pixel_um = max(
         sizes[:, 0].sum() / 1260, sizes[:, 1].max() / 620, min(store.grid.vox_um / 5, sizes.max() / 260)
     )
     panels = []
-    for axes, low, size in zip(poses, lows, sizes, strict=True):
+    for part, axes, low, size in zip(parts.values(), poses, lows, sizes, strict=True):
         camera, corner = (axes / pixel_um).astype(np.float32), (low @ axes).astype(np.float32)
         shape = int(size[1] / pixel_um) + 4, int(size[0] / pixel_um) + 4
-        panels.append(_onto(None, draw(segments, camera, corner, shape, flat)))
+        panels.append(_onto(None, draw(part, camera, corner, shape, flat)))
     title = f"{title_of(name)}: {len(sample.counts):,} of {store.totals[:, 0].sum():,}"
-    sheet = Canvas.of_panels(title, panels, ["x→ y↓"] if flat else ["", ""], pixel_um)
+    sheet = Canvas.of_panels(title, panels, list(parts), pixel_um)
+    for number, axes in enumerate([] if flat else poses):
+        sheet.triad(number, axes)
     sheet.direction_key(flat)
     return Figure(name, f"{title}, coloured by direction{'' if flat else ', from two sides'}", sheet.png())
+
+
+def _sections(segments: Segments, grid: Grid) -> dict[str, Segments]:
+    """The first, middle and last that hold any, by label. Drawn over each other, they would seem to cross."""
+    numbers = np.rint(segments.starts[:, 2] / grid.voxel_um[0]).astype(int)
+    found = np.unique(numbers).tolist() or [0]
+    label = f"  section {{}} of {grid.shape[0]}" * (grid.shape[0] > 1)
+    chosen = found[0], found[len(found) // 2], found[-1]
+    return {"x→ y↓" + label.format(n + 1): segments.selected(numbers == n) for n in chosen}
 
 
 def _poses(points: Floats) -> list[NDArray[np.float64]]:

@@ -17,6 +17,12 @@ from fbdist.files.streams import RangeReader, sink
 #: An upload may have 10,000 parts, so parts grow by their first size after every 500.
 _PART_BYTES, _MOST_PART_BYTES = 8 * 2**20, 32 * 2**20
 _PAGE = 1000
+_WEB_TYPES = {
+    "html": "text/html; charset=utf-8",
+    "js": "text/javascript; charset=utf-8",
+    "css": "text/css",
+    "wasm": "application/wasm",
+}
 #: A listing of more pages is cut into ranges of keys, of which so many are listed at once.
 _PAGES_IN_TURN, _LISTERS = 3, 16
 #: S3 copies no larger object in one request.
@@ -190,7 +196,8 @@ class _Upload:
 
 def _content_type(key: str) -> dict[str, str]:
     """So that a browser shows a report, and does not download it."""
-    return {"ContentType": "text/html; charset=utf-8"} if key.endswith(".html") else {}
+    kind = _WEB_TYPES.get(key.rpartition(".")[2])
+    return {"ContentType": kind} if kind else {}
 
 
 @contextlib.contextmanager

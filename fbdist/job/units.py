@@ -57,7 +57,7 @@ def parse_length(text: Any, allow_vox: bool = True) -> Length:
     return Length(value, unit)
 
 
-def _parse_bytes(text: Any) -> int:
+def parse_bytes(text: Any) -> int:
     value, unit = _split(text, "2 GiB")
     if unit.lower() not in _BYTES_PER or value <= 0:
         raise ValueError(f'{text!r} is not an amount of memory. Write it like "2 GiB" or "512 MiB".')
@@ -96,7 +96,7 @@ PhysicalSize = Annotated[
 ]
 Bytes = Annotated[
     int,
-    PlainValidator(_parse_bytes),
+    PlainValidator(parse_bytes),
     PlainSerializer(lambda count: format_bytes(count, 15)),
     WithJsonSchema({"type": "string", "format": "memory"}),
 ]

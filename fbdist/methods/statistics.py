@@ -62,6 +62,11 @@ class Sample:
         low, high = self.values[ends]
         return float(low + (high - low) * (place % 1))
 
+    @property
+    def spread(self) -> float:
+        """The standard deviation, or that of a normal distribution with the same quartiles if it is less."""
+        return min(self.deviation, (self.quantile(0.75) - self.quantile(0.25)) / 1.349)
+
     def summary(self) -> list[float | None]:
         """The values that `SUMMARY` names."""
         if not self.size:
@@ -69,12 +74,15 @@ class Sample:
         return [self.mean, self.deviation, *map(self.quantile, (0.25, 0.5, 0.75))]
 
     def density(self, low: float, high: float, bins: int = 200) -> tuple[Doubles, Doubles]:
-        """A Gaussian kernel estimate at the centres of bins, by Scott's rule, mirrored at both ends."""
+        """A Gaussian kernel estimate at the centres of bins, mirrored at both ends.
+
+        Its width is by Scott's rule, but from the quartiles if that is less, so that outliers do not blur it.
+        """
         from scipy.ndimage import gaussian_filter1d
 
         counts, edges = np.histogram(self.values, bins, (low, high), weights=self.counts)
         side = (high - low) / bins
-        width = np.clip(self.deviation * self.size**-0.2 / side, 0.01, bins) if self.size else 1
+        width = np.clip(self.spread * self.size**-0.2 / side, 0.01, bins) if self.size else 1
         return edges[:-1] + side / 2, gaussian_filter1d(counts, width) / max(1, self.size) / side
 
 

@@ -1,1 +1,1 @@
-"""The HTML report and the viewer."""
+"""The HTML report."""

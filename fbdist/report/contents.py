@@ -44,7 +44,7 @@ class ResultContents:
         stores = [p for p in top if p.endswith(".zarr") and not p.endswith(SUFFIX)]
         stores.sort(key=lambda path: not path.startswith("streamlines"))
         return cls(
-            Pyramid("scan", _levels(volume, region), Encoding(volume.dtype.name)) if volume else None,
+            scan_of(volume, region) if volume else None,
             {pyramid.name: pyramid for pyramid in side_by_side(_pyramid_of, layers)},
             {path.removesuffix(".zarr"): StreamlineStore.open(folder / path) for path in stores},
             _files(folder, paths, "figures", ".png"),
@@ -63,6 +63,10 @@ class ResultContents:
         """The frame in which the result is shown."""
         first = self.scan or next(iter(self.images.values()), None)
         return first.grid if first else None
+
+
+def scan_of(volume: Volume, region: Region | None = None) -> Pyramid:
+    return Pyramid("scan", _levels(volume, region), Encoding(volume.dtype.name))
 
 
 def _pyramid_of(layer: Layer) -> Pyramid:

@@ -24,17 +24,19 @@ def write_report(plan: JobPlan, summary: dict[str, Any]) -> None:
         summary["warnings"].append(f"{REPORT} was not written: {error}. The result itself is complete.")
 
 
-def write_index(root: Location, scans: list[dict[str, Any]]) -> None:
+def write_index(root: Location, scans: list[dict[str, Any]], when: str = "", error: str = "") -> None:
     """`index.html` in `root`. Each scan has "name", "status", "message" and "folder", relative to `root`."""
     rows = []
     for scan in scans:
         name, status = scan["name"], scan["status"]
-        if status == "done" and scan.get("folder"):
+        if status in ("done", "gone") and scan.get("folder"):
             folder = quote(str(scan["folder"]), errors="surrogateescape")
             name = tag("a", name, href=f"./{folder}/{REPORT}")
         rows.append([name, tag("span", status, class_=status), scan.get("message") or ""])
     done = sum(scan["status"] == "done" for scan in scans)
-    header = tag(
-        "header", tag("h1", root.name), tag("p", f"fbdist sweep · {done:,} of {len(scans):,} scans done")
+    line = filter(None, ["fbdist sweep", when, f"{done:,} of {len(scans):,} scans done"])
+    header = tag("header", tag("h1", root.name), tag("p", " · ".join(line)))
+    failure = [tag("p", f"This sweep failed, and the rows are of an earlier one. {error}", class_="warning")]
+    (root / "index.html").write_bytes(
+        document(root.name, header, *failure * bool(error), table(["Scan", "Status", "Note"], rows))
     )
-    (root / "index.html").write_bytes(document(root.name, header, table(["Scan", "Status", "Note"], rows)))

@@ -57,7 +57,9 @@ class Pictures:
 
     def _map(self, image: Pyramid) -> Iterator[Figure]:
         if same_frame(image.grid, self._grid):
-            yield map_figure(image, self._views, self._backdrop, self._flat)
+            yield map_figure(
+                image, self._views, self._backdrop, self._flat, self._contents.images.get("mask")
+            )
         else:
             middle = self._focus_of(image)
             views = views_within_budget([image], image.grid, middle, image.grid.shape[0] == 1)

@@ -21,9 +21,24 @@ from fbdist.stages.tracking.stitch import ENDED, REJECTED
 from fbdist.storage.folder import REPORT_FIGURES, ResultFolder
 from fbdist.storage.record import Record
 from fbdist.storage.tally import under
-from fbdist.words import format_length, format_seconds, format_sides
+from fbdist.words import format_length, format_number, format_seconds, format_sides
 
 _ORDER = ("Streamlines", "Slices", "FODs", "Analysis", "Tables", "More maps", "Run", "Methods")
+_ABOUT = {
+    "Slices": [
+        "Colour gives the fibres' direction. Before you trust it, check that it follows what you see in the "
+        "scan, and that the mask holds the fibres and little else."
+    ],
+    "FODs": [
+        "An FOD, or fibre orientation distribution, says how much fibre runs in each direction within one "
+        "cell of many voxels. One lobe pair is a straight bundle, a wide one fans out, and several cross."
+    ],
+    "More maps": [
+        "FA is 0 where the image changes alike in all directions, and nears 1 along fibres, but also along "
+        "edges. Confidence, from 0 to 1, says how clearly one direction stands out from the next best; it "
+        "does not say that what runs that way is an axon."
+    ],
+}
 _MOST_ROWS, _MOST_COLUMNS, _TABLE_BYTES = 12, 24, 2**16
 _MOST_EMBEDDED_BYTES = 24 * 2**20
 #: Drawn at once from an object store, whose delays would otherwise add up.
@@ -65,8 +80,13 @@ def report(plan: JobPlan, summary: dict[str, Any]) -> bytes:
         f"{folder.location.name} · fbdist",
         _header(plan, summary),
         tag("nav", *links),
-        *(tag("p", warning, class_="warning") for warning in summary["warnings"]),
-        *(tag("section", tag("h2", h, id=str(n)), *parts[h]) for n, h in enumerate(headings)),
+        *_verdict(plan, summary),
+        *(
+            tag(
+                "section", tag("h2", h, id=str(n)), *(tag("p", text) for text in _ABOUT.get(h, ())), *parts[h]
+            )
+            for n, h in enumerate(headings)
+        ),
         stamp=_stamp(records),
     )
 
@@ -126,6 +146,18 @@ def _header(plan: JobPlan, summary: dict[str, Any]) -> Html:
     )
 
 
+def _verdict(plan: JobPlan, summary: dict[str, Any]) -> Iterator[Html]:
+    count = len(summary["warnings"])
+    if count:
+        yield tag("p", f"Finished, with {count} warning{'s' * (count > 1)}.", class_="verdict")
+    else:
+        yield tag("p", "Finished, no warnings.", class_="verdict done")
+    yield from (tag("p", warning, class_="warning") for warning in summary["warnings"])
+    for stage in (stage for stage in plan.stages if stage.gives_verdict):
+        for text in summary["stages"][stage.name]["findings"]:
+            yield tag("p", f"{title_of(stage.name)}: {text}", class_="finding")
+
+
 def _endings(summary: dict[str, Any]) -> Iterator[Html]:
     for name, stage in summary["stages"].items():
         for prefix, heading in ((ENDED, "Why streamlines ended"), (REJECTED, "Seeds rejected, by cause")):
@@ -136,6 +168,8 @@ def _endings(summary: dict[str, Any]) -> Iterator[Html]:
             }
             if counts:
                 yield tag("h3", heading if name == "tracking" else f"{heading} ({name})")
+                if prefix == ENDED:
+                    yield tag("p", "A streamline grows both ways from its seed, and each end counts.")
                 yield bars(counts, (f"{count:,}" for count in counts.values()))
 
 
@@ -166,7 +200,7 @@ def _table_preview(folder: ResultFolder, path: str) -> list[Html]:
 
 def _short(cell: str) -> str:
     try:
-        return f"{float(cell):.5g}" if "." in cell and len(cell) > 8 else cell
+        return format_number(float(cell), 5) if "." in cell and len(cell) > 8 else cell
     except ValueError:
         return cell
 

@@ -10,20 +10,16 @@ from numpy.typing import NDArray
 from fbdist.errors import InputError
 from fbdist.figures import colours
 from fbdist.figures.colours import Pixels
-from fbdist.figures.maps import title_of
+from fbdist.figures.maps import ANATOMY, scale_of, title_of
 from fbdist.figures.page import Keys, Ramp
-from fbdist.figures.pyramid import Pyramid
-from fbdist.figures.render import Doubles
 from fbdist.figures.slices import SliceView, cut
-from fbdist.geometry.box import Box, three
+from fbdist.geometry.box import three
 from fbdist.geometry.grid import Grid
 from fbdist.scenes.request import Request
-from fbdist.scenes.sources import Sources
+from fbdist.scenes.sources import Sources, carried_values
 
 #: The most that is decoded for one plane, the most planes of a slab, and the most voxels that one may hold.
 _PLANE_BYTES, _SLAB_PLANES, _MOST_VOXELS = 2**32, 48, 2**28
-#: Images that show anatomy, and so are grey.
-_GREY = ("scan", "dmri_b0")
 #: How much of a map, and of a label within its outline, shows where it lies over another image.
 _OPACITY, _TINT = 0.7, 0.2
 
@@ -31,19 +27,6 @@ _OPACITY, _TINT = 0.7, 0.2
 def _points(view: SliceView) -> NDArray[np.float64]:
     """(row, column, xyz) of the view's pixels."""
     return np.stack(np.broadcast_arrays(*np.ix_(*view.places()))[::-1], -1).squeeze(view.normal)
-
-
-def values_at(image: Pyramid, points_um: Doubles) -> NDArray[np.float32]:
-    """The nearest voxels (channel, ...), or zero beyond the image. It reads the box around the points."""
-    index = np.floor(image.grid.index_xyz(points_um)[..., ::-1] + 0.5).astype(np.int64)
-    inside = ((index >= 0) & (index < image.grid.shape)).all(-1)
-    out = np.zeros((image.encoding.channels or 1, *inside.shape), np.float32)
-    if inside.any():
-        found = index[inside]
-        box = Box(three(found.min(0).tolist()), three((found.max(0) + 1).tolist()))
-        voxels = image.levels[0].read(box).reshape(len(out), *box.shape)
-        out[:, inside] = image.decoded(voxels[(slice(None), *(found - box.start).T)])
-    return out
 
 
 class Painter:
@@ -74,11 +57,7 @@ class Painter:
     def _plane(self, name: str, view: SliceView) -> NDArray[np.float32]:
         image, transform = self.sources.image(name), self.sources.transform_of(name)
         if transform:
-            values = values_at(image, transform.to_reference(_points(view)))
-            if image.encoding.kind == "axis":
-                middle = transform.to_reference(view.focus[None, ::-1])
-                values = np.tensordot(transform.jacobians(middle)[0], values[:3], 1).astype(np.float32)
-            return values
+            return carried_values(image, transform, _points(view))
         if view.box(image.levels[-1].grid).size > _MOST_VOXELS:
             raise InputError(f"{name}: has no coarser level, and is too large to show whole. Give a box.")
         found = cut(image, view, _PLANE_BYTES)
@@ -120,15 +99,14 @@ class Painter:
             labels = values[0].astype(np.int64)
             edges = _outline(labels, self._line_pixels(view))
             return colours.label_colour(labels), np.where(edges, 1, known * (_TINT if is_over else 1))
-        is_grey = name in _GREY and not is_over
-        ramp = colours.GREY if is_grey else colours.HUES if kind == "angle" else colours.EVEN
-        usual = (-90, 90) if np.nanmin(values, initial=0) < 0 else (0, 180)
-        is_new = all(each.label != title_of(name) for each in self.keys.ramps)
-        low, high = self._limits.setdefault(
-            name, usual if kind == "angle" else colours.display_range([values])
-        )
-        if is_new and not is_grey:
+        is_grey, scale = name in ANATOMY and not is_over, scale_of(image, [values])
+        ramp = colours.GREY if is_grey else scale.colours
+        usual = (scale.low, scale.high) if kind == "angle" else colours.display_range([values])
+        low, high = self._limits.setdefault(name, usual)
+        if not is_grey and all(each.label != title_of(name) for each in self.keys.ramps):
             self.keys.ramps.append(Ramp(title_of(name), ramp, low, high))
+        if kind == "angle":
+            values = (values - scale.low) % 180 + scale.low
         return ramp[colours.scaled(values[0], low, high)], known * (_OPACITY if is_over else 1)
 
     def _regions(self, view: SliceView) -> list[tuple[str, NDArray[np.bool_]]]:

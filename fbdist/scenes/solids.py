@@ -15,9 +15,8 @@ from fbdist.figures.page import Keys, Ramp
 from fbdist.figures.render import Doubles, Surface, Tubes
 from fbdist.figures.slices import SliceView
 from fbdist.job.section import suggestion
-from fbdist.scenes.planes import values_at
 from fbdist.scenes.request import Request
-from fbdist.scenes.sources import Sources
+from fbdist.scenes.sources import Sources, values_at
 from fbdist.stages.analysis.selection import Selection
 from fbdist.stages.export.files import columns_of
 from fbdist.stages.regions.lookup import Sampler

@@ -60,7 +60,7 @@ def contact_sheet(preview: Preview) -> bytes:
     )
     sheet.text(MARGIN, head - _LEGEND // 2, f"The first place: {legend}", size=16)
     if quality:
-        sheet.paste(np.repeat(colours.HEAT[None], 8, 0), MARGIN, head - 12)
+        sheet.paste(np.repeat(colours.EVEN[None], 8, 0), MARGIN, head - 12)
     for j, row in enumerate(rows):
         for i, cell in enumerate(row):
             left, top = MARGIN + i * across, head + j * down
@@ -132,5 +132,6 @@ def _panels(cell: Cell, scan: Pixels, flat: bool) -> Iterator[Pixels]:
         return
     yield colours.over(colours.direction_colour(cell.field.directions[:, 0], flat), scan)
     if name := _quality(cell):
-        yield colours.HEAT[colours.scaled(cell.field.maps[name][0], 0, FRACTION_UNIT)]
+        values = cell.field.maps[name][0]
+        yield colours.EVEN[colours.scaled(values, 0, FRACTION_UNIT)] * (values != 0)[..., None]
     yield (cell.field.maps["mask"][0] != 0) * np.uint8(255)

@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 from fbdist.methods.statistics import Sample, compare
+from fbdist.stages.analysis.summaries import _range
 
 
 @pytest.mark.parametrize(("size", "digits"), [(40, 9), (500, 1), (20_000, 2)])
@@ -30,6 +31,14 @@ def test_summaries_agree_with_numpy_and_the_density_with_scipy():
     assert sample.summary() == pytest.approx(truth)
     places, density = sample.density(0, 1)
     assert density == pytest.approx(stats.gaussian_kde(values)(places), abs=0.03)
+
+
+def test_a_few_outliers_leave_the_curves_median_where_the_table_has_it():
+    random = np.random.default_rng(0)
+    sample = Sample.of([1 + random.exponential(0.33, 2000), random.uniform(50, 3000, 40)])
+    places, density = sample.density(*_range([sample]))
+    median = places[np.searchsorted(np.cumsum(density) * np.diff(places)[0], 0.5)]
+    assert median == pytest.approx(sample.quantile(0.5), abs=0.03)
 
 
 def test_samples_of_a_whole_brain_and_constant_samples_can_be_tested():

@@ -15,11 +15,12 @@ from fbdist.job.model import Job
 from fbdist.job.section import OrientationSection
 from fbdist.methods.field import Field, stored_directions
 from fbdist.modalities.table import MODALITIES
-from fbdist.report.viewer.opening import open_viewer
+from fbdist.scenes.sources import Sources
 from fbdist.stages.ingest.planner import plan_volume
 from fbdist.stages.modality import Modality
 from fbdist.storage.folder import ResultFolder
 from fbdist.storage.layer import Encoding
+from fbdist.viewer.scene import Scene
 
 
 class Dial(OrientationSection):
@@ -77,7 +78,6 @@ def test_a_new_modality_gets_all_else_for_free(dial, tmp_path):
     assert np.allclose(nibabel.load(tmp_path / "out/exports/turn.nii.gz").dataobj, np.pi / 6)
     assert "Directions were read off a dial." in (tmp_path / "out/report.html").read_text()
     assert list((tmp_path / "out/figures/report").glob("turn*.png"))
-    with mock.patch("fbdist.report.viewer.opening.Viewer", lambda scene, *_: scene):
-        scene = open_viewer(ResultFolder(Location.parse(tmp_path / "out")), 0)
+    scene = Scene(Sources(ResultFolder(Location.parse(tmp_path / "out"))))
     assert {"turn", "directions", "streamlines"} <= {layer["name"] for layer in scene.state("")["layers"]}
     assert "degrees_per_grey" in cli("run", job, "--set", "orientation.degrees=1").err

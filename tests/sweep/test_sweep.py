@@ -128,3 +128,19 @@ def test_a_missing_inbox_is_refused(inbox):
         "sweep", inbox / "typo", "--job", inbox.parent / "template.yaml", "--output", inbox.parent / "r"
     )
     assert outcome.status == 2 and "typo" in outcome.err
+
+
+def test_the_page_keeps_warnings_and_scans_that_left_and_tells_of_a_sweep_that_failed(inbox):
+    page, run = inbox.parent / "root/index.html", inbox.parent / "root/b/run.json"
+    sweep(inbox)
+    run.write_text(json.dumps(json.loads(run.read_text()) | {"warnings": ["The mask is odd."]}))
+    (inbox / "a.1.tif").unlink()
+    for _ in range(2):
+        assert sweep(inbox)[1] == {"b": "unchanged"}
+        assert "The mask is odd." in page.read_text() and "./a.1/report.html" in page.read_text()
+    assert time.strftime("· %Y-", time.gmtime()) in page.read_text()
+    inbox.rename(inbox.parent / "unmounted")
+    assert sweep(inbox)[0].status == 2 and "This sweep failed" in page.read_text()
+    assert not json.loads((page.parent / "sweep.json").read_text())["ok"]
+    (inbox.parent / "unmounted").rename(inbox)
+    assert sweep(inbox)[0].status == 0 and "This sweep failed" not in page.read_text()

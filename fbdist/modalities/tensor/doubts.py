@@ -195,5 +195,5 @@ def _of_background(
         key = "min_intensity" if ground.shade == "dark" else "max_intensity"
         yield (
             f"About {share:.0%} of the streamlines' length lies in the {ground.shade} background, where it "
-            f"follows noise or the holder. Leave that out, as with mask.{key}: {ground.level:.4g}."
+            f"follows noise or the holder. Leave that out, as with mask.{key}: {ground.level:.5g}."
         )

@@ -64,6 +64,7 @@ class AtlasFit(NamedTuple):
 
 class RegisterAtlas(ResultStage[AtlasFit], WholeStage):
     name, result, may_refuse = "atlas_registration", AtlasFit, True
+    gives_verdict = True
 
     def __init__(
         self,

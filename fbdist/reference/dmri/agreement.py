@@ -46,6 +46,7 @@ class Agreement(ResultStage[Verdict]):
     """All models are judged on the same voxels: those in which each of them can be compared."""
 
     name, result = "comparison_agreement", Verdict
+    gives_verdict = True
 
     def __init__(
         self,

@@ -53,6 +53,7 @@ class AngularDifference(BlockStage):
     """Each of our voxels meets the nearest of theirs, whose direction is first turned into our frame."""
 
     name = "angular_difference"
+    gives_verdict = True
 
     def __init__(
         self,

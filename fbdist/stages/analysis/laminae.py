@@ -19,6 +19,7 @@ from fbdist.stages.draft import Draft
 from fbdist.stages.modality import Stacking
 from fbdist.stages.orientation.directions import Directions
 from fbdist.stages.sources import Region
+from fbdist.words import format_number
 
 #: A box's side, in a volume and in a section; how many are measured, and how many are looked into for that.
 _SIDE, _FLAT_SIDE, _BOXES, _TRIED_BOXES = 160, 2048, 8, 32
@@ -138,7 +139,7 @@ class MeasureLaminae(ResultStage[Sheets]):
                 lines.append(f"{name} shows no laminae, as {sheets.lack}")
                 continue
             rows = [dict(zip(_HEADER[2:], row, strict=True)) for row in sheets.rows]
-            thick = " and ".join(f"{row['thickness_um']:.3g}" for row in rows if row["thickness_um"])
+            thick = " and ".join(format_number(row["thickness_um"], 3) for row in rows if row["thickness_um"])
             lines.append(
                 f"{name} has laminae {thick} µm thick, inclined by {rows[0]['inclination_deg']:.0f}°"
             )

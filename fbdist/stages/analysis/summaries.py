@@ -4,7 +4,7 @@ from fbdist.engine.stage import Stage
 from fbdist.figures import analysis as figures
 from fbdist.files.tables import rounded, write_table
 from fbdist.methods.statistics import SUMMARY, Sample
-from fbdist.stages.analysis.samples import NOT_INDEPENDENT, WHOLE, Samples, write_comparison
+from fbdist.stages.analysis.samples import NOT_INDEPENDENT, Samples, write_comparison
 from fbdist.stages.draft import Draft
 from fbdist.storage.tally import Tally
 
@@ -29,7 +29,7 @@ class SummariseBundles(Stage):
             samples = self.samples.by_region(of, quantity)
             rows += [[of, quantity, name, s.size, *rounded(s.summary())] for name, s in samples.items()]
             label = quantity.replace("_um", " (µm)").replace("_", " ")
-            low, high = _range(samples[WHOLE])
+            low, high = _range([sample for sample in samples.values() if sample.size])
             panels[f"{label} of {of}"] = {name: _curve(sample, low, high) for name, sample in samples.items()}
         write_table(self.table, ["of", "quantity", "region", "n", *SUMMARY], rows)
         figures.draw_densities(self.figure, panels)
@@ -41,9 +41,11 @@ def _curve(sample: Sample, low: float, high: float) -> figures.Curve:
     return (places, density) if sample.size > 1 else (places[:0], density[:0])
 
 
-def _range(sample: Sample) -> tuple[float, float]:
+def _range(samples: list[Sample]) -> tuple[float, float]:
     """Without the far tail, in which a few near-loops have huge tortuosity."""
-    low, high = (sample.quantile(0), sample.quantile(0.99)) if sample.size else (0, 1)
+    low = min((sample.quantile(0) for sample in samples), default=0)
+    tails = (min(s.quantile(0.99), max(s.quantile(0.9), s.quantile(0.75) + 6 * s.spread)) for s in samples)
+    high = max(tails, default=1)
     return low, max(high, low + 1e-3 * max(abs(low), 1))
 
 

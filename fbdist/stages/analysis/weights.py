@@ -21,6 +21,7 @@ from fbdist.stages.draft import Draft
 from fbdist.storage.layer import Encoding, Layer
 from fbdist.storage.streamlines import PIECE_POINTS, StreamlineStore
 from fbdist.storage.values import StreamlineValues
+from fbdist.words import format_number
 
 _CELL_BYTES, _STREAMLINE_BYTES, _OTHER_BYTES = 260, 8, 64 * PIECE_POINTS
 _STEPS_PER_CELL, _SIDE = 8, 64
@@ -123,7 +124,7 @@ class FitWeights(ResultStage[WeightFit]):
         fit = found[0]
         return [
             f"track density missed fibre density by {fit.misfit_before:.0%}, and weighted by "
-            f"{fit.misfit_after:.0%}; a weight of 1 is {fit.section_um2:.4g} µm² of fibre"
+            f"{fit.misfit_after:.0%}; a weight of 1 is {format_number(fit.section_um2)} µm² of fibre"
         ]
 
     def warnings(self, found: dict[int, WeightFit]) -> list[str]:

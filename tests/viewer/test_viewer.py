@@ -2,38 +2,25 @@ import contextlib
 import http.client
 import json
 import shutil
-import threading
 
 import numpy as np
 import pytest
-from support import cli, run_job
+from support import cli, run_job, save_zarr
 from support.browser import browser
 from support.report import ROD_JOB, ROD_RADIUS, ROD_Y, ROD_Z, SHAPE, is_red, rod
 from support.s3 import upload
+from support.viewer import READY, opened, serving, shown
 
 import fbdist
-from fbdist.files.location import Location
-from fbdist.report.viewer.annotations import LINE
-from fbdist.report.viewer.opening import open_viewer
-from fbdist.storage.folder import ResultFolder
+from fbdist.viewer.annotations import LINE
 
 
 @pytest.fixture(scope="module")
 def out(tmp_path_factory):
     folder = tmp_path_factory.mktemp("viewer")
-    run_job(folder, rod(), **ROD_JOB)
+    run_job(folder, rod(), **ROD_JOB, regions={"<left>": {"box": {"x": ["-1 um", "39 um"]}}})
     (folder / "secret.txt").write_text("private")
     return folder / "out"
-
-
-@contextlib.contextmanager
-def serving(out):
-    with open_viewer(ResultFolder(Location.parse(out)), 0) as viewer:
-        threading.Thread(target=viewer.serve_forever, args=[0.02], daemon=True).start()
-        try:
-            yield viewer
-        finally:
-            viewer.shutdown()
 
 
 @pytest.fixture(scope="module")
@@ -136,20 +123,58 @@ def test_a_folder_that_is_no_result_and_a_taken_port_are_refused(viewer, out):
     assert taken.status == 2 and "--port" in taken.err
 
 
-def test_chromium_draws_the_streamlines_on_the_bundle_with_no_error(viewer):
-    def shown(only):
-        page.value(f"viewer.layerManager.managedLayers.forEach(l => l.setVisible(l.name == '{only}'))")
-        page.screenshot()
-        page.wait_for("viewer.isReady()")
-        return page.screenshot()[80:-30]
+def test_a_rerun_is_served_without_a_restart_and_a_replaced_scan_is_not(tmp_path):
+    run_job(tmp_path, rod(), **ROD_JOB)
+    with serving(tmp_path / "out") as viewer:
+        many, stamp = lines(viewer, "0/0_0_0")[0], ask(viewer, "stamp")[1]
+        fbdist.run(tmp_path / "out/job.yaml", workers=0)
+        assert ask(viewer, "stamp")[1] == stamp
+        fbdist.run(tmp_path / "out/job.yaml", workers=0, overrides={"tracking.seeds.spacing": "6 vox"})
+        assert len(lines(viewer, "0/0_0_0")[0]) < len(many) / 4 and ask(viewer, "stamp")[1] != stamp
+        shutil.rmtree(tmp_path / "out-scan.zarr")
+        save_zarr(tmp_path / "out-scan.zarr", rod()[::-1])
+        assert ask(viewer, "data/scan/info")[0] == 404 and "has changed" in viewer.scene.warnings[0]
+    assert "has changed" in cli("figure", tmp_path / "out", tmp_path / "a.png").err
 
+
+def test_regions_and_peaks_are_served_where_they_lie(viewer):
+    region = np.frombuffer(ask(viewer, "data/region_0/0/0-64_0-56_0-40")[1], np.uint8).reshape(40, 56, 64)
+    assert region[:, :, :20].all() and not region[:, :, 20:].any()
+    peaks = np.frombuffer(ask(viewer, "data/fod_peaks/0/0-9_0-7_0-5")[1], np.float32).reshape(9, 5, 7, 9)
+    assert np.allclose(np.abs(peaks[:3, ROD_Z // 8, ROD_Y // 8, 4]), [1, 0, 0], atol=0.05)
+    assert not peaks[:, 4, 0].any()
+
+
+def test_chromium_draws_every_layer_in_place_and_keeps_a_view(out):
+    view = """JSON.stringify([viewer.position.toJSON(), viewer.crossSectionScale.value,
+        viewer.layerManager.managedLayers.map(l => [l.name, l.visible, l.toJSON().shaderControls])])"""
     with browser(webgl=True) as page:
-        page.open(viewer.url, 640, 480)
-        page.wait_for("viewer.layerManager.managedLayers.length && viewer.isReady()")
-        assert page.value("viewer.layerManager.managedLayers.map(l => l.name)") == list(viewer.scene.sources)
-        page.value("viewer.layout.restoreState('xy'); viewer.showScaleBar.value = false")
-        bundle, streamlines = shown("scan")[:, 60:-60].min(-1) > 70, is_red(shown("streamlines")[:, 60:-60])
-        assert 0.05 < bundle.mean() < 0.4
-        assert streamlines.sum() > 500 and bundle[streamlines].mean() > 0.97
-        assert page.errors == [] and "Dismiss" not in page.value("document.body.innerText")
-        assert all(url.startswith((f"http://127.0.0.1:{viewer.port}/", "data:")) for url in page.requests)
+        with serving(out) as viewer:
+            opened(page, viewer.url)
+            names = page.value("viewer.layerManager.managedLayers.map(l => l.name)")
+            assert names == [each.name for each in viewer.scene.layers.values()] and "region <left>" in names
+            page.value("viewer.layout.restoreState('xy'); viewer.showScaleBar.value = false")
+            scan = shown(page, "scan")
+            bundle = scan.min(-1) > 70
+            assert 0.05 < bundle.mean() < 0.4
+            for name, least in (("streamlines", 0.97), ("fod_peaks", 0.6)):
+                red = is_red(shown(page, name))
+                assert red.sum() > 500 and bundle[red].mean() > least
+            tinted = (shown(page, "scan", "fa") != scan).any(-1)
+            assert tinted[bundle].mean() > 0.9 and tinted[~bundle].mean() < 0.1
+            assert "Fractional anisotropy" in page.value("document.getElementById('fbdist-key').textContent")
+
+            page.value("""viewer.position.value = Float32Array.of(9, 30, 14);
+                viewer.crossSectionScale.value = 0.5;
+                viewer.layerManager.getLayerByName('scan').layer.shaderControlState.restoreState(
+                    {normalized: {range: [3, 77]}})""")
+            page.wait_for("/3,77/.test(decodeURIComponent(location.hash))")
+            before, address = page.value(view), page.value("location.href")
+            page.value("window.old = true; location.reload()")
+            page.wait_for(f"!window.old && {READY}")
+            assert page.value(view) == before
+            assert page.errors == [] and "Dismiss" not in page.value("document.body.innerText")
+            assert all(url.startswith((f"http://127.0.0.1:{viewer.port}/", "data:")) for url in page.requests)
+        with serving(out):
+            opened(page, address)
+            assert page.value(view) == before

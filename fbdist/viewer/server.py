@@ -2,14 +2,14 @@
 
 import contextlib
 import hmac
-import importlib.util
 import json
 import mimetypes
+import os
 import re
 import secrets
 import sys
 import threading
-from collections.abc import Callable
+import zlib
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from pathlib import Path
@@ -18,7 +18,10 @@ from typing import Any
 
 from fbdist.errors import InputError
 from fbdist.files.location import Location
-from fbdist.report.viewer.scene import Scene
+from fbdist.storage.folder import REPORT, ResultFolder
+from fbdist.viewer.client import client_files, page
+from fbdist.viewer.scene import Scene
+from fbdist.viewer.watching import WatchedScene
 
 #: Any port will do, since a tunnel may use another. Other names are refused, as a foreign site can point
 #: its own at this machine.
@@ -27,31 +30,59 @@ _ROUTE = re.compile(r"/(?P<area>[a-z]+)/(?P<token>[0-9a-f]+)(?:/(?P<name>[^?]*))
 _GENERATION = "opened"
 _READS_AT_ONCE = 8
 _KEEP_ALIVE_SECONDS = 15
+_USUAL_PORTS = range(20000, 32000)
 
 
-def _client_files() -> dict[str, Callable[[], bytes]]:
-    """The client that ships in Neuroglancer's package, which is slow to import and need not be."""
-    spec = importlib.util.find_spec("neuroglancer")
-    folder = Path(spec.origin).parent / "static/client" if spec and spec.origin else None
-    if folder is None or not (folder / "index.html").exists():
-        raise InputError("Neuroglancer's client is missing. Install it with: pip install neuroglancer")
-    return {path.name: path.read_bytes for path in folder.iterdir() if path.is_file()}
+def _token(location: Location) -> str:
+    """The same for a user and a result, so that a bookmark outlasts the server."""
+    file = Path(os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state"), "fbdist/viewer.key")
+    key = secrets.token_bytes(32)
+    with contextlib.suppress(OSError):
+        file.parent.mkdir(parents=True, exist_ok=True)
+        with open(os.open(file, os.O_RDWR | os.O_CREAT, 0o600), "r+b") as kept:
+            if len(found := kept.read()) >= len(key):
+                key = found
+            else:
+                kept.write(key)
+    return hmac.new(key, os.fsencode(location.url), "sha256").hexdigest()[:32]
 
 
 class Viewer(ThreadingTCPServer):
-    """Its address holds a random token, which keeps out the other users of a shared machine."""
+    """Bound to its port, and not yet serving. Its address holds a token, which keeps out other users."""
 
     allow_reuse_address = daemon_threads = True
     request_queue_size = 64
 
-    def __init__(self, scene: Scene, report: Location, port: int) -> None:
-        self.scene, self.token, self.closing = scene, secrets.token_hex(16), threading.Event()
-        self.reading = threading.Semaphore(_READS_AT_ONCE)
-        self.files = _client_files() | {"report.html": report.read_bytes}
-        try:
-            super().__init__(("127.0.0.1", port), _Handler)
-        except OSError as error:
-            raise InputError(f"--port: {port} cannot be used: {error.strerror}. Give another.") from None
+    def __init__(self, folder: ResultFolder, port: int) -> None:
+        """Port 0 is the result's usual one, or else any that is free."""
+        self.watched, self.token = WatchedScene(folder), _token(folder.location)
+        self.closing, self.reading = threading.Event(), threading.Semaphore(_READS_AT_ONCE)
+        self.files = client_files() | {
+            "index.html": lambda: page(self.scene, self.watched.stamp, REPORT, live=True),
+            "stamp": self._stamp,
+            REPORT: (folder / REPORT).read_bytes,
+        }
+        super().__init__(("127.0.0.1", port), _Handler, bind_and_activate=False)
+        usual = _USUAL_PORTS[zlib.crc32(self.token.encode()) % len(_USUAL_PORTS)]
+        for number in [port] if port else [usual, 0]:
+            try:
+                self.server_address = ("127.0.0.1", number)
+                self.server_bind()
+                self.server_activate()
+                return
+            except OSError as error:
+                cause = error.strerror
+        self.server_close()
+        raise InputError(f"--port: {port} cannot be used: {cause}. Give another.")
+
+    @property
+    def scene(self) -> Scene:
+        return self.watched.now()
+
+    def _stamp(self) -> bytes:
+        if not (running := self.watched.is_running()):
+            self.watched.now()
+        return json.dumps({"stamp": self.watched.stamp, "running": running}).encode()
 
     @property
     def port(self) -> int:
@@ -116,8 +147,12 @@ class _Handler(BaseHTTPRequestHandler):
         except FileNotFoundError:
             body = None
         except Exception as error:
-            print(f"{name!r} could not be served: {error}", file=sys.stderr)
-            self._send(HTTPStatus.INTERNAL_SERVER_ERROR)
+            if self.server.watched.is_running() or isinstance(error, InputError):
+                text = b"The result is not whole just now. Reload when its run has ended."
+                self._send(HTTPStatus.NOT_FOUND, text)
+            else:
+                print(f"{name!r} could not be served: {error}", file=sys.stderr)
+                self._send(HTTPStatus.INTERNAL_SERVER_ERROR)
             return
         if body is None:
             self._send(HTTPStatus.NOT_FOUND)
@@ -128,11 +163,11 @@ class _Handler(BaseHTTPRequestHandler):
         if name in self.server.files:
             return self.server.files[name]()
         match = re.fullmatch(r"data/([^/]+)/(.+)", name)
-        source = match and self.server.scene.sources.get(match[1])
-        return source.get(match[2]) if match and source else None
+        layer = match and self.server.scene.layers.get(match[1])
+        return layer.source.get(match[2]) if match and layer else None
 
     def _send_events(self) -> None:
-        """The state to open in, unless the client has it, and then nothing while it listens."""
+        """For a client that does not run our page: the state to open in, and then nothing."""
         state = self.server.scene.state(f"http://{self.headers['Host']}/v/{self.server.token}/data")
         event = json.dumps({"k": "s", "g": _GENERATION, "s": state})
         self.send_response(HTTPStatus.OK)
@@ -146,7 +181,8 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _send(self, status: HTTPStatus, body: bytes = b"", kind: str = "text/plain", **headers: str) -> None:
         self.send_response(status)
-        for name, value in ({"Content-Type": kind, "Content-Length": str(len(body))} | headers).items():
+        usual = {"Content-Type": kind, "Content-Length": str(len(body)), "Cache-Control": "no-store"}
+        for name, value in (usual | headers).items():
             self.send_header(name, value)
         self.end_headers()
         self.wfile.write(body)

@@ -9,6 +9,7 @@ import json
 import math
 import re
 import threading
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -31,14 +32,26 @@ _IDS = (_MOST_LEVELS, *[2 ** (_MOST_LEVELS - 1)] * 3, _CELL_SEGMENTS)
 class LineSource:
     """Coordinates are x, y, z in µm from the outer corner of the scan."""
 
-    def __init__(self, store: StreamlineStore, flat: bool) -> None:
+    def __init__(self, store: StreamlineStore, flat: bool, levels: int = _MOST_LEVELS) -> None:
         self.store, self._flat, grid = store, flat, store.grid
         self._extent = np.array(grid.extent_um[::-1])
         halvings = math.log2(self._extent.max() / (_LEAST_CELL_VOXELS * grid.vox_um))
-        sides = [self._extent.max() / 2**n for n in range(min(_MOST_LEVELS, 1 + max(0, int(halvings))))]
+        sides = [self._extent.max() / 2**n for n in range(min(levels, 1 + max(0, int(halvings))))]
         self._counts = [np.ceil(self._extent / side - 1e-9).astype(int) for side in sides]
         self._cell = functools.lru_cache(64)(self._make_cell)
         self._few_at_once = threading.Semaphore(2)
+
+    def level_bytes(self) -> list[int]:
+        """At most, as a cell may hold fewer."""
+        lines, points = self.store.totals.sum(0).tolist()
+        each = min(_CELL_SEGMENTS, lines * _SEGMENTS_ACROSS)
+        return [min(points, int(counts.prod()) * each) * (LINE.itemsize + 8) for counts in self._counts]
+
+    def keys(self) -> Iterator[str]:
+        """But for those of single annotations, which the client asks for only to list one's details."""
+        yield "info"
+        for level, counts in enumerate(self._counts):
+            yield from (f"{level}/{x}_{y}_{z}" for x, y, z in np.ndindex(*counts))
 
     def get(self, key: str) -> bytes | None:
         if key == "info":

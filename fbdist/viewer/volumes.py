@@ -1,7 +1,9 @@
 """An image as a precomputed volume, made a chunk at a time from whatever the result stores."""
 
+import itertools
 import json
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -16,12 +18,12 @@ _KNOWN_TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32")
 
 
 class VolumeSource:
-    """Directions and angles are served as colours, and scalars in their own units."""
+    """Directions are served as colours, and everything else in its own units."""
 
     def __init__(self, image: Pyramid, flat: bool) -> None:
         self.image, self._flat, encoding = image, flat, image.encoding
-        self.is_colour = encoding.kind in ("axis", "angle")
-        if self.is_colour:
+        self.channels = 3 if encoding.kind == "axis" else encoding.channels or 1
+        if encoding.kind == "axis":
             self._dtype = "uint8"
         elif encoding.kind == "label":
             self._dtype = "uint8" if encoding.dtype == "uint8" else "uint32"
@@ -29,7 +31,20 @@ class VolumeSource:
             self._dtype = (
                 encoding.dtype if encoding.unit == 1 and encoding.dtype in _KNOWN_TYPES else "float32"
             )
-        self._chunk: Shape = (1, 512, 512) if flat or image.grid.shape[0] == 1 else (64, 64, 64)
+        side = 16 if encoding.kind == "peaks" else 64
+        self._chunk: Shape = (1, 8 * side, 8 * side) if flat or image.grid.shape[0] == 1 else (side,) * 3
+
+    def level_bytes(self) -> list[int]:
+        return [v.grid.box.size * self.channels * np.dtype(self._dtype).itemsize for v in self.image.levels]
+
+    def keys(self) -> Iterator[str]:
+        yield "info"
+        for number, level in enumerate(self.image.levels):
+            spans = (
+                [f"{start}-{min(start + side, length)}" for start in range(0, length, side)]
+                for length, side in zip(level.grid.shape, self._chunk, strict=True)
+            )
+            yield from (f"{number}/{x}_{y}_{z}" for z, y, x in itertools.product(*spans))
 
     def get(self, key: str) -> bytes | None:
         if key == "info":
@@ -47,8 +62,6 @@ class VolumeSource:
         encoding = self.image.encoding
         if encoding.kind == "axis":
             return np.moveaxis(colours.direction_colour(stored[:3], self._flat), -1, 0)
-        if encoding.kind == "angle":
-            return np.moveaxis(colours.angle_colour(self.image.decoded(stored)), -1, 0)
         return stored if encoding.unit == 1 else self.image.decoded(stored)
 
     def _info(self) -> dict[str, Any]:
@@ -67,6 +80,6 @@ class VolumeSource:
             "@type": "neuroglancer_multiscale_volume",
             "type": "segmentation" if self.image.encoding.kind == "label" else "image",
             "data_type": self._dtype,
-            "num_channels": 3 if self.is_colour else 1,
+            "num_channels": self.channels,
             "scales": scales,
         }

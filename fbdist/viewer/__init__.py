@@ -1,0 +1,1 @@
+"""`fbdist view` and `publish`: Neuroglancer's client, and a result in its precomputed format."""
