@@ -8,9 +8,29 @@
 
   // The client would listen to a Python process for changes of its view.
   window.EventSource = class {
-    addEventListener() {}
+    constructor() {
+      queueMicrotask(() => this.onopen?.());
+    }
     close() {}
   };
+
+  // On a slow machine the client writes its address while layers are half restored, which drops some.
+  Object.defineProperty(window, "viewer", {
+    configurable: true,
+    set(value) {
+      Object.defineProperty(window, "viewer", { value });
+      const layers = value.layerSpecification;
+      const restore = layers.restoreState.bind(layers);
+      layers.restoreState = (wanted) => {
+        layers.toJSON = () => wanted;
+        try {
+          restore(wanted);
+        } finally {
+          delete layers.toJSON;
+        }
+      };
+    },
+  });
 
   function saved() {
     try {
