@@ -88,7 +88,9 @@ class Sources:
         background = self.contents.background
         if background is None and self.loaded.job.input.path:
             self.check_input()
-            background = scan_of(self.plan.volume) if self.plan.volume else None
+            volume = self.plan.volume
+            is_unfinished = isinstance(volume, Layer) and self.folder.location.holds(volume.location)
+            background = scan_of(volume) if volume and not is_unfinished else None
         if background is None:
             raise InputError(f"{self.folder.location}: has no scan to show. Show one of its maps.")
         return background

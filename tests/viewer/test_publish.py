@@ -40,16 +40,15 @@ def test_a_published_result_opens_from_a_static_server_and_names_no_folder(out, 
 
 def test_a_bucket_gets_the_same_files(out, tmp_path, bucket, s3_endpoint):
     assert cli("publish", out, tmp_path / "site").status == cli("publish", out, f"{bucket}/site").status == 0
-    download(f"{bucket}/site", tmp_path / "back", s3_endpoint)
-    assert files(tmp_path / "back") == files(tmp_path / "site")
+    assert download(f"{bucket}/site", s3_endpoint) == files(tmp_path / "site")
 
 
 def test_a_small_size_drops_fine_levels_and_only_our_files_are_replaced(out, tmp_path):
     site, data = tmp_path / "site", tmp_path / "site/v/viewer/data"
     cli("publish", out, site)
     (site / "v/viewer/data/notes.txt").write_text("mine")
-    outcome = cli("publish", out, site, "--size", "600 KiB")
-    assert "scan at 4 µm" in outcome.err and sum(map(len, files(data).values())) < 620 * 1024
+    outcome = cli("publish", out, site, "--size", "720 KiB")
+    assert "scan at 4 µm" in outcome.err and sum(map(len, files(data).values())) < 730 * 1024
     assert json.loads((data / "scan/info").read_text())["scales"][0]["resolution"] == [4000] * 3
     assert (data / "scan/0/0-36_0-28_0-20").read_bytes() == np.asarray(rod()[1::2, 1::2, 1::2]).tobytes()
     assert not (data / "scan/0/0-64_0-56_0-40").exists() and (data / "notes.txt").read_text() == "mine"

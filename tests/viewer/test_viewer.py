@@ -134,7 +134,7 @@ def test_a_rerun_is_served_without_a_restart_and_a_replaced_scan_is_not(tmp_path
         shutil.rmtree(tmp_path / "out-scan.zarr")
         save_zarr(tmp_path / "out-scan.zarr", rod()[::-1])
         assert ask(viewer, "data/scan/info")[0] == 404 and "has changed" in viewer.scene.warnings[0]
-    assert "has changed" in cli("figure", tmp_path / "out", tmp_path / "a.png").err
+    assert "has changed" in cli("figure", tmp_path / "out", tmp_path / "a.png", "--show", "scan").err
 
 
 def test_regions_and_peaks_are_served_where_they_lie(viewer):
