@@ -126,6 +126,6 @@ def test_the_schema_allows_every_shipped_job_and_no_slip():
         {"orientation": {"rho": 4}},
         {"orientation": {"rho": "4"}},
         {"masks": {}},
-        {"exports": ["vtk"]},
+        {"exports": ["obj"]},
     ):
         assert not validator.is_valid({"input": {"path": "a.tif"}, "output": "out"} | slip)

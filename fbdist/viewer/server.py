@@ -123,7 +123,9 @@ class _Handler(BaseHTTPRequestHandler):
         return None
 
     def do_GET(self) -> None:
-        if self.path == "/favicon.ico":
+        if self.server.closing.is_set():
+            self.close_connection = True
+        elif self.path == "/favicon.ico":
             self._send(HTTPStatus.NO_CONTENT)
         elif route := self._route("v", "events"):
             if route["area"] == "events":
