@@ -118,7 +118,10 @@ def sparing_texture(
         return ground
     if lost_if_averaged <= 0.04 * inner:
         return ground._replace(is_ragged=True)
-    clear = Patches.joined(taken).textured().clarity > 0.75
+    patches = Patches.joined(taken)
+    clear = (patches.clarity > 0.75) & (
+        patches.one_sided < 0.15
+    )  # the slope up to the tissue is oriented too
     return None if clear.sum() >= 3 and clear.mean() > 0.25 else ground
 
 

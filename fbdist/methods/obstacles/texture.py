@@ -193,12 +193,13 @@ def _describe(patches: Floats, deep: bool, out: Floats) -> None:
     # A picture without noise has no spread to go by.
     floor = 0.01 * (patches[:, _MOST].max() - patches[:, _LEAST].min())
     out[AMPLITUDE], out[LEVEL] = max(_rank(amplitude[fibre], 0.5), 1e-6), level
-    out[WIDE] = wide = max(_WIDE_SPREADS * spread, floor)
+    wide = _WIDE_SPREADS * spread
     is_narrow = (
         deep and len(fibre) < 0.25 * len(patches) and _rank(uneven.copy(), min(1.0, 3 / len(fibre))) < 7.5
     )
-    if is_narrow:  # so few patches give a poor spread
-        out[WIDE] = wide = max(min(wide, 8 * out[AMPLITUDE]), 5.5 * out[AMPLITUDE] * (len(even) < 32), floor)
+    # A few patches give a poor spread, which their amplitude keeps within bounds.
+    wide = min(wide, 8 * out[AMPLITUDE]) if is_narrow else wide
+    out[WIDE] = wide = max(wide, 5.5 * out[AMPLITUDE] * (deep and len(even) < 32), floor)
     # Lone fibres on a plain ground: few patches have texture, it is uneven, and its level is the ground's.
     is_sparse = (
         len(fibre) < 0.25 * len(patches)
