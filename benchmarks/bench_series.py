@@ -1,6 +1,6 @@
 """Time and memory of long series of tiny sections, and of mosaics of many tiny tiles, at two sizes.
 
-`python -m benchmarks.bench_series [SCALE]`. At the scale 1 they are 200 sections and 2,000 tiles.
+`python -m benchmarks.bench_series [SCALE]`. The scale 1 is 200 sections and 2,000 tiles; the default is 0.2.
 """
 
 import math
@@ -50,7 +50,7 @@ def run(make, count):
         return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before, peak
 
 
-def main(scale=1.0):
+def main(scale=0.2):
     for make, count in ((sections, round(200 * scale)), (tiles, round(2000 * scale))):
         run(make, 4)  # compiles
         (few, least), (many, most) = run(make, count // SMALLER), run(make, count)
