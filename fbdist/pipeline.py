@@ -72,6 +72,7 @@ def make_plan(loaded: LoadedJob, folder: ResultFolder | None = None) -> JobPlan:
         raise draft.error(
             "input.psf", f"is for the structure tensor, not {job.orientation.method}. Remove it."
         )
+    draft.warnings += job.input.idle_keys()
     method = draft.modality.plan_method(draft, job.orientation)
     source = masked(method, plan_mask(draft, method.maps))
     directions = plan_orientation(draft, source)

@@ -63,6 +63,10 @@ class Result:
         names = [
             path.removesuffix(SUFFIX) for path in self._finished if path.endswith(SUFFIX) and "/" not in path
         ]
+        if name == "volume" and name not in names and "filters" in self.summary.get("stages", ()):
+            from fbdist.api.filtered import FilteredScan
+
+            return LazyArray(FilteredScan(self._folder))
         if name not in names:
             raise InputError(
                 f'{self._folder.location}: has no map "{name}". {suggestion(name, sorted(names))}'

@@ -115,6 +115,15 @@ class Input(FileKeys):
     rotation_axis: RotationAxis | None = None
     """Where the axis, which runs along z, meets a slice. Default: the middle of the scan, or of each tile."""
 
+    @model_validator(mode="before")
+    @classmethod
+    def _without_old_defaults(cls, data: Any) -> Any:
+        """The first release's stored jobs spell out a `stitching` that PS-OCT would now obey."""
+        is_stored = isinstance(data, dict) and "rotation_axis" in data and "store" not in data
+        if is_stored and data.get("stitching") == {"search": "24 vox", "match_intensity": True}:
+            return {key: value for key, value in data.items() if key != "stitching"}
+        return data
+
     @field_validator("rings", "stripes", "sections", mode="before")
     @classmethod
     def _switch(cls, data: Any) -> Any:
@@ -147,11 +156,12 @@ class Input(FileKeys):
             raise key_error(given[1], f"cannot go with {given[0]}. Keep one.")
         if self.downsample and max(dict(self.downsample).values()) > MOST_DOWNSAMPLING:
             raise key_error("downsample", f"is over the limit of {MOST_DOWNSAMPLING}. Give a smaller factor.")
+        taken = (*_MAP_KEYS, *FileKeys.model_fields, given[0], *["rotation_axis"] * bool(self.views))
         for key in type(self).model_fields if given[0] in ("views", "fields") else ():
-            if key not in (*_MAP_KEYS, *FileKeys.model_fields, given[0]) and self._is_set(key):
+            if key not in taken and self._is_set(key):
                 what = "PS-OCT views" if self.views else "ready fields"
                 raise key_error(key, f"does not apply to {what}. Remove it.")
-        if given[0] in ("views", "fields") and self._is_set("stitching") and not self.has_tiles:
+        if self.fields and self._is_set("stitching"):
             raise key_error("stitching", "is for tiles, and there are none. Remove it.")
         check_alike(self.fields or [])
         return self
@@ -175,4 +185,5 @@ class Input(FileKeys):
             f"input.{key} has no effect without input.{' or input.'.join(others)}. Remove it."
             for key, others in needs.items()
             if self._is_set(key) and not any(map(self._is_set, others))
+            if not (key == "stitching" and self.has_tiles)
         ]

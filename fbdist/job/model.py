@@ -63,9 +63,8 @@ class Job(Section):
     @field_validator("regions")
     @classmethod
     def _no_name_is_taken(cls, regions: dict[str, RegionSpec]) -> dict[str, RegionSpec]:
-        for name in regions:
-            if " ".join(name.lower().split()) == WHOLE:
-                raise key_error(name, "is the name of the row that every table has. Give the region another.")
+        if WHOLE in regions:
+            raise key_error(WHOLE, "is the name of the row that every table has. Give the region another.")
         return regions
 
     @field_validator("exports", mode="before")

@@ -16,6 +16,12 @@ from llvmlite import binding
 from support import cli, computed
 
 import fbdist
+from fbdist.files.location import Location
+from fbdist.job.load import load_job
+from fbdist.pipeline import make_plan
+from fbdist.scenes.sources import Sources
+from fbdist.storage.folder import ResultFolder
+from fbdist.viewer.scene import Scene
 
 HERE = Path(__file__).parent
 RELEASES = sorted(path.parent.name for path in HERE.glob("*/surface.json"))
@@ -129,6 +135,26 @@ def test_a_released_result_is_kept_and_its_job_gives_the_same_again(pinned, name
     released = fbdist.open_result(pinned / name).summary["stages"].keys()
     redone = computed(fbdist.run(pinned / f"{name}.yaml", workers=0)) & released
     assert not [stage for stage in redone if not stage.startswith(CORRECTED)]
+
+
+@pytest.mark.parametrize("name", FINISHED)
+def test_the_job_stored_in_a_released_result_still_means_the_same(pinned, name):
+    stored, written = (load_job(pinned / path).job.input for path in (f"{name}/job.yaml", f"{name}.yaml"))
+    assert stored.stitching == written.stitching and not stored.idle_keys()
+    assert Scene(Sources(ResultFolder(Location.parse(pinned / name)))).layers
+
+
+@pytest.mark.parametrize(
+    ("name", "key", "value"),
+    [
+        ("psoct", "stitching", {"search": "5 vox"}),
+        ("psoct", "rotation_axis", {"y": "1 vox", "x": "1 vox"}),
+        ("tensor", "stitching", {"search": "5 vox"}),
+    ],
+)
+def test_a_key_that_a_release_ignored_is_warned_of_and_not_refused(pinned, name, key, value):
+    plan = make_plan(load_job(pinned / f"{name}.yaml", {f"input.{key}": value}))
+    assert [warning for warning in plan.warnings if warning.startswith(f"input.{key} has no effect")]
 
 
 def test_a_run_that_a_release_left_half_done_resumes(pinned):

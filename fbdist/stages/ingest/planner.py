@@ -34,7 +34,6 @@ def plan_volume(draft: Draft, opener: Opener | None = None) -> Volume:
         raise draft.error("input.views", "are for PS-OCT. Set orientation.method to psoct.")
     if given.fields is not None:
         raise draft.error("input.fields", "are ready directions. Set orientation.method to field.")
-    draft.warnings += given.idle_keys()
     if given.path is None:
         from fbdist.stages.ingest.tiles import chunked_tiles, open_tiles, plan_mosaic
 
@@ -98,17 +97,14 @@ def _crop(draft: Draft, whole: Grid) -> Box:
 
 def _factor(draft: Draft, grid: Grid) -> Shape:
     given = draft.job.input.downsample
-    if (
-        given
-        and given.z > 1
-        and grid.shape[0] > 1
-        and _is_flat(draft, grid)
-        and not given.z == given.y == given.x
-    ):
-        raise draft.error(
-            "input.downsample", "has a factor for z, and sections are never merged. Remove that."
-        )
-    return (1 if _is_flat(draft, grid) else given.z, given.y, given.x) if given else (1, 1, 1)
+    if given is None:
+        return 1, 1, 1
+    if not _is_flat(draft, grid):
+        return given.z, given.y, given.x
+    if min(given.z, grid.shape[0]) > 1 and not given.z == given.y == given.x:
+        warning = "input.downsample.z has no effect, as sections are never merged. Remove it."
+        draft.warnings += [warning] * (warning not in draft.warnings)
+    return 1, given.y, given.x
 
 
 def _checked_um(draft: Draft, key: str, length_um: float, grid: Grid) -> float:

@@ -1,7 +1,8 @@
+import nibabel
 import numpy as np
 import pytest
 from scipy import ndimage
-from support import angles, fibres, run_job, texture
+from support import angles, cli, fibres, run_job, texture
 from support.scan import stored
 
 FAST = {"orientation": {"sigma": "1 vox", "rho": "2 vox"}, "pyramids": False}
@@ -87,3 +88,14 @@ def test_denoising_is_a_gaussian_in_physical_units(tmp_path):
     )
     expected = ndimage.gaussian_filter(volume, (0.75, 1.5, 1.5), mode="nearest")
     assert np.array_equal(stored(tmp_path / "out", "volume"), expected)
+
+
+def test_a_denoised_scan_is_read_and_exported_without_a_stored_copy(tmp_path):
+    volume = texture((12, 30, 34), smoothing=0)
+    result = run_job(tmp_path, volume, input={"denoise": "1 um"}, **FAST)
+    expected = ndimage.gaussian_filter(volume, 1, mode="nearest")
+    assert not (tmp_path / "out/volume.ome.zarr").exists()
+    assert np.array_equal(result.image("volume")[2:9, 5:], expected[2:9, 5:])
+    assert result.image("volume")[3:3].shape == (0, 30, 34)
+    assert cli("export", tmp_path / "out", tmp_path / "scan.nii.gz", "--map", "volume").status == 0
+    assert np.array_equal(nibabel.load(tmp_path / "scan.nii.gz").dataobj, expected.T)
