@@ -106,7 +106,10 @@ def sparing_texture(
     for box, mean, texture, c in zip(boxes, means, textures, clean, strict=True):
         # An outline has texture too, but it is thin.
         inner = ndimage.minimum_filter((texture > least) | ~c, 7) & c
-        taken.append(patches_of(box, (1, 1, 1), 1.2, 12 if len(box) > 1 else 24, inner & ground.holds(mean)))
+        # The slope up to the tissue is oriented too.
+        beside = ndimage.maximum_filter(ndimage.minimum_filter(~ground.holds(mean), 5), 15)
+        lost_here = inner & ground.holds(mean) & ~beside
+        taken.append(patches_of(box, (1, 1, 1), 1.2, 12 if len(box) > 1 else 24, lost_here))
         counts += (
             ((texture > least) & c).sum(),
             inner.sum(),
@@ -118,10 +121,7 @@ def sparing_texture(
         return ground
     if lost_if_averaged <= 0.04 * inner:
         return ground._replace(is_ragged=True)
-    patches = Patches.joined(taken)
-    clear = (patches.clarity > 0.75) & (
-        patches.one_sided < 0.15
-    )  # the slope up to the tissue is oriented too
+    clear = Patches.joined(taken).clarity > 0.75
     return None if clear.sum() >= 3 and clear.mean() > 0.25 else ground
 
 
