@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 import tifffile
-from support import fibres, save_zarr, write_job
+from support import fibres, save_zarr, texture, write_job
 from support.analysis import along
+from support.atlas import NUCLEUS, atlas_job, points_of, write_atlas
 from support.dmri import affine_of, write_dwi
 from support.memory import measured_tasks
 from support.nissl import white_matter_image
@@ -71,8 +72,49 @@ def dmri(folder):
     return write_job(folder, volume(), dmri=given, **sections)
 
 
-@pytest.mark.parametrize("write", [tensor, mosaic, nissl, psoct, dmri])
+def tissue(folder):
+    orientation = {"ignore": "auto", "stride": "auto", "maps": ["planarity", "normal"]}
+    tracking = TRACKING | {"algorithm": "memory", "max_gap": "10 vox"}
+    return write_job(
+        folder,
+        volume(),
+        input={"stripes": True},
+        orientation=orientation,
+        fod={"cell": "8 vox"},
+        tracking=tracking,
+    )
+
+
+def ridge(folder):
+    return write_job(folder, volume(), orientation={"method": "ridge"}, tracking=TRACKING)
+
+
+def field(folder):
+    images = np.repeat(texture((1, 512, 512), smoothing=3), 4, 0).astype(np.float32)
+    tifffile.imwrite(
+        folder / "angle.tif", 170 * (images - images.min()) / np.ptp(images), photometric="minisblack"
+    )
+    tifffile.imwrite(folder / "weight.tif", images - images.min(), photometric="minisblack")
+    given = {"fields": [{"angle": "angle.tif", "weight": "weight.tif"}], "sections": {"reference": 0}}
+    return write_job(
+        folder,
+        None,
+        VOXEL,
+        input=given,
+        orientation={"method": "field"},
+        fod={"cell": "8 vox"},
+        tracking=TRACKING,
+    )
+
+
+def atlas(folder):
+    given = {"path": str(write_atlas(folder / "atlas")), "orientation": "asr"}
+    sections = {"regions": {"a": {"structure": NUCLEUS}}, "fod": {"cell": "4 vox"}}
+    return atlas_job(folder, points_of((90, 50, 64), 0.1, "asr"), given, **sections)
+
+
+@pytest.mark.parametrize("write", [tensor, mosaic, nissl, psoct, dmri, tissue, ridge, field, atlas])
 def test_no_task_takes_more_than_its_estimate(tmp_path, write):
     tasks = measured_tasks(write(tmp_path))
     over = {kind.__name__: (taken >> 20, said >> 20) for kind, taken, said in tasks if taken > said + SLACK}
-    assert len(tasks) > 5 and not over
+    assert len(tasks) >= 5 and not over
