@@ -18,8 +18,9 @@ import sys, numpy as np
 from structure_tensor.multiprocessing import parallel_structure_tensor_analysis
 volume = np.load(sys.argv[1], mmap_mode="r")
 vectors = np.lib.format.open_memmap(sys.argv[2], "w+", np.float32, (3, *volume.shape))
+block, sigma, rho = int(sys.argv[3]), *map(float, sys.argv[4:])
 parallel_structure_tensor_analysis(
-    volume, 1, 4, eigenvectors=vectors, eigenvalues=None, block_size=int(sys.argv[3]), devices=["cpu"] * 2
+    volume, sigma, rho, eigenvectors=vectors, eigenvalues=None, block_size=block, devices=["cpu"] * 2
 )
 vectors.flush()
 """
@@ -90,14 +91,16 @@ def run_ours(folder, scan, workers, **sections):
     return usage, sum(stage["seconds"] for stage in list(stages.values())[1:])
 
 
-def run_peer(folder, cube, side, block):
+def run_peer(folder, cube, side, block, sigma=1, rho=4):
     volume = np.lib.format.open_memmap(folder / "scan.npy", "w+", np.float32, (side,) * 3)
     index = np.arange(side) % PERIOD
     for z in range(side):
         volume[z] = cube[z % PERIOD][np.ix_(index, index)]
     volume.flush()
     with cores(2):
-        return watch([sys.executable, "-c", PEER, folder / "scan.npy", folder / "vectors.npy", block])
+        return watch(
+            [sys.executable, "-c", PEER, folder / "scan.npy", folder / "vectors.npy", block, sigma, rho]
+        )
 
 
 if __name__ == "__main__":

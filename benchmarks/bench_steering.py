@@ -1,8 +1,6 @@
-"""`preview` and `plan --measure` against the run that they foretell, and the report's share of that run."""
+"""`preview` against the run that it foretells, and the report's share of that run."""
 
 import argparse
-import json
-import subprocess
 import time
 
 from benchmarks.measure import FBDIST, report, scratch, watch, write_job
@@ -26,24 +24,10 @@ def main():
             tracking={"seeds": {"count": 20_000}},
             exports=["tck"],
         )
-        # First, as it also compiles the kernels that the others use.
-        printed = subprocess.check_output([*FBDIST, "plan", job, "--measure", "--json", *workers])
-        forecast = json.loads(printed)["forecast"]
+        watch([*FBDIST, "plan", job, "--measure"])  # compiles
         preview = watch([*FBDIST, "preview", job]).seconds
         run = watch([*FBDIST, "run", job, *workers]).seconds
-        stored = sum(path.stat().st_size for path in (folder / "job").rglob("*") if path.is_file())
-
         report("run over preview", run / preview, 10, f"{run:.1f} s and {preview:.1f} s")
-        for what, ratio in (
-            ("time", forecast["seconds"] / run),
-            ("storage", forecast["storage_bytes"] / stored),
-        ):
-            report(
-                f"forecast over real {what}", ratio, detail="met" if abs(ratio - 1) <= 0.3 else "MISSED 30%"
-            )
-        for name, stage in json.loads((folder / "job/run.json").read_text())["stages"].items():
-            foretold = forecast["stages"].get(name, {}).get("seconds", 0)
-            print(f"  {name}: forecast {foretold:.1f} s, real {stage['seconds']:.1f} s")
         print(f"report: {report_seconds(job):.2f} CPU-seconds")
 
 

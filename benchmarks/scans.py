@@ -1,9 +1,12 @@
 """Inputs for the benchmarks that are quick to make at any size."""
 
+import itertools
+
 import numpy as np
 from scipy import ndimage
 
 from fbdist.files.location import Location
+from fbdist.geometry.box import Box
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
 from fbdist.storage.layer import Encoding, Layer
@@ -32,5 +35,19 @@ def write_scan(path, shape, cube=None):
     layer.create(cube.shape)
     for box in Tiling(layer.grid.shape, cube.shape):
         layer.write(box, cube[tuple(map(slice, box.shape))])
+    layer.publish()
+    return {"path": str(path)}
+
+
+def linked_scan(path, side, cube=None):
+    """As `write_scan`, for a side of whole periods. Its shards are links to one file, so it takes no room."""
+    cube = periodic_fibres() if cube is None else cube
+    layer = Layer(Location.parse(path), Grid((side,) * 3, (1.0, 1.0, 1.0)), Encoding("uint8"))
+    layer.create(cube.shape)
+    layer.write(Box.of(cube.shape), cube)
+    for place in itertools.islice(np.ndindex((side // PERIOD,) * 3), 1, None):
+        shard = path.joinpath("0/c", *map(str, place))
+        shard.parent.mkdir(parents=True, exist_ok=True)
+        shard.hardlink_to(path / "0/c/0/0/0")
     layer.publish()
     return {"path": str(path)}

@@ -11,6 +11,7 @@ from fbdist.stages.analysis.density import TrackDensity
 from fbdist.stages.export.files import ExportImage, ExportStreamlines
 from fbdist.stages.export.images import voxel_bytes_in
 from fbdist.stages.pyramids import Reduce
+from fbdist.stages.tracking.seeds import Census, FieldSeeds
 from fbdist.storage.layer import Layer
 from fbdist.storage.streamlines import StreamlineStore
 from fbdist.storage.values import StreamlineValues
@@ -23,6 +24,12 @@ _MOST_IMAGE_BYTES, _MOST_TRACTOGRAM_BYTES = 2**32, 2**35
 _LARGE_BYTES, _MOST_TIMES_THE_SCAN = 2**39, 3
 
 
+def census_of(plan: JobPlan) -> Census | None:
+    return (
+        plan.tracking.seeds.census if plan.tracking and isinstance(plan.tracking.seeds, FieldSeeds) else None
+    )
+
+
 def seeds_of(plan: JobPlan) -> int:
     """If all that the mask may hold is fibre."""
     if not (tracking := plan.job.tracking) or not plan.tracking:
@@ -31,7 +38,7 @@ def seeds_of(plan: JobPlan) -> int:
         return plan.tracking.seeds.count()
     if count := tracking.target or tracking.seeds.count:
         return count
-    census = getattr(plan.tracking.seeds, "census", None)
+    census = census_of(plan)
     return round(census.extent.size / math.prod(census.lattice.spacing_vox)) if census else 0
 
 

@@ -2,7 +2,8 @@
 
 import time
 from collections import Counter, defaultdict
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,18 @@ from fbdist.files.location import Location
 from fbdist.geometry.box import Box, Shape
 from fbdist.geometry.tiling import Tiling
 from fbdist.pipeline import JobPlan
+from fbdist.runtime import compiling
 from fbdist.runtime.inline import InlinePool
 from fbdist.runtime.progress import Progress
 from fbdist.runtime.protocol import TASKS_PER_WORKER, Remaining, Schedule, Work
+from fbdist.stages.export.files import ExportImage
+from fbdist.stages.export.images import voxel_bytes_in, write_image
+from fbdist.storage.folder import ResultFolder
 from fbdist.tuning.probes import Probe
 from fbdist.tuning.trial import Trial
 
 _PROBED_BLOCKS, _TIMED_BLOCKS = 64, 3
+_EXPORTED_BYTES = 2**24
 
 
 @dataclass
@@ -31,6 +37,13 @@ class Cost:
     stored_bytes: Counter[str] = field(default_factory=Counter)
     #: Its entry in `run.json`.
     stages: dict[str, Any] = field(default_factory=dict)
+    #: The seconds of that which went into compiling.
+    compiling: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
+    #: For an exported image: seconds and stored bytes, for each byte before compression.
+    exporting: dict[str, tuple[float, float]] = field(default_factory=dict)
+
+    def count(self, stage: str, key: str) -> int:
+        return int(self.stages.get(stage, {}).get("counts", {}).get(key, 0))
 
 
 def busy_seconds(began: tuple[float, float]) -> float:
@@ -48,9 +61,11 @@ class _TimingPool(InlinePool):
         self._cost = cost
 
     def run(self, work: Work, schedule: Schedule, remaining: Remaining | None = None) -> None:
-        began = clocks()
-        super().run(work, schedule, remaining)
-        self._cost.busy[getattr(work, "name", "")] += busy_seconds(began)
+        began, name, moments = clocks(), getattr(work, "name", ""), list[float]()
+        with compiling.noticed(lambda: moments.append(time.perf_counter())):
+            super().run(work, schedule, remaining)
+        self._cost.busy[name] += busy_seconds(began)
+        self._cost.compiling[name] += sum(moments[1::2]) - sum(moments[::2])
 
 
 def stored_bytes(location: Location) -> int:
@@ -61,16 +76,38 @@ def stored_bytes(location: Location) -> int:
     return sum(file.size for file in location.walk() if not file.name.endswith("zarr.json"))
 
 
-def cost_of(plan: JobPlan) -> Cost:
-    """Run a plan, and delete its result."""
+def cost_of(plan: JobPlan, images: Mapping[str, int] | None = None) -> Cost:
+    """Run a plan, and delete its result. `images` has the real size of exported ones, by stage."""
     cost = Cost()
     cost.stages = run_plan(plan, _TimingPool(cost), Progress())["stages"]
+    for stage in plan.stages:
+        if isinstance(stage, ExportImage) and images and images.get(stage.name):
+            cost.exporting[stage.name] = _cost_of_exporting(stage, images[stage.name], plan.folder)
     for stage in reversed(plan.stages):  # later stages first, as a pyramid lies inside its layer
         for location in map(location_of, stage.writes):
             cost.stored_bytes[stage.name] += stored_bytes(location)
             location.delete()
     plan.folder.location.delete()
     return cost
+
+
+def _cost_of_exporting(stage: ExportImage, real_bytes: int, folder: ResultFolder) -> tuple[float, float]:
+    """A crop's map of cells is too small to time, so a larger one is made of its cells in random order."""
+    layer, each = stage.layer, voxel_bytes_in(stage.target, stage.layer, stage.rgb)
+    voxels = min(real_bytes, _EXPORTED_BYTES) // each
+    depth, rows, columns = layer.grid.shape
+    if layer.grid.box.size >= voxels / 2:
+        box = Box.of((min(depth, max(layer.stored_chunk[0], voxels // (rows * columns))), rows, columns))
+    else:
+        box = Box.of((1, *[round(voxels**0.5)] * 2) if depth == 1 else [round(voxels ** (1 / 3))] * 3)
+        cells = layer.read(layer.grid.box).reshape(-1, layer.grid.box.size)
+        picked = cells.take(np.random.default_rng(0).integers(0, cells.shape[1], box.size), 1)
+        layer = folder.layer(f"work/{stage.name}", replace(layer.grid, shape=box.shape), layer.encoding)
+        layer.create(box.shape)
+        layer.write(box, picked.reshape((-1,) * bool(layer.encoding.channels) + box.shape))
+    began, target = clocks(), folder / f"work/{stage.target.name}"
+    write_image(layer, target, box, stage.rgb)
+    return (clocks()[1] - began[1]) / (box.size * each), stored_bytes(target) / (box.size * each)
 
 
 def cost_of_copying(stage: Stage) -> tuple[float, int]:
@@ -84,13 +121,14 @@ def cost_of_copying(stage: Stage) -> tuple[float, int]:
 
 
 def typical_blocks(trial: Trial, block: Shape) -> list[tuple[Box, float]]:
-    """Blocks, the fullest first, each with the fraction of the scan that it stands for."""
-    tiling = Tiling(trial.scan.shape, block)
+    """Blocks, the fullest first, each with the fraction of the mask's extent that it stands for."""
+    tiling = Tiling(trial.extent.shape, block)
     if len(tiling) <= _TIMED_BLOCKS:
-        return [(Box.of(tiling.shape), 1.0)]
+        return [(trial.extent, 1.0)]
     probed = _PROBED_BLOCKS if trial.scan.chunked else _PROBED_BLOCKS // 4
     boxes = [
-        tiling[int(n)] for n in np.random.default_rng(0).choice(len(tiling), min(probed, len(tiling)), False)
+        tiling[int(n)].moved(trial.extent.start)
+        for n in np.random.default_rng(0).choice(len(tiling), min(probed, len(tiling)), False)
     ]
     shares, sizes = np.array([_share(trial, box) for box in boxes]), np.array([box.size for box in boxes])
     order = np.argsort(-shares, kind="stable")

@@ -83,6 +83,10 @@ class Trial:
         self.factor: Shape = three(
             round(a / b) for a, b in zip(plan.grid.voxel_um, whole.voxel_um, strict=True)
         )
+        #: The part of `scan` that the mask may hold.
+        self.extent = self.grid.box
+        if plan.extent and plan.extent.size and not given.tiles:
+            self.extent = plan.extent.scaled(self.factor).clipped(self.grid.box)
         self._loosen_mask(not given.tiles)
 
     @property

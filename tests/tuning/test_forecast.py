@@ -1,7 +1,11 @@
 import json
+import runpy
+from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
+import zarr
 from support import cli, fibres, write_job
 
 import fbdist
@@ -49,3 +53,47 @@ def test_what_cannot_be_measured_is_named(tmp_path):
     )
     assert outcome.status == 0 and "whole run" in outcome.out
     assert "tracking.stop" in outcome.out.partition("Not measured")[2]
+
+
+@pytest.mark.parametrize("name", ["tensor", "nissl", "psoct", "dmri"])
+def test_a_job_with_every_section_is_measured(tmp_path, name):
+    pinning = runpy.run_path(Path(__file__).parents[2] / "scripts/pin-release")
+    (tmp_path / "scans").mkdir()
+    pinning["write_scans"](tmp_path / "scans")
+    job = pinning["JOBS"][name] | {"output": "out"}
+    if name != "dmri":
+        analysis = {"peaks": True, "measures": True, "clusters": {"distance": "10 vox"}, "weights": True}
+        analysis |= {"track_density": "2 vox", "laminae": True, "profiles": {"p": {"through": ["left"]}}}
+        job["analysis"] = job.get("analysis", {}) | analysis
+        job["regions"] = pinning["JOBS"]["tensor"]["regions"] if name == "tensor" else {}
+        job["regions"] |= {"left": {"box": {"x": ["0 vox", "20 vox"]}}}
+    if name == "tensor":
+        job["tracking"] = {"target": 50, "exclude": {"name": "bright"}}
+        job["mask"] = {"name": "left", "open": "1 vox", "smooth": "2 vox", "min_intensity": "otsu"}
+    (tmp_path / "job.yaml").write_text(yaml.safe_dump(job))
+    outcome = cli("plan", tmp_path / "job.yaml", "--measure", "--json")
+    assert outcome.status == 0, outcome.err
+    planned = json.loads(outcome.out)
+    sizes = {stage["name"]: stage["output_bytes"] for stage in planned["stages"]}
+    assert all(
+        size for stage, size in sizes.items() if stage.startswith("export_") and "centroids" not in stage
+    )
+    assert name == "dmri" or planned["forecast"]["stages"]["streamlines_measures"]["storage_bytes"]
+
+
+def test_a_vast_scan_is_sized_and_a_speck_of_it_is_foretold_to_be_brief(tmp_path):
+    store = zarr.create_array(tmp_path / "vast.zarr", shape=(21_000,) * 3, chunks=(64,) * 3, dtype="f4")
+    store[640:704, 640:704, 640:704] = fibres((64, 64, 64), (1, 0, 0))
+    sections = {"fod": {"cell": "16 vox"}, "tracking": {"seeds": {"count": 300}}, "exports": ["nifti", "tck"]}
+    job = write_job(tmp_path, tmp_path / "vast.zarr", **sections)
+    planned = json.loads(cli("plan", job, "--json").out)
+    sizes = {stage["name"]: stage["output_bytes"] for stage in planned["stages"]}
+    assert sizes["export_fod"] == 1313**3 * 45 * 4
+    assert sizes["pyramid_orientation"] == pytest.approx(sizes["orientation"] / 7, rel=0.01)
+    assert "fod.nii.gz (379 GiB)" in planned["warnings"][0].replace("379.5", "379")
+
+    box = {"box": {axis: ["650 vox", "700 vox"] for axis in "zyx"}}
+    job = write_job(tmp_path, tmp_path / "vast.zarr", mask=box, **sections)
+    planned = json.loads(cli("plan", job, "--measure", "--json").out)
+    assert planned["blocks"] == 1 and not planned["warnings"]
+    assert planned["forecast"]["storage_bytes"] < 10**7
