@@ -28,7 +28,7 @@ S = TypeVar("S", bound=Stage)
 T = TypeVar("T")
 _USUAL_SIDE, _FLAT_SIDE = 256, 2048
 _MOST_CELL_VOX = 2**20
-_SPECK = 8
+_SPECK, _SMALL_WINDOW, _MOST_BLOCKS = 8, 512**3, 2**23
 _USUAL_OBJECTS, _UNGROUPED_VOXELS = 2000, 2048**3
 
 
@@ -51,6 +51,9 @@ class Draft:
     reading_bytes: int = 0
     #: The voxels of `grid` outside which the mask is known to be empty, once it is planned.
     extent: Box | None = None
+    #: For stages before the mask that serve only the directions. Given a `window`, each is called with
+    #: the voxels that its directions depend on.
+    confinable: list[Callable[[Box], None]] = field(default_factory=list)
     facts: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     #: The layers so far, for the keys of a job that name a map.
@@ -94,8 +97,18 @@ class Draft:
     @property
     def window(self) -> Box | None:
         """The extent, if it is a speck in a very large scan. Exports and pictures then show it alone."""
-        is_speck = self.extent and self.grid.box.size > max(_UNGROUPED_VOXELS, _SPECK * self.extent.size)
-        return self.extent if is_speck else None
+        return self.extent if self.extent and self.is_speck(self.extent) else None
+
+    def side_within(self, shape: Shape, least: int, usual: int = _USUAL_SIDE) -> int:
+        """Of a block, for work that follows the mask. A block is done whole, however little of it counts."""
+        if not self.window or self.window.size > _SMALL_WINDOW:
+            return usual
+        while least < usual and len(Tiling(shape, (least,) * 3)) > _MOST_BLOCKS:
+            least *= 2
+        return min(least, usual)
+
+    def is_speck(self, box: Box) -> bool:
+        return self.grid.box.size > max(_UNGROUPED_VOXELS, _SPECK * box.size)
 
     def cell_of(self, side_um: float, grid: Grid) -> Shape:
         """The voxels of a cell over which things are pooled, which never spans independent sections."""

@@ -52,7 +52,9 @@ class Reduce(BlockStage):
         self.writes, self.settings = [target.array_location for target in self.targets], self.pyramid
         unit, shape = three(math.prod(f) for f in zip(*self.factors, strict=True)), self.source.grid.shape
         if first or block is None or math.prod(block) > (12 if layer.name == "mask" else 2) * _SIDE**3:
-            block = draft.tiling(shape, self._task_bytes, unit, unit[0] == 1).block
+            follows_mask = layer.extent or layer.name == "track_density"
+            usual = draft.side_within(shape, _SIDE // 8) if follows_mask else _SIDE
+            block = draft.tiling(shape, self._task_bytes, unit, unit[0] == 1, usual).block
         self.tiling = Tiling(shape, three(round_up(n, u) for n, u in zip(block, unit, strict=True)))
         self.task_bytes, self.most_tasks = self._task_bytes(self.tiling.block), draft.most_tasks
 

@@ -185,7 +185,7 @@ def _trial_job(trial: Trial, seeds: int, is_whole: bool) -> dict[str, Any]:
 
 
 def _seeds_like(plan: JobPlan, voxels: float, share: float, weight: float) -> float:
-    """The run's seeds in the blocks that a trial stands for, which hold these voxels of fibre, or share of it."""
+    """The run's seeds in the blocks that a trial stands for, which hold these voxels and share of fibre."""
     if not (tracking := plan.job.tracking) or not (census := census_of(plan)):
         return weight * seeds_of(plan)
     if tracking.seeds.count or tracking.target:

@@ -11,7 +11,9 @@ from fbdist.stages.analysis.density import TrackDensity
 from fbdist.stages.export.files import ExportImage, ExportStreamlines
 from fbdist.stages.export.images import voxel_bytes_in
 from fbdist.stages.pyramids import Reduce
-from fbdist.stages.tracking.seeds import Census, FieldSeeds
+from fbdist.stages.tracking.seeds import Census, FieldSeeds, SeedSource
+from fbdist.stages.tracking.stage import Track
+from fbdist.stages.tracking.target import Round
 from fbdist.storage.layer import Layer
 from fbdist.storage.streamlines import StreamlineStore
 from fbdist.storage.values import StreamlineValues
@@ -34,20 +36,26 @@ def seeds_of(plan: JobPlan) -> int:
     """If all that the mask may hold is fibre."""
     if not (tracking := plan.job.tracking) or not plan.tracking:
         return 0
-    if tracking.seeds.points:
-        return plan.tracking.seeds.count()
-    if count := tracking.target or tracking.seeds.count:
-        return count
-    census = census_of(plan)
-    return round(census.extent.size / math.prod(census.lattice.spacing_vox)) if census else 0
+    return tracking.target or _most_seeds(plan.tracking.seeds)
 
 
-def _points_each(plan: JobPlan) -> float:
-    """If a streamline runs half way across the mask."""
-    if not (tracking := plan.job.tracking) or not plan.tracking:
-        return 0
+def _most_seeds(seeds: SeedSource) -> int:
+    if not isinstance(seeds, FieldSeeds):
+        return seeds.count()
+    return seeds.wanted or math.ceil(seeds.census.extent.size / math.prod(seeds.census.lattice.spacing_vox))
+
+
+def _contents(plan: JobPlan, store: StreamlineStore) -> tuple[int, int]:
+    """Its streamlines and their points, if each runs half way across the mask."""
+    writer = next((s for s in plan.stages if isinstance(s, Track) and s.store is store), None)
+    if writer and writer is not plan.tracking and not isinstance(writer, Round):  # in another image
+        lines = _most_seeds(writer.seeds)
+        return lines, lines * (min(writer.steps.most, max(writer.field.grid.shape)) + 1)
+    if not (tracking := plan.job.tracking) or not plan.tracking or store.name.startswith("centroids"):
+        return 0, 0
     across_um = max(plan.grid.cropped(plan.extent or plan.grid.box).extent_um)
-    return min(plan.tracking.steps.most, across_um / 2 / tracking.step.um(plan.grid)) + 1
+    steps = min(plan.tracking.steps.most, round(across_um / 2 / tracking.step.um(plan.grid)))
+    return seeds_of(plan), seeds_of(plan) * (steps + 1)
 
 
 def _filled(plan: JobPlan, layer: Layer) -> Box:
@@ -62,10 +70,6 @@ def exported_box(plan: JobPlan, stage: ExportImage) -> Box:
 
 def output_bytes(plan: JobPlan, stage: Stage) -> int:
     """Summaries, such as tables by region, figures and centroids, count for nothing."""
-
-    def lines(store: StreamlineStore) -> int:
-        return 0 if store.name.startswith("centroids") else seeds_of(plan)
-
     if isinstance(stage, Together):
         return sum(output_bytes(plan, part) for part in stage.parts)
     if isinstance(stage, Reduce):
@@ -76,13 +80,14 @@ def output_bytes(plan: JobPlan, stage: Stage) -> int:
     if isinstance(stage, ExportStreamlines):
         values, is_table = sum(len(each.names) for each in stage.values), stage.format == "csv"
         each = (1 + values) * _FIELD_BYTES if is_table else values * _VALUE_BYTES
-        return round(lines(stage.store) * (each + (not is_table) * _POINT_BYTES * (_points_each(plan) + 1)))
+        lines, points = _contents(plan, stage.store)
+        return lines * each + (not is_table) * _POINT_BYTES * (lines + points)
     total = sum(_filled(plan, layer).size * layer.encoding.voxel_bytes for layer in stage.layers_written)
     for item in stage.writes:
         if isinstance(item, StreamlineStore):
-            total += round(lines(item) * _points_each(plan) * _POINT_BYTES)
+            total += _contents(plan, item)[1] * _POINT_BYTES
         elif isinstance(item, StreamlineValues):
-            total += lines(item.store) * len(item.names) * _VALUE_BYTES
+            total += _contents(plan, item.store)[0] * len(item.names) * _VALUE_BYTES
     return total
 
 

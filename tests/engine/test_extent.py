@@ -8,6 +8,7 @@ import pytest
 import tifffile
 import zarr
 from support import cli, fibres, write_job
+from support.run import quick_run
 
 import fbdist
 from fbdist.engine.stage import BlockStage
@@ -106,3 +107,18 @@ def test_a_speck_of_a_vast_store_takes_a_few_tasks_and_is_exported_alone(tmp_pat
         middle = np.argwhere(image.get_fdata()).mean(0)
         place = 1000 * nibabel.affines.apply_affine(image.affine, middle) / planned["voxel_size_um"][0]
         assert place == pytest.approx([10_590, 6_370, 14_750], abs=15)
+
+
+def test_averages_and_obstacles_are_found_only_around_a_speck(tmp_path, monkeypatch):
+    scan = fibres((1, 900, 900), (1, 0.3, 0))
+    scan[0, np.hypot(*np.indices((900, 900)) % 60 - 30) < 7] = 0
+    local = {"keep": "bright", "radius": "16 vox", "margin": 0}
+    box = {"y": ["400 vox", "470 vox"], "x": ["190 vox", "256 vox"]}
+    mask = {"box": box, "smooth": "2 vox", "min_intensity": 20, "local": local, "open": "1 vox"}
+    job = write_job(tmp_path, scan, mask=mask, orientation={"ignore": "auto"}, execution={"block": 32})
+    whole = quick_run(job, tmp_path / "whole")
+    monkeypatch.setattr(Draft, "is_speck", lambda *_: True)
+    spared = quick_run(job)
+    for name in ("ignore_bins", "ignore"):
+        assert spared.summary["stages"][name]["computed"] < whole.summary["stages"][name]["computed"]
+    assert whole.directions[...].any() and np.array_equal(spared.directions[...], whole.directions[...])

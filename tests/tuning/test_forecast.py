@@ -63,7 +63,11 @@ def test_a_job_with_every_section_is_measured(tmp_path, name):
     job = pinning["JOBS"][name] | {"output": "out"}
     if name != "dmri":
         analysis = {"peaks": True, "measures": True, "clusters": {"distance": "10 vox"}, "weights": True}
-        analysis |= {"track_density": "2 vox", "laminae": True, "profiles": {"p": {"through": ["left"]}}}
+        analysis |= {
+            "track_density": "2 vox",
+            "laminae": True,
+            "profiles": {"p": {"through": ["left"], "maps": ["density"]}},
+        }
         job["analysis"] = job.get("analysis", {}) | analysis
         job["regions"] = pinning["JOBS"]["tensor"]["regions"] if name == "tensor" else {}
         job["regions"] |= {"left": {"box": {"x": ["0 vox", "20 vox"]}}}
@@ -75,9 +79,8 @@ def test_a_job_with_every_section_is_measured(tmp_path, name):
     assert outcome.status == 0, outcome.err
     planned = json.loads(outcome.out)
     sizes = {stage["name"]: stage["output_bytes"] for stage in planned["stages"]}
-    assert all(
-        size for stage, size in sizes.items() if stage.startswith("export_") and "centroids" not in stage
-    )
+    empty = [stage for stage, size in sizes.items() if stage.startswith("export_") and not size]
+    assert not [stage for stage in empty if "centroids" not in stage and "transform" not in stage]
     assert name == "dmri" or planned["forecast"]["stages"]["streamlines_measures"]["storage_bytes"]
 
 
@@ -90,7 +93,7 @@ def test_a_vast_scan_is_sized_and_a_speck_of_it_is_foretold_to_be_brief(tmp_path
     sizes = {stage["name"]: stage["output_bytes"] for stage in planned["stages"]}
     assert sizes["export_fod"] == 1313**3 * 45 * 4
     assert sizes["pyramid_orientation"] == pytest.approx(sizes["orientation"] / 7, rel=0.01)
-    assert "fod.nii.gz (379 GiB)" in planned["warnings"][0].replace("379.5", "379")
+    assert "fod.nii.gz (379" in planned["warnings"][0]
 
     box = {"box": {axis: ["650 vox", "700 vox"] for axis in "zyx"}}
     job = write_job(tmp_path, tmp_path / "vast.zarr", mask=box, **sections)

@@ -58,12 +58,13 @@ def _samples(method: TensorMethod, directions: Directions, scale: Scale, side_um
     wide_um = (
         min(3 * side_um, 96 * grid.vox_um) if grid.shape[0] > 1 else min(10 * side_um, 512 * grid.vox_um)
     )
+    within = directions.layers["directions"].filled if directions.layers else directions.grid.box
     tiling, stride = (
-        Tiling(directions.grid.shape, directions.grid.whole_voxels(wide_um)),
+        Tiling(within.shape, directions.grid.whole_voxels(wide_um)),
         method.recipe.stride,
     )
     order = np.random.default_rng(0).choice(len(tiling), min(len(tiling), _MOST_TRIED), replace=False)
-    for cells in map(tiling.__getitem__, order.tolist()):
+    for cells in (tiling[n].moved(within.start) for n in order.tolist()):
         field, box = directions.field(cells, ["mask"])[0], cells.scaled(stride).clipped(grid.box)
         if field is None or not (mask := field.maps["mask"] != 0).any():
             continue

@@ -24,7 +24,7 @@ class _UnderDmri(Document):
 def plan_mri_tracks(draft: Draft, tracking: Tracking, model: FibreModel) -> TrackDensity:
     # The same draft, but `vox` is the MRI's and errors name the keys under dmri.
     view, mri = copy.copy(draft), model.fod.grid
-    view.grid, view.document = mri, _UnderDmri(**vars(draft.document))
+    view.grid, view.extent, view.document = mri, None, _UnderDmri(**vars(draft.document))
     choice = fod_choice(tracking, model.fod, model.fibre)
     store = plan_tracking(view, tracking, choice, f"dmri{model.suffix}").store
     return draft.add(TrackDensity(draft, f"dmri_track_density{model.suffix}", store, mri))

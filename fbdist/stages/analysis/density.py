@@ -27,7 +27,7 @@ class TrackDensity(BlockStage):
         self.name, self.store = name, store
         self.layer = draft.folder.layer(name, grid, Encoding("uint32"))
         self.reads, self.writes = [store], [self.layer]
-        self.tiling = draft.tiling(grid.shape, self._task_bytes)
+        self.tiling = draft.tiling(grid.shape, self._task_bytes, usual=draft.side_within(grid.shape, 64))
         self.task_bytes = self._task_bytes(self.tiling.block)
         # Until the streamlines are there, for `fbdist plan`.
         self.extent = draft.extent_on(grid) if store.grid == draft.grid else None

@@ -25,7 +25,7 @@ from fbdist.storage.tally import Tally
 
 #: Only the scan is held at full size, and reading it is most of the work, so a larger block pays.
 _SPARSE_SIDE = 384
-_SMALL_SIDE, _SMALL_EXTENT = 128, 512**3
+_SMALL_SIDE = 128
 #: With such a halo, cutting a thin rest off a scan costs more than a second worker saves.
 _WIDE_HALO = 32
 
@@ -144,12 +144,10 @@ def _block_unit(draft: Draft, method: Method) -> Shape:
 
 def _tiling(draft: Draft, source: MaskedMethod, task_bytes: Callable[[Shape], int]) -> Tiling:
     method, grid, stride = source.method, source.mask_grid, source.stride
-    # A block is computed whole, however little of it the mask holds.
-    is_small = draft.window and draft.window.size <= _SMALL_EXTENT and grid.box.size <= 2**23 * _SMALL_SIDE**3
     if grid == method.grid:
-        unit, usual = _block_unit(draft, method), _SMALL_SIDE if is_small else 256
+        unit, usual = _block_unit(draft, method), draft.side_within(grid.shape, _SMALL_SIDE)
         return draft.tiling(grid.shape, task_bytes, unit, method.flat, usual)
-    usual = _SMALL_SIDE if is_small else _SPARSE_SIDE
+    usual = draft.side_within(grid.shape, _SMALL_SIDE, _SPARSE_SIDE)
 
     def bytes_for(voxels: Shape) -> int:
         return task_bytes(Box.of(voxels).coarsened(stride).shape)
@@ -172,6 +170,9 @@ def plan_orientation(draft: Draft, source: MaskedMethod) -> Directions:
     method = source.method
     if (extent := source.rule.extent(source.mask_grid)) != source.mask_grid.box:
         draft.extent = covering(draft.grid, source.mask_grid, extent, extend=True)
+    if draft.window and (samples := draft.extent_on(method.grid)):
+        for confine in draft.confinable:
+            confine(covering(draft.grid, method.grid, samples.grown(method.halo)))
     plan_region_checks(draft)
     if any(section and section.only for section in (draft.job.fod, draft.job.tracking)):
         task_bytes = functools.partial(source.task_bytes, copies=2)

@@ -17,6 +17,7 @@ from fbdist.job.units import Length
 from fbdist.methods.binning import cell_sums, interpolated
 from fbdist.stages.draft import Draft
 from fbdist.stages.modality import Stacking
+from fbdist.stages.regions.extent import extent_of
 from fbdist.stages.regions.files import stage_name
 from fbdist.stages.regions.intensity import intensity_of
 from fbdist.stages.regions.sampling import sample
@@ -40,6 +41,8 @@ class SumCells(BlockStage):
         self.settings = {"cell": cell, "region": region and region.settings}
         block = draft.tiling(grid.shape, self._task_bytes, cell, draft.stacking is not Stacking.VOLUME).block
         self.tiling = Tiling(self.layer.grid.shape, three(map(ceil_div, block, cell)))
+        if region:
+            self.extent = self.layer.extent = extent_of(region, grid).coarsened(cell)
         self.task_bytes, self.voxels = self._task_bytes(block), grid.box.size
 
     def _task_bytes(self, block: Shape) -> int:
@@ -114,10 +117,16 @@ class LocalRegion:
         return voxels > mean + margin if self.is_bright else voxels < mean - margin
 
 
-def plan_smoothed(draft: Draft, width: Length, key: str) -> Averaged:
+def plan_smoothed(draft: Draft, width: Length, key: str, needed: Box | None = None) -> Averaged:
+    """It has values only in the box where it is `needed`, if that is a speck of the scan."""
     volume = intensity_of(draft, key)
     cell = _cell(draft, _checked_um(draft, width, key, _MOST_CELL_VOX))
     name = "mean_" + "_".join(map(str, cell))
+    if needed and draft.is_speck(needed):
+        stage = draft.add(SumCells(draft, f"mean_{stage_name(key)}", volume, cell, None))
+        stage.extent = stage.layer.extent = needed.coarsened(cell).grown((2, 2, 2))
+        stage.settings |= {"around": vars(needed)}
+        return Averaged(stage.layer, volume.grid, cell)
     sums = draft.once(name, lambda: draft.add(SumCells(draft, name, volume, cell, None)).layer)
     return Averaged(sums, volume.grid, cell)
 

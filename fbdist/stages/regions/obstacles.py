@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from fbdist.engine.stage import BlockStage, Item
 from fbdist.geometry.box import Box, Shape, ceil_div, three
+from fbdist.geometry.extents import outside
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.binning import spread_over
@@ -90,6 +91,8 @@ class FindObstacles(BlockStage):
         windows = self.windows.read(self.lattice.windows_around(held))
         found = finding.obstacles_in(self.bins.read(held), held, windows, self.lattice)
         found = np.ascontiguousarray(found[box.relative_to(held).slices])
+        for part in outside(box, self.layer.filled):  # there its surroundings were not read
+            found[part.relative_to(box).slices] = 0
         self.layer.write(box, found)
         return {
             name: int(np.count_nonzero(found == n))
@@ -97,8 +100,9 @@ class FindObstacles(BlockStage):
         }
 
     def findings(self, tally: Tally) -> list[str]:
-        dark, bright = (tally[name] / self.layer.grid.box.size for name in ("dark", "bright"))
-        return [f"{dark:.1%} of the scan is left out as too dark for fibre, and {bright:.1%} as too bright"]
+        dark, bright = (tally[name] / self.layer.filled.size for name in ("dark", "bright"))
+        whole = "the mask's surroundings" if self.extent else "the scan"
+        return [f"{dark:.1%} of {whole} is left out as too dark for fibre, and {bright:.1%} as too bright"]
 
 
 @dataclass(frozen=True)
@@ -125,7 +129,14 @@ def plan_obstacles(draft: Draft, volume: Volume, normalisation: Note, sigma_um: 
     """`sigma_um` is the finest scale of the gradient, which tells how fine the texture is."""
     lattice = Lattice.of(volume.grid, sigma_um)
     bins = BinScan(draft, volume, normalisation, lattice)
-    windows = draft.add(DescribeTexture(draft, bins, lattice)).layer
-    return BinnedRegion(
-        draft.add(FindObstacles(draft, bins, windows, lattice)).layer, volume.grid, lattice.bin
-    )
+    windows = draft.add(DescribeTexture(draft, bins, lattice))
+    found = draft.add(FindObstacles(draft, bins, windows.layer, lattice))
+
+    def confine(voxels: Box) -> None:
+        found.extent = found.layer.extent = voxels.coarsened(lattice.bin)
+        held = found.extent.grown(finding.reach(lattice)).clipped(bins.grid.box)
+        windows.extent = windows.layer.extent = lattice.windows_around(held)
+        windows.settings |= {"around": vars(voxels)}
+
+    draft.confinable.append(confine)
+    return BinnedRegion(found.layer, volume.grid, lattice.bin)

@@ -9,6 +9,7 @@ from fbdist.job.regions import Conditions
 from fbdist.job.section import suggestion
 from fbdist.stages.draft import Draft
 from fbdist.stages.regions.averages import plan_local, plan_smoothed
+from fbdist.stages.regions.extent import extent_of
 from fbdist.stages.regions.files import FileRegion, Labels, plan_file_region, stage_name
 from fbdist.stages.regions.intensity import plan_intensity
 from fbdist.stages.regions.limits import check_size
@@ -29,8 +30,12 @@ def plan_region(draft: Draft, spec: Conditions, key: str, within: tuple[str, ...
 
     def plan() -> Region:
         parts = list(region_parts(draft, spec, key, (*within, key)).values())
-        volume = plan_smoothed(draft, spec.smooth, f"{key}.smooth") if spec.smooth else None
-        if bounds := intensity_bounds(spec):
+        bounds, volume = intensity_bounds(spec), None
+        if spec.smooth:
+            by_histogram = any(isinstance(given, str) for given in bounds.values())
+            needed = None if by_histogram else extent_of(Combined(parts), draft.grid)
+            volume = plan_smoothed(draft, spec.smooth, f"{key}.smooth", needed)
+        if bounds:
             parts.append(plan_intensity(draft, bounds, key, (volume.sums.name, volume) if volume else None))
         if spec.local:
             parts.append(plan_local(draft, spec.local, f"{key}.local", volume, list(parts)))
