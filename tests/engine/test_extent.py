@@ -119,6 +119,6 @@ def test_averages_and_obstacles_are_found_only_around_a_speck(tmp_path, monkeypa
     whole = quick_run(job, tmp_path / "whole")
     monkeypatch.setattr(Draft, "is_speck", lambda *_: True)
     spared = quick_run(job)
-    for name in ("ignore_bins", "ignore"):
+    for name in ("ignore_texture", "ignore"):
         assert spared.summary["stages"][name]["computed"] < whole.summary["stages"][name]["computed"]
     assert whole.directions[...].any() and np.array_equal(spared.directions[...], whole.directions[...])
