@@ -6,7 +6,7 @@ import math
 from fbdist.geometry.box import Box, Shape, three
 from fbdist.geometry.tiling import Tiling
 
-SAMPLE_SIZE, MOST_SAMPLES = (16, 16, 16), 27
+_SAMPLE_SIDE, MOST_SAMPLES = 16, 27
 
 
 def box_around(centre: Shape, size: Shape, shape: Shape) -> Box:
@@ -16,10 +16,16 @@ def box_around(centre: Shape, size: Shape, shape: Shape) -> Box:
     return Box(start, three(a + s for a, s in zip(start, size, strict=True)))
 
 
+def sample_at(centre: Shape, shape: Shape) -> Box:
+    """Cut, not moved, at the far faces: the last bits of stored results follow from these voxels."""
+    start = three(max(0, at - _SAMPLE_SIDE // 2) for at in centre)
+    return Box.of((_SAMPLE_SIDE,) * 3).moved(start).clipped(Box.of(shape))
+
+
 def sample_boxes(shape: Shape) -> list[Box]:
     """Small cubes at the quarters of each axis."""
     places = itertools.product(*([n * quarter // 4 for quarter in (1, 2, 3)] for n in shape))
-    return list(dict.fromkeys(box_around(three(place), SAMPLE_SIZE, shape) for place in places))
+    return list(dict.fromkeys(sample_at(three(place), shape) for place in places))
 
 
 def spread_boxes(shape: Shape, count: int, side: int) -> list[Box]:

@@ -49,7 +49,9 @@ def terms_of(source: MaskedMethod) -> dict[str, Any]:
 
 def may_narrow(source: MaskedMethod, earlier: Record) -> bool:
     """Regions are compared later, block by block."""
-    limits = _tightenable(source)
+    limits, old = _tightenable(source), earlier.terms["limits"].values()
+    if "tissue" in limits.values() and "tissue" not in old and any(isinstance(bound, str) for bound in old):
+        return False  # The other limit now comes from the histogram of the tissue alone.
     return (not earlier.terms["regions"] or PLACE + SUFFIX in earlier.outputs) and all(
         key in limits and _is_no_looser(limits[key], bound, key.startswith("min"))
         for key, bound in earlier.terms["limits"].items()
@@ -57,7 +59,7 @@ def may_narrow(source: MaskedMethod, earlier: Record) -> bool:
 
 
 def _is_no_looser(new: Any, old: Any, is_lower: bool) -> bool:
-    if new == old or "otsu" in (new, old) or isinstance(new, str) != isinstance(old, str):
+    if new == old or {"otsu", "tissue"} & {new, old} or isinstance(new, str) != isinstance(old, str):
         return new == old
     return (float(str(new).removesuffix("%")) > float(str(old).removesuffix("%"))) == is_lower
 

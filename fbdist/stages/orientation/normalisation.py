@@ -9,7 +9,7 @@ from fbdist.engine.stage import Stage
 from fbdist.files.overlap import side_by_side
 from fbdist.geometry.box import Box, ceil_div, three
 from fbdist.geometry.grid import Grid
-from fbdist.geometry.samples import MOST_SAMPLES, SAMPLE_SIZE, box_around, sample_boxes
+from fbdist.geometry.samples import MOST_SAMPLES, sample_at, sample_boxes
 from fbdist.methods.tensor.normalisation import normalisation_of
 from fbdist.stages.regions.reading import read_within
 from fbdist.stages.sources import Region
@@ -52,7 +52,7 @@ def boxes_in(region: Region, grid: Grid) -> list[Box]:
         if len(found := np.flatnonzero(region.on(lattice, lattice.box))):
             picked = np.unique(found[np.linspace(0, len(found) - 1, MOST_SAMPLES).astype(int)])
             places = np.transpose(np.unravel_index(picked, lattice.shape)) * stride
-            return [box_around(place, SAMPLE_SIZE, grid.shape) for place in places.tolist()]
+            return [sample_at(place, grid.shape) for place in places.tolist()]
     return []
 
 

@@ -46,6 +46,8 @@ def tensors(job, output=None, **changes):
         ({"path": "wide.tif"}, {"path": "narrow.tif"}, 0),
         ({"min_intensity": "20%"}, {"min_intensity": "30%", "min_fa": 0.6}, 0),
         ({"min_intensity": 100}, {"min_intensity": 90}, 5),
+        ({"min_intensity": "tissue"}, {"min_intensity": "30%"}, 5),
+        ({"max_intensity": "60%"}, {"max_intensity": "60%", "min_intensity": "tissue"}, 5),
         (until(20), until(40), 2),
         (until(20), {}, 4),
         ({"min_fa": 0.6}, {"min_fa": 0.5}, 5),
