@@ -86,16 +86,11 @@ class Scale(NamedTuple):
     high: float
     unit: str
 
-    @property
-    def palette(self) -> Pixels:
-        """For `indices`, with black for no value at one end, and white for text at the other."""
-        inner = self.colours[np.linspace(0, 255, 254).round().astype(int)]
-        return np.concatenate([colours.GREY[:1], inner, colours.GREY[-1:]])
-
-    def indices(self, values: NDArray[Any], is_angle: bool) -> Pixels:
+    def paint(self, values: NDArray[Any], is_angle: bool) -> Pixels:
+        """Black where there is no value."""
         known = np.isfinite(values) & (values != 0)
         values = (values - self.low) % 180 + self.low if is_angle else values
-        return colours.scaled(values, self.low, self.high).clip(1, 254) * known
+        return self.colours[colours.scaled(values, self.low, self.high)] * known[..., None]
 
 
 def scale_of(image: Pyramid, samples: Sequence[NDArray[Any]]) -> Scale:
@@ -167,7 +162,7 @@ def map_figure(
     else:
         values = [image.decoded(c.stored) for c in cuts]
         scale = scale_of(image, values)
-        panels = [c.on_page(scale.indices(v, kind == "angle")) for c, v in zip(cuts, values, strict=True)]
-        sheet = Canvas.of_views(title, panels, views, scale.palette)
-        sheet.colour_bar(scale.low, scale.high, scale.unit, blank="no value")
+        panels = [c.on_page(scale.paint(v, kind == "angle")) for c, v in zip(cuts, values, strict=True)]
+        sheet = Canvas.of_views(title, panels, views)
+        sheet.colour_bar(scale.low, scale.high, scale.unit, scale.colours)
     return Figure(image.name, title, sheet.png())

@@ -99,14 +99,14 @@ class Canvas:
         self._draw.rectangle((MARGIN, y - 2, right - 1, y + 2), "white")
         self.text(right + 8, y, format_length(length_um))
 
-    def colour_bar(self, low: float, high: float, unit: str = "", blank: str = "") -> None:
-        """In the sheet's palette. With `blank`, its ends are kept for what has no value, and for text."""
-        ramp = np.linspace(bool(blank), 255 - bool(blank), _BAR_WIDTH).astype(np.uint8)
+    def colour_bar(self, low: float, high: float, unit: str = "", colours: Pixels | None = None) -> None:
+        """In the sheet's palette, unless `colours` are given. These leave black for what has no value."""
+        ramp = np.linspace(0, 255, _BAR_WIDTH).astype(np.uint8)
         left, y = self.image.width - MARGIN - _BAR_WIDTH, self.image.height - _FOOT + 16
-        self.paste(np.repeat(ramp[None], 12, 0), left, y)
+        self.paste(np.repeat((ramp if colours is None else colours[ramp])[None], 12, 0), left, y)
         self.text(left, y + 24, f"{format_number(low)}{unit}")
         self.text(left + _BAR_WIDTH, y + 24, f"{format_number(high)}{unit}", "rm")
-        self.text(left - 12, y + 6, blank and f"black: {blank}", "rm")
+        self.text(left - 12, y + 6, "" if colours is None else "black: no value", "rm")
 
     def legend(self, names: Sequence[str], colours: Pixels) -> None:
         right, y = self.image.width - MARGIN, self.image.height - _FOOT // 2

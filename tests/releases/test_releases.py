@@ -27,7 +27,13 @@ HERE = Path(__file__).parent
 RELEASES = sorted(path.parent.name for path in HERE.glob("*/surface.json"))
 FINISHED = ("tensor", "nissl", "psoct", "dmri")
 #: Stages whose results were wrong in a release, by the start of their names. Only they are done again.
-CORRECTED = ("comparison_summary", "pyramid_orientation", "streamlines_measures", "centroids_measures")
+CORRECTED = (
+    "bundle_statistics",
+    "comparison_summary",
+    "pyramid_orientation",
+    "streamlines_measures",
+    "centroids_measures",
+)
 #: And those that are made from them.
 CORRECTED += (
     "export_csv",

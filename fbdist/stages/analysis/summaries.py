@@ -13,6 +13,7 @@ _SAMPLE_BYTES = 2**28
 
 class SummariseBundles(Stage):
     name = "bundle_statistics"
+    version = 2
     task_bytes = _SAMPLE_BYTES
 
     def __init__(self, draft: Draft, samples: Samples) -> None:
