@@ -1,5 +1,6 @@
 """Transforms that ANTs itself writes, against where ANTs itself takes points."""
 
+import ants
 import nibabel
 import numpy as np
 import pytest
@@ -12,7 +13,6 @@ from fbdist.job.dmri import GivenTransform
 from fbdist.reference.registration.placement import Placement
 from fbdist.reference.registration.worlds import into_itk
 
-ants = pytest.importorskip("ants")
 SFORM = affine_of(np.array([0.8, 1, 1.2]), (0, 10, 20), (-3, -4, -5))
 QFORM = affine_of(np.array([0.8, 1, 1.2]), (5, 0, 10), (-1, -6, -4))
 SHAPE = 9, 10, 11

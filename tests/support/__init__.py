@@ -20,7 +20,7 @@ import fbdist
 from fbdist.cli.main import main
 
 
-def _lacking(what):
+def lacking(what):
     (pytest.fail if os.environ.get("CI") else pytest.skip)(what)
 
 
@@ -28,14 +28,14 @@ def sample(name):
     """A real scan under FBDIST_SAMPLES."""
     path = Path(os.environ.get("FBDIST_SAMPLES", "/nonexistent"), name)
     if not path.exists():
-        _lacking(f"set FBDIST_SAMPLES to a folder that holds {name}")
+        lacking(f"set FBDIST_SAMPLES to a folder that holds {name}")
     return path.resolve()
 
 
 def tool(name, *arguments):
     """Run another project's program, and return what it prints."""
     if not shutil.which(name):
-        _lacking(f"{name} is not installed")
+        lacking(f"{name} is not installed")
     done = subprocess.run([name, *map(str, arguments)], capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
     return done.stdout

@@ -13,16 +13,13 @@ import tempfile
 import time
 
 import numpy as np
-import pytest
 from PIL import Image
+
+from support import lacking
 
 _FLAGS = """--headless --disable-quic --no-first-run --disable-background-networking
     --disable-component-update --disable-sync --remote-debugging-pipe --hide-scrollbars"""
 _SOFTWARE_WEBGL = ["--use-angle=swiftshader", "--enable-unsafe-swiftshader"]
-
-
-def _lacking(what):
-    (pytest.fail if os.environ.get("CI") else pytest.skip)(what)
 
 
 def _has_only_loopback():
@@ -92,9 +89,9 @@ class Page:
 @contextlib.contextmanager
 def browser(webgl=False):
     if not shutil.which("chromium"):
-        _lacking("chromium is not installed")
+        lacking("chromium is not installed")
     if not (os.path.exists("/proc/net/route") and _has_only_loopback()):
-        _lacking("run the tests under scripts/isolated, so that the browser has no network")
+        lacking("run the tests under scripts/isolated, so that the browser has no network")
     (their_commands, commands), (replies, their_replies) = os.pipe(), os.pipe()
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as profile:
         flags = [
