@@ -81,9 +81,10 @@ def _names(given: str | Sequence[str]) -> list[str]:
 
 
 def _usual(sources: Sources, view: str) -> list[str]:
-    if view == "3d" and "streamlines" in sources.contents.streamlines:
+    images = [name for name in ("directions", "fod") if name in sources.contents.images]
+    if (view == "3d" or not images) and "streamlines" in sources.contents.streamlines:
         return ["streamlines"]
-    return ["directions" if "directions" in sources.contents.images else "fod"]
+    return images[:1] or ["scan"]
 
 
 def _length(name: str, text: str | None) -> Length | None:

@@ -4,7 +4,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from support import fibres, run_job, texture
+from support import cli, fibres, run_job, texture
 from support.analysis import write_points
 
 from fbdist.stages.orientation.method import MaskedMethod
@@ -46,3 +46,5 @@ def test_one_seed_computes_only_along_its_way(tmp_path):
     assert np.ptp(result.streamlines[0][:, 0]) > 46
     assert sum(call.args[1].size for call in compute.call_args_list) == scan.size / 9
     assert (tmp_path / "out/report.html").exists()
+    assert cli("figure", tmp_path / "out", tmp_path / "lines.png", "--size", 100).status == 0
+    assert cli("publish", tmp_path / "out", tmp_path / "site").status == 0
