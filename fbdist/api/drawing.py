@@ -81,7 +81,7 @@ def _names(given: str | Sequence[str]) -> list[str]:
 
 
 def _usual(sources: Sources, view: str) -> list[str]:
-    images = [name for name in ("directions", "fod") if name in sources.contents.images]
+    images: list[str] = [name for name in ("directions", "fod") if name in sources.contents.images]
     if (view == "3d" or not images) and "streamlines" in sources.contents.streamlines:
         return ["streamlines"]
     return images[:1] or ["scan"]

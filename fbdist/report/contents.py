@@ -61,7 +61,8 @@ class ResultContents:
     @property
     def grid(self) -> Grid | None:
         """The frame in which the result is shown."""
-        first = self.scan or next(iter([*self.images.values(), *self.streamlines.values()]), None)
+        image = self.scan or next(iter(self.images.values()), None)
+        first = image or next(iter(self.streamlines.values()), None)
         return first.grid if first else None
 
 
