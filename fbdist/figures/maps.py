@@ -78,7 +78,7 @@ def title_of(name: str) -> str:
     return " ".join([_SPELLINGS.get(first, first.capitalize()), *map(spelt, rest)])
 
 
-class Scale(NamedTuple):
+class ColourScale(NamedTuple):
     """From a map's values to colours."""
 
     colours: Pixels
@@ -93,17 +93,17 @@ class Scale(NamedTuple):
         return self.colours[colours.scaled(values, self.low, self.high)] * known[..., None]
 
 
-def scale_of(image: Pyramid, samples: Sequence[NDArray[Any]]) -> Scale:
+def scale_of(image: Pyramid, samples: Sequence[NDArray[Any]]) -> ColourScale:
     """Maps of one quantity have one scale, whichever image they are of."""
     quantity = re.sub("^dmri_|_in_[a-z]+$", "", image.name)
     unit = _MEANINGS.get(image.name, _MEANINGS.get(quantity, ("", "")))[1]
     if image.encoding.kind == "angle" and quantity.startswith("through_plane"):
-        return Scale(colours.SIGNED, -90, 90, "°")
+        return ColourScale(colours.SIGNED, -90, 90, "°")
     if image.encoding.kind == "angle":
         low = -90.0 if any((sample < 0).any() for sample in samples) else 0.0
-        return Scale(np.roll(colours.HUES, 128 * bool(low), 0), low, low + 180, "°")
+        return ColourScale(np.roll(colours.HUES, 128 * bool(low), 0), low, low + 180, "°")
     low, high = (0.0, 1.0) if quantity in _FRACTIONS else colours.display_range(samples)
-    return Scale(colours.EVEN, min(low, 0.0), high, unit)
+    return ColourScale(colours.EVEN, min(low, 0.0), high, unit)
 
 
 @dataclass(frozen=True)

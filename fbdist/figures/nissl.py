@@ -127,13 +127,13 @@ def godf_figure(tiles: TileMaps, godfs: dict[Pair, NDArray[Any]]) -> Figure:
     return figure
 
 
-class Pool(NamedTuple):
+class PolarPanel(NamedTuple):
     title: str
     godf: NDArray[Any]
     peaks: list[float]
 
 
-def regions_figure(regions: list[list[Pool]]) -> Figure:
+def regions_figure(regions: list[list[PolarPanel]]) -> Figure:
     """A column of polar histograms for each region."""
     figure = Figure((3 * max(1, len(regions)), 7), dpi=110, layout="constrained")
     if not regions:

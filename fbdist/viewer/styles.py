@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fbdist.figures import colours
-from fbdist.figures.maps import Scale
+from fbdist.figures.maps import ColourScale
 from fbdist.methods.peaks import MOST_PEAKS
 
 _STOPS = 13
@@ -94,7 +94,7 @@ def anatomy(low: float, high: float) -> Style:
     return Style({"type": "image", "shaderControls": {"normalized": {"range": [low, high]}}, "opacity": 1})
 
 
-def values(title: str, scale: Scale, is_angle: bool) -> Style:
+def values(title: str, scale: ColourScale, is_angle: bool) -> Style:
     """What lies below shows through, and wholly where there is no value."""
     shader = _ramp(scale.colours) + _MAP % ("fract(normalized())" if is_angle else "normalized()")
     controls = {"normalized": {"range": [scale.low, scale.high]}}

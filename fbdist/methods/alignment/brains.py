@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from fbdist.geometry.transform import Transform, rotation_of
-from fbdist.methods.alignment.matching import Level, Match
+from fbdist.methods.alignment.matching import Level, ScoredMatrix
 from fbdist.methods.alignment.picture import Doubles
 from fbdist.methods.alignment.specimen import Flags, Specimen
 from fbdist.methods.alignment.starts import spread_rotations, swaps_and_flips
@@ -25,7 +25,7 @@ class Placing(NamedTuple):
     #: From the scan's points to the atlas's.
     matrix: Doubles
     #: The best fit that lies elsewhere, with its score as a share of this one's.
-    rival: Match | None
+    rival: ScoredMatrix | None
 
 
 def size_of(specimen: Specimen) -> float:
@@ -52,12 +52,12 @@ def placed(scan: Specimen, atlas: Specimen, stated: Doubles, trusted: bool) -> P
             left &= np.linalg.norm(moved - moved[first], axis=1).mean(1) > apart * size
         return kept
 
-    def improved(level: Level, matrices: list[Doubles], iterations: int) -> list[Match]:
+    def improved(level: Level, matrices: list[Doubles], iterations: int) -> list[ScoredMatrix]:
         found = (level.refined(matrix, False, iterations) for matrix in matrices)
         sound = (m for m in found if np.linalg.det(m.matrix) * np.linalg.det(stated) > 0)
-        return sorted(sound, key=lambda match: -match.score) or [Match(0.0, matrices[0])]
+        return sorted(sound, key=lambda match: -match.score) or [ScoredMatrix(0.0, matrices[0])]
 
-    def best_of(matrices: Doubles, count: int) -> list[Match]:
+    def best_of(matrices: Doubles, count: int) -> list[ScoredMatrix]:
         found = improved(coarse, distinct(matrices, count, 0.12), 20)
         return improved(middle, distinct(np.array([m.matrix for m in found]), count // 6, 0.08), 25)
 

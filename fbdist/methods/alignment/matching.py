@@ -54,7 +54,7 @@ def lattice_over(points: Doubles, side: float, margin: float = 0) -> WorkingImag
     return WorkingImage(np.zeros(shape, np.float32), np.full(3, side), middle - side * (shape - 1) / 2)
 
 
-class Samples:
+class SampledImages:
     """The scan at chosen points of a lattice. Each side is an image and, if both have one, a silhouette."""
 
     def __init__(
@@ -121,7 +121,7 @@ def _minimised(cost: Callable[[Doubles], tuple[float, Doubles]], start: Doubles,
     return minimize(cost, start, method="L-BFGS-B", jac=True, options=options)
 
 
-class Match(NamedTuple):
+class ScoredMatrix(NamedTuple):
     score: float
     matrix: Doubles
 
@@ -141,7 +141,7 @@ class Level:
 
     def _choose(self, chosen: Flags) -> None:
         self._chosen, points = chosen, self._lattice[chosen]
-        self.samples = Samples(chosen, points, *self._images)
+        self.samples = SampledImages(chosen, points, *self._images)
         self.points, self.centre = np.ascontiguousarray(points.T), points.mean(0)
         self.radius = float(np.sqrt(self.points.var(1).sum()))
 
@@ -154,7 +154,7 @@ class Level:
         part._choose(inside if inside.sum() > 8 else self._chosen)
         return part
 
-    def refined(self, matrix: Doubles, rigid: bool, iterations: int) -> Match:
+    def refined(self, matrix: Doubles, rigid: bool, iterations: int) -> ScoredMatrix:
         """Parameters are about the sample's centre, in units that each move it by about the resolution."""
         centred, linear = self.points - self.centre[:, None], matrix[:3, :3]
         middle, unit = applied(matrix, self.centre), self.resolution / self.radius
@@ -181,7 +181,7 @@ class Level:
         found = _minimised(cost, np.zeros(6 if rigid else 12), iterations)
         (now, shift), whole = parts(found.x), np.eye(4)
         whole[:3] = np.c_[now, shift - now @ self.centre]
-        return Match(-float(found.fun), whole)
+        return ScoredMatrix(-float(found.fun), whole)
 
 
 def _along_axes(matrices: list[Doubles], field: Doubles) -> Doubles:
@@ -248,7 +248,7 @@ def deformed(scan: Specimen, reference: Specimen, matrix: Doubles, size: float) 
         if chosen.sum() < 100:
             continue
         ours, theirs = scan.blurred(side / scale), reference.blurred(side)
-        samples = Samples(chosen, in_scan[chosen], ours, theirs)
+        samples = SampledImages(chosen, in_scan[chosen], ours, theirs)
         if reference.divisions is not None:
             greys = values_at(scan.image, in_scan[chosen])
             samples.add_likeness(_painted(reference, moved[chosen], greys).blurred(side))
@@ -273,7 +273,12 @@ def _painted(atlas: Specimen, points: Doubles, greys: Doubles) -> WorkingImage:
 
 
 def _fit(
-    spline: _Spline, lattice: WorkingImage, chosen: Flags, samples: Samples, size: float, iterations: int
+    spline: _Spline,
+    lattice: WorkingImage,
+    chosen: Flags,
+    samples: SampledImages,
+    size: float,
+    iterations: int,
 ) -> None:
     bases, places, side = spline.bases(lattice), np.flatnonzero(chosen), float(lattice.spacing[0])
     points = np.ascontiguousarray(lattice.points()[chosen].T)
@@ -297,7 +302,7 @@ def _fit(
     )
 
 
-class Fit(NamedTuple):
+class FitQuality(NamedTuple):
     #: Of the two outlines, where the scan is known and the atlas reaches.
     dice: float
     #: The local correlation well inside the outline, over what it is with the two images out of step.
@@ -306,7 +311,7 @@ class Fit(NamedTuple):
     folded: float
 
 
-def judged(scan: Specimen, reference: Specimen, transform: Transform, size: float, held: Flags) -> Fit:
+def judged(scan: Specimen, reference: Specimen, transform: Transform, size: float, held: Flags) -> FitQuality:
     """`held` is where the scan is taken to hold the sample."""
     scale = abs(np.linalg.det(transform.matrix)) ** (1 / 3)
     side = max(scale * size / 48, scan.image.spacing.min(), scale * reference.image.spacing.min())
@@ -318,7 +323,7 @@ def judged(scan: Specimen, reference: Specimen, transform: Transform, size: floa
     dice = 2 * (ours & theirs & seen).sum() / max(1, ours.sum() + (theirs & seen).sum())
     inner = ndimage.minimum_filter((ours & theirs) | ~seen, 5) & seen
     if inner.sum() < 100:
-        return Fit(float(dice), 0.0, 0.0)
+        return FitQuality(float(dice), 0.0, 0.0)
     images, detail = [reference.image], 0.0
     if reference.divisions is not None:
         images.append(_painted(reference, moved[seen], values_at(scan.image, points[seen])))
@@ -326,8 +331,10 @@ def judged(scan: Specimen, reference: Specimen, transform: Transform, size: floa
         sign * 4 * side / scale * axis for axis in np.eye(3)[np.array(seen.shape) > 1] for sign in (1, -1)
     ]
     for image in images:
-        samples = Samples(inner, points[inner], [scan.image.blurred(side)], [image.blurred(side / scale)])
+        samples = SampledImages(
+            inner, points[inner], [scan.image.blurred(side)], [image.blurred(side / scale)]
+        )
         fitted, *chance = (samples.correlation((moved[inner] + step).T) for step in (0, *steps))
         detail = max(detail, fitted / max(float(np.mean(chance)), 1e-3))
     volumes = np.linalg.det(transform.jacobians(moved[inner][::7])) * np.linalg.det(transform.matrix)
-    return Fit(float(dice), detail, float((volumes <= 0).mean()))
+    return FitQuality(float(dice), detail, float((volumes <= 0).mean()))

@@ -27,7 +27,7 @@ def is_slab(scan: Grid, reference: Grid) -> bool:
     return scan.shape[0] == 1 or (depth < LEAST_VOXELS * reference.vox_um and 4 * depth <= min(sides))
 
 
-class Plane(NamedTuple):
+class FoundPlane(NamedTuple):
     #: From the volume's points to the section's, whose plane is z = 0.
     matrix: Doubles
     information: float
@@ -35,7 +35,7 @@ class Plane(NamedTuple):
 
 def find_planes(
     volume: WorkingImage, section: WorkingImage, axes: Sequence[int], sides: Sequence[int], scaled: bool
-) -> list[Plane]:
+) -> list[FoundPlane]:
     """The best few, best first, from slices across each of `axes`, in any turn, seen from `sides` (±1)."""
     section = section.cropped()
     centre = section.points()[section.foreground()].mean(0)
@@ -49,7 +49,7 @@ def find_planes(
     refined = sorted(map(fine.refined, refined[:_BEST]), key=fine.score, reverse=True)
     from_centre = np.eye(4)
     from_centre[:2, 3] = centre
-    return [Plane(from_centre @ np.linalg.inv(pose), fine.score(pose)) for pose in refined]
+    return [FoundPlane(from_centre @ np.linalg.inv(pose), fine.score(pose)) for pose in refined]
 
 
 class _Level:

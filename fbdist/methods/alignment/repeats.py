@@ -8,7 +8,7 @@ from scipy import fft, ndimage
 from scipy.spatial.transform import Rotation
 
 from fbdist.geometry.transform import applied
-from fbdist.methods.alignment.matching import Level, Match, lattice_over, values_at
+from fbdist.methods.alignment.matching import Level, ScoredMatrix, lattice_over, values_at
 from fbdist.methods.alignment.picture import Doubles, WorkingImage
 from fbdist.methods.alignment.specimen import Specimen
 from fbdist.methods.alignment.starts import spread_rotations, swaps_and_flips
@@ -52,14 +52,14 @@ class _Correlator:
         ]
         self.reach, self.spectrum = reach, fft.rfftn(self.reference.values, self.shape)
 
-    def best(self, turn: Doubles) -> Match:
+    def best(self, turn: Doubles) -> ScoredMatrix:
         points = self.offsets @ turn + self.centre
         turned = (values_at(self.scan, points) * self.scan.holds(points)).astype(np.float32)
         sums = np.abs(fft.irfftn(self.spectrum * fft.rfftn(turned, self.shape).conj(), self.shape))
         sums = np.roll(sums, self.reach, (0, 1, 2))[tuple(map(slice, self.reference.values.shape))]
         place, matrix = np.unravel_index(sums.argmax(), sums.shape), np.eye(4)
         matrix[:3] = np.c_[turn, applied(self.reference.affine, np.array(place, float)) - turn @ self.centre]
-        return Match(float(sums.max() / np.linalg.norm(turned)), matrix)
+        return ScoredMatrix(float(sums.max() / np.linalg.norm(turned)), matrix)
 
 
 def _rotations(stated: Doubles, flat: bool, voxels: int) -> Iterator[Doubles]:

@@ -85,13 +85,13 @@ class PoolRegions(Stage):
         )
 
     def process(self, payload: int) -> None:
-        from fbdist.figures.nissl import Pool, regions_figure
+        from fbdist.figures.nissl import PolarPanel, regions_figure
 
         names = [*self.regions, _WHITE]
         pooled = np.zeros((len(names), self.grid.shape[0], len(_SOURCES), BINS))
         for box in _bands(self.grid):
             pooled[:, box.start[0]] += self._pooled(box)
-        rows, histograms, shown = list[Any](), list[Any](), list[list[Pool]]()
+        rows, histograms, shown = list[Any](), list[Any](), list[list[PolarPanel]]()
         counts = pooled[:, :, 0].sum(-1).astype(int)
         for n, k in np.argwhere(counts).tolist():
             pools = []
@@ -107,7 +107,7 @@ class PoolRegions(Stage):
                 ]
                 histograms.append([*place, *rounded(shares.tolist(), 5)])
                 pools.append(
-                    Pool(f"{names[n]}, section {k}\n{source} of {counts[n, k]:,} tiles", shares, peaks)
+                    PolarPanel(f"{names[n]}, section {k}\n{source} of {counts[n, k]:,} tiles", shares, peaks)
                 )
             if k == counts[n].argmax() and len(shown) < _MOST_SHOWN:
                 shown.append(pools)

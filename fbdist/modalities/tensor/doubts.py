@@ -33,7 +33,7 @@ _LEAST_PATCHES = 8
 _MOST_IN_BACKGROUND = 0.15
 
 
-class Sample(NamedTuple):
+class Piece(NamedTuple):
     voxels: NDArray[Any]
     #: Where the gradient went into a direction.
     counted: NDArray[np.bool_]
@@ -52,9 +52,9 @@ def doubts(
         yield from _of_background(job, method.volume, samples, streamlines, scale)
 
 
-def _samples(method: TensorMethod, directions: Directions, scale: Scale, side_um: float) -> list[Sample]:
+def _samples(method: TensorMethod, directions: Directions, scale: Scale, side_um: float) -> list[Piece]:
     """Boxes from all over the scan, each cut down to its part of the mask."""
-    grid, found = method.volume.grid, list[Sample]()
+    grid, found = method.volume.grid, list[Piece]()
     wide_um = (
         min(3 * side_um, 96 * grid.vox_um) if grid.shape[0] > 1 else min(10 * side_um, 512 * grid.vox_um)
     )
@@ -78,7 +78,7 @@ def _samples(method: TensorMethod, directions: Directions, scale: Scale, side_um
             2 * n >= min(whole, side_um / d)
             for n, whole, d in zip(box.shape, grid.shape, grid.voxel_um, strict=True)
         ):
-            found.append(Sample(method.volume.read(box), near))
+            found.append(Piece(method.volume.read(box), near))
         if len(found) == _MOST_SAMPLES:
             break
     return found
@@ -88,7 +88,7 @@ def _sides(grid: Grid) -> tuple[float, float, float]:
     return three(side / grid.vox_um for side in grid.voxel_um)
 
 
-def _obstacles(samples: list[Sample], grid: Grid, scale: Scale) -> list[NDArray[np.bool_]]:
+def _obstacles(samples: list[Piece], grid: Grid, scale: Scale) -> list[NDArray[np.bool_]]:
     """Only to confirm a doubt, as it loads kernels."""
     from fbdist.methods.obstacles.finding import obstacle_voxels
 
@@ -98,7 +98,7 @@ def _obstacles(samples: list[Sample], grid: Grid, scale: Scale) -> list[NDArray[
 
 
 def _of_texture(
-    samples: list[Sample], grid: Grid, scale: Scale, side_um: float, ignores: bool
+    samples: list[Piece], grid: Grid, scale: Scale, side_um: float, ignores: bool
 ) -> Iterator[str]:
     def textured(usable: list[NDArray[np.bool_]]) -> Patches:
         each = zip(samples, usable, strict=True)
@@ -152,7 +152,7 @@ def _of_texture(
         )
 
 
-def _roughness(samples: list[Sample]) -> float:
+def _roughness(samples: list[Piece]) -> float:
     """1 for a scan that is smooth from voxel to voxel, and 4 for white noise."""
     rows = [sample.voxels.astype(np.float64) for sample in samples]
     near, far = (sum(float(np.nansum((r[..., n:] - r[..., :-n]) ** 2)) for r in rows) for n in (1, 2))
@@ -160,7 +160,7 @@ def _roughness(samples: list[Sample]) -> float:
 
 
 def _of_background(
-    job: Job, volume: Volume, samples: list[Sample], store: StreamlineStore, scale: Scale
+    job: Job, volume: Volume, samples: list[Piece], store: StreamlineStore, scale: Scale
 ) -> Iterator[str]:
     grid, boxes = volume.grid, [sample.voxels for sample in samples]
     squares = [

@@ -42,7 +42,7 @@ class _Pairs(NamedTuple):
     extra: Values
 
 
-class Agreement(ResultStage[Verdict]):
+class JudgeModels(ResultStage[Verdict]):
     """All models are judged on the same voxels: those in which each of them can be compared."""
 
     name, result = "comparison_agreement", Verdict

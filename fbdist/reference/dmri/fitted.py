@@ -14,7 +14,7 @@ from fbdist.methods.dmri import conventions
 from fbdist.methods.dmri.comparison import PEAKS, peaks_of
 from fbdist.methods.dmri.models import tensor_maps
 from fbdist.methods.harmonics import coefficient_count, lmax_of
-from fbdist.reference.dmri.fitting import LOBE_LMAX, TENSOR_LAYERS, Fit, fod_layers, tensor_lobes
+from fbdist.reference.dmri.fitting import LOBE_LMAX, TENSOR_LAYERS, FitModel, fod_layers, tensor_lobes
 from fbdist.reference.dmri.signal import IngestMri
 from fbdist.reference.registration.blocks import SCALAR, WholeStage
 from fbdist.stages.draft import Draft
@@ -37,7 +37,7 @@ class CopyVolume(WholeStage):
         self.layer.write(self.layer.grid.box, (values != 0).view(np.uint8) if is_label else values)
 
 
-class Convert(Fit):
+class Convert(FitModel):
     """Also writes `dmri_amplitude`: something to register on, if the job gives nothing better."""
 
     name = "dmri_fod"

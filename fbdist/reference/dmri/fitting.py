@@ -35,7 +35,7 @@ _RESPONSE_VOXELS, _RESPONSE_SHARE = 300, 0.05
 LOBE_LMAX = 8
 
 
-class Fit(BlockStage):
+class FitModel(BlockStage):
     """Gives each voxel of the mask a value in each of its layers."""
 
     def __init__(
@@ -80,7 +80,7 @@ def _table(gradients: Gradients, volumes: NDArray[np.intp]) -> Any:
     }
 
 
-class FitTensors(Fit):
+class FitTensors(FitModel):
     name = "dmri_tensor"
 
     def __init__(
@@ -93,7 +93,7 @@ class FitTensors(Fit):
         return models.fit_tensors(signal, self.gradients, self.volumes)
 
 
-class FitTensorLobes(Fit):
+class FitTensorLobes(FitModel):
     """The tensor's axis as a peak, and as an FOD that can be tracked."""
 
     name = "dmri_fod"
@@ -119,7 +119,7 @@ def tensor_lobes(maps: models.TensorMaps) -> tuple[NDArray[Any], NDArray[Any]]:
     return conventions.fods_of_peaks(peaks, LOBE_LMAX), peaks
 
 
-class FitMicroFa(Fit):
+class FitMicroFa(FitModel):
     name = "dmri_micro_fa"
 
     def __init__(
@@ -176,7 +176,7 @@ class FindResponse(Stage):
         self.note.write(response.tolist())
 
 
-class Deconvolve(Fit):
+class Deconvolve(FitModel):
     name = "dmri_fod"
 
     def __init__(self, draft: Draft, series: Series, mask: Layer, source: FindResponse) -> None:

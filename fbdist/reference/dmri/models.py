@@ -14,8 +14,8 @@ from fbdist.reference.dmri.fitted import CopyVolume, plan_fitted
 from fbdist.reference.dmri.fitting import (
     Deconvolve,
     FindResponse,
-    Fit,
     FitMicroFa,
+    FitModel,
     FitTensorLobes,
     FitTensors,
 )
@@ -129,7 +129,7 @@ def _plan_fits(draft: Draft, job: Dmri, image: MriImage, given_mask: MriImage | 
             draft.warnings.append("The diffusion data have no shells, so microscopic FA is unreliable.")
 
     def plan_fit(name: str, suffix: str, key: str, model: Model) -> FibreModel:
-        fit: Fit
+        fit: FitModel
         if model.fit == "tensor":
             used = tensor_volumes(key, model.shell) if model.shell else volumes
             fit = FitTensorLobes(draft, series, mean.mask, gradients, used, suffix)

@@ -1,7 +1,7 @@
 """The stages of diffusion MRI."""
 
 from fbdist.job.dmri import Dmri
-from fbdist.reference.dmri.agreement import Agreement
+from fbdist.reference.dmri.agreement import JudgeModels
 from fbdist.reference.dmri.compare import Compare
 from fbdist.reference.dmri.models import plan_models
 from fbdist.reference.dmri.register import plan_registration
@@ -36,7 +36,7 @@ def plan_dmri(
         densities = [ours[0].layer, theirs[n].layer, carried.coverage] if ours and theirs else []
         draft.add(Summarise(draft, compare, regions, fa, densities))
     if comparisons:
-        draft.add(Agreement(draft, comparisons, models.fa, job.fa_thresholds))
+        draft.add(JudgeModels(draft, comparisons, models.fa, job.fa_thresholds))
     for compare in comparisons:
         del draft.maps[compare.pairs.name]
     for name, layer in list(draft.maps.items()):

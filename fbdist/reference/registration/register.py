@@ -11,6 +11,7 @@ from fbdist.files.tables import write_table
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.transform import Points, Transform, applied, corners
 from fbdist.methods.alignment import volumes
+from fbdist.methods.alignment.information import Agreement
 from fbdist.methods.alignment.picture import WorkingImage
 from fbdist.methods.alignment.plane import find_planes, is_slab
 from fbdist.methods.alignment.volumes import Image, Registration
@@ -147,11 +148,6 @@ def _plane_in(grid: Grid, outline: Points) -> str:
     side = "mirrored" if normal[axis] * (-1) ** axis < 0 else "not mirrored"
     at = grid.index_xyz(outline.mean(0))[axis]
     return f"across {'xyz'[axis]} at slice {at:.1f}, tilted by {tilt:.0f}°, {side}"
-
-
-class Agreement(NamedTuple):
-    dice: float
-    information: float
 
 
 class CheckRegistration(ResultStage[Agreement]):

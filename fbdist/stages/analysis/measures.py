@@ -43,7 +43,7 @@ class EachStreamline(Stage):
         self.values.publish()
 
 
-class Measure(EachStreamline):
+class MeasureStreamlines(EachStreamline):
     def __init__(self, store: StreamlineStore, maps: list[Layer]) -> None:
         names = ["length_um", "tortuosity", "max_deviation_um", *(f"mean_{layer.name}" for layer in maps)]
         samplers = [Sampler(layer.known, layer.grid, store.grid) for layer in maps]

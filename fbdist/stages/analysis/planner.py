@@ -8,7 +8,7 @@ from fbdist.stages.analysis.clusters import ClusterBatches, MergeClusters
 from fbdist.stages.analysis.connectivity import Connectivity, LabelEnds, ListLabels
 from fbdist.stages.analysis.density import TrackDensity
 from fbdist.stages.analysis.laminae import MeasureLaminae
-from fbdist.stages.analysis.measures import Measure, MeetRegions
+from fbdist.stages.analysis.measures import MeasureStreamlines, MeetRegions
 from fbdist.stages.analysis.profiles import plan_profiles
 from fbdist.stages.analysis.regions import RegionStatistics
 from fbdist.stages.analysis.samples import Measured, Samples
@@ -89,7 +89,7 @@ def _plan_bundles(
         values += [met] if met else []
         if asked.measures:
             maps = [_map(draft, name, "measures") for name in dict.fromkeys(asked.measures.maps)]
-            values.append(draft.add(Measure(each, maps)).values)
+            values.append(draft.add(MeasureStreamlines(each, maps)).values)
             measured.append((values[-1], met))
         if asked.profiles and each is store:
             sampled = {m: _map(draft, m, f"profiles.{n}") for n, p in asked.profiles.items() for m in p.maps}

@@ -47,7 +47,7 @@ class Layout:
         return np.unique(self.nominal[:, 0] * self.by_section, return_inverse=True)[1]
 
 
-class Patch(NamedTuple):
+class SharedPatch(NamedTuple):
     a: int
     b: int
     in_a: Box
@@ -183,7 +183,7 @@ def by_axis(pattern: str) -> list[str]:
     return [pattern.format(axis) for axis in "zyx"]
 
 
-def _patches(shapes: NDArray[np.int64], nominal: NDArray[Any], search: Shape) -> Iterator[Patch]:
+def _patches(shapes: NDArray[np.int64], nominal: NDArray[Any], search: Shape) -> Iterator[SharedPatch]:
     from scipy.spatial import KDTree
 
     starts = np.rint(nominal).astype(int)
@@ -195,7 +195,7 @@ def _patches(shapes: NDArray[np.int64], nominal: NDArray[Any], search: Shape) ->
     for a, b in sorted(pairs[is_near].tolist()):
         b_in_a = Box(three((starts[b] - starts[a]).tolist()), three((stops[b] - starts[a]).tolist()))
         for in_a in _spread(b_in_a.grown(search).clipped(boxes[a]), search):
-            yield Patch(a, b, in_a, in_a.grown(search).relative_to(b_in_a).clipped(boxes[b]))
+            yield SharedPatch(a, b, in_a, in_a.grown(search).relative_to(b_in_a).clipped(boxes[b]))
 
 
 def _spread(overlap: Box, search: Shape) -> Iterator[Box]:

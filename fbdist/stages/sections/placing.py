@@ -20,7 +20,7 @@ from fbdist.stages.sections.series import Overviews, Seen
 NEIGHBOURS = 2
 
 
-class Match(NamedTuple):
+class SectionMatch(NamedTuple):
     before: int
     #: From that section's pixels to this one's.
     matrix: list[list[float]]
@@ -97,7 +97,7 @@ class PlaceSections(ResultStage[Matches]):
         here, rank, found = (
             self.overviews.of(payload),
             bisect.bisect_left(self.present, payload),
-            list[Match](),
+            list[SectionMatch](),
         )
         for tried, before in enumerate(reversed(self.present[max(0, rank - NEIGHBOURS - 1) : rank])):
             other = self.overviews.of(before) if tried < NEIGHBOURS or not found else None
@@ -105,12 +105,12 @@ class PlaceSections(ResultStage[Matches]):
                 # Binned, as interpolation takes contrast from one of the two.
                 moved = other.holding(here.at(mapped(other.places, link.matrix)))
                 step = brightness_step(other.binned(4).values, moved.binned(4).values)
-                found.append(Match(before, link.matrix.tolist(), link.correlation, list(step)))
+                found.append(SectionMatch(before, link.matrix.tolist(), link.correlation, list(step)))
         return Matches(found)
 
     def finish(self, results: dict[int, Matches]) -> None:
         frame, count = self.stack.frame, self.stack.count
-        links = [(k, Match(*match)) for k, result in results.items() for match in result.found]
+        links = [(k, SectionMatch(*match)) for k, result in results.items() for match in result.found]
         pairs = np.array([(match.before, k) for k, match in links], np.int64).reshape(-1, 2)
         matrices = np.reshape([frame.squared(np.array(match.matrix)) for _, match in links], (-1, 3, 3))
         alike = np.array([match.correlation for _, match in links])
