@@ -36,7 +36,9 @@ def test_workers_keep_the_same_target_as_one_process_on_a_stored_field(tmp_path,
     assert len(lean) == len(stored) == 1500 and all(map(np.array_equal, lean, stored))
 
 
-def test_one_seed_computes_only_along_its_way(tmp_path):
+def test_one_seed_computes_only_along_its_way(tmp_path, monkeypatch):
+    # The few boxes that are sampled for warnings would cover so small a scan.
+    monkeypatch.setattr("fbdist.modalities.tensor.doubts._MOST_TRIED", 0)
     tracking = {"seeds": {"points": write_points(tmp_path, (20, 8, 8))}, "only": True}
     with mock.patch.object(
         MaskedMethod, "compute", autospec=True, side_effect=MaskedMethod.compute
