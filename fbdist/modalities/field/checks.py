@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from fbdist.geometry.samples import spread_boxes
 from fbdist.methods.psoct.conventions import Convention, Doubt
-from fbdist.modalities.psoct.conventions import CheckConventions, StatedUnit
+from fbdist.modalities.maps.conventions import CheckConventions, StatedUnit
 
 _BOXES, _SIDE = 16, 128
 #: Measured angles that have this many distinct values do not pile up on one of them.

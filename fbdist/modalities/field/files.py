@@ -12,7 +12,7 @@ from fbdist.formats.scan import Scan
 from fbdist.geometry.box import Box, three
 from fbdist.geometry.grid import Grid
 from fbdist.job.fields import VectorFiles
-from fbdist.modalities.psoct.series import MapSeries
+from fbdist.modalities.maps.series import MapSeries
 from fbdist.stages.draft import Draft
 
 _COUNTS = (2, 3, 6, 9)

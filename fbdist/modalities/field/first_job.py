@@ -9,7 +9,7 @@ from fbdist.files.location import Location
 from fbdist.job.fields import MOST_FIBRES
 from fbdist.job.model import Job
 from fbdist.modalities.field.checks import filler_of
-from fbdist.modalities.psoct.first_job import (
+from fbdist.modalities.maps.guessing import (
     UNKNOWABLE,
     likely_angles,
     map_names,
@@ -17,7 +17,7 @@ from fbdist.modalities.psoct.first_job import (
     sample_of,
     word,
 )
-from fbdist.modalities.psoct.series import MapSeries
+from fbdist.modalities.maps.series import MapSeries
 from fbdist.stages.modality import FirstJob
 
 _ANGLE, _INCLINATION = word("ori[a-z]*|angles?|dir|directions?|azimuth"), word("incl[a-z]*")

@@ -12,7 +12,7 @@ from fbdist.job.fields import ReadyField
 from fbdist.methods.fibres import Fibres, angles_of, pooled
 from fbdist.methods.field import DIRECTION_UNIT, Field, stored_directions
 from fbdist.modalities.field.sources import Source, plan_sources
-from fbdist.modalities.psoct.method import ANGLE
+from fbdist.modalities.maps.conventions import ANGLE
 from fbdist.stages.draft import Draft
 from fbdist.stages.modality import Stacking
 from fbdist.stages.orientation.masking import BlockMask, MaskRule

@@ -16,11 +16,10 @@ from fbdist.methods.fibres import Values, vectors_of
 from fbdist.methods.psoct.conventions import Convention
 from fbdist.modalities.field.checks import AngleCheck, CheckFields, InclinationCheck, VectorCheck
 from fbdist.modalities.field.files import SeriesScan, components_to_stored, open_components
-from fbdist.modalities.psoct.conventions import StatedUnit
-from fbdist.modalities.psoct.opening import check_shape
-from fbdist.modalities.psoct.pairing import pair_files
-from fbdist.modalities.psoct.series import MapSeries
-from fbdist.modalities.psoct.stack import stack_grid
+from fbdist.modalities.maps.conventions import StatedUnit
+from fbdist.modalities.maps.pairing import check_shape, pair_files
+from fbdist.modalities.maps.series import MapSeries
+from fbdist.modalities.maps.stack import stack_grid
 from fbdist.stages.draft import Draft
 from fbdist.stages.ingest.copying import chunked_volume
 from fbdist.stages.ingest.planner import window_of

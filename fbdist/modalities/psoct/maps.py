@@ -12,7 +12,7 @@ from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
 from fbdist.methods.psoct.conventions import Convention
 from fbdist.methods.simd import Floats
-from fbdist.modalities.psoct.series import MapSeries
+from fbdist.modalities.maps.series import MapSeries
 from fbdist.runtime.protocol import TASKS_PER_WORKER
 from fbdist.stages.draft import Draft
 from fbdist.storage.layer import Encoding, Layer, write_together

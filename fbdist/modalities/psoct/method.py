@@ -13,12 +13,12 @@ from fbdist.methods.field import FRACTION_UNIT, Field
 from fbdist.methods.psoct.fit import ANGLE_UNIT, Expectation, fit_axes
 from fbdist.methods.psoct.neighbours import REACH, false_rim, sharpened
 from fbdist.methods.psoct.noise import expectation_of
+from fbdist.modalities.maps.conventions import ANGLE
 from fbdist.modalities.psoct.views import Views
 from fbdist.stages.orientation.masking import BlockMask, MaskRule
 from fbdist.storage.layer import Encoding
 from fbdist.storage.note import Note
 
-ANGLE = Encoding("int16", ANGLE_UNIT, kind="angle")
 # Birefringence stays a float, as labs give it in units from 1e-4 to thousands.
 _IN_PLANE_MAPS = {"birefringence": Encoding("float32"), "in_plane": ANGLE}
 _FURTHER_MAPS = {

@@ -4,16 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 
-from fbdist.geometry.box import Shape
 from fbdist.geometry.grid import Grid
 from fbdist.job.psoct import Measurement, View
 from fbdist.methods.psoct.conventions import Convention
-from fbdist.modalities.psoct.conventions import StatedUnit
+from fbdist.modalities.maps.conventions import StatedUnit
+from fbdist.modalities.maps.pairing import check_shape, pair_files, paired_sections
+from fbdist.modalities.maps.series import MapSeries
+from fbdist.modalities.maps.stack import stack_grid
 from fbdist.modalities.psoct.maps import FileMaps, Maps
-from fbdist.modalities.psoct.pairing import pair_files, paired_sections
-from fbdist.modalities.psoct.series import MapSeries
 from fbdist.modalities.psoct.slabs import SlabMaps
-from fbdist.modalities.psoct.stack import stack_grid
 from fbdist.modalities.psoct.tiles import TilePlace, tiles_of
 from fbdist.stages.draft import Draft
 
@@ -152,14 +151,6 @@ def _check_type(draft: Draft, key: str, quantity: str, series: MapSeries, view: 
             kind, unit = ("complex", "complex") if is_complex else ("real", "degrees or radians")
             remedy = f"Set angles.unit to {unit}" if is_angle else "Save it as real numbers"
             raise draft.error(f"{key}.{quantity}", f"{scan.location} holds {kind} numbers. {remedy}.")
-
-
-def check_shape(draft: Draft, key: str, found: tuple[str, Shape], wanted: tuple[str, Shape]) -> None:
-    """Each is the name of some files and their shape."""
-    if found[1] != wanted[1]:
-        only_sections = found[1][1:] == wanted[1][1:]
-        remedy = "A section is missing from one: add it" if only_sections else "Crop or pad them to one shape"
-        raise draft.error(key, f"{found[0]} has shape {found[1]}, and {wanted[0]} {wanted[1]}. {remedy}.")
 
 
 def stated_grid(draft: Draft, reference: OpenView) -> Grid:

@@ -8,11 +8,12 @@ import numpy as np
 from fbdist.job.psoct import Psoct
 from fbdist.job.sections import Sections
 from fbdist.methods.psoct.fit import view_frame
-from fbdist.modalities.psoct.conventions import CheckConventions
+from fbdist.modalities.maps.conventions import CheckConventions
+from fbdist.modalities.maps.pairing import check_shape
 from fbdist.modalities.psoct.gains import with_gains
 from fbdist.modalities.psoct.maps import Maps, StoreMaps
 from fbdist.modalities.psoct.method import FindNoise, PsoctMethod
-from fbdist.modalities.psoct.opening import OpenView, check_shape, open_views, stated_grid
+from fbdist.modalities.psoct.opening import OpenView, open_views, stated_grid
 from fbdist.modalities.psoct.registration import plan_warp
 from fbdist.modalities.psoct.views import Birefringence, Views
 from fbdist.modalities.psoct.window import cropped_early, windowed

@@ -12,8 +12,8 @@ from fbdist.job.psoct import Depth
 from fbdist.methods.psoct import depth as profiles
 from fbdist.methods.psoct.conventions import Convention
 from fbdist.methods.simd import Floats
+from fbdist.modalities.maps.series import MapSeries
 from fbdist.modalities.psoct.maps import EnFace
-from fbdist.modalities.psoct.series import MapSeries
 
 
 class SlabMaps:

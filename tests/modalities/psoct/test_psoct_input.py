@@ -122,7 +122,7 @@ def test_each_format_gives_the_same_axes(tmp_path, form):
 
 
 def test_a_large_stream_is_unpacked_once(tmp_path, monkeypatch):
-    monkeypatch.setattr("fbdist.modalities.psoct.series._LARGE_BYTES", 100)
+    monkeypatch.setattr("fbdist.modalities.maps.series._LARGE_BYTES", 100)
     assert error_of(tmp_path, saved(tmp_path, as_matlab_5)) < 0.1
     assert (
         sum(name.startswith("ingest") for name in fbdist.open_result(tmp_path / "out").summary["stages"]) == 4

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from decimal import Decimal
 
 from fbdist.formats.slice_names import places_of
-from fbdist.modalities.psoct.series import MapSeries
+from fbdist.geometry.box import Shape
+from fbdist.modalities.maps.series import MapSeries
 from fbdist.stages.draft import Draft
 from fbdist.words import first_few
 
@@ -51,3 +52,11 @@ def pair_files(draft: Draft, maps: Sequence[MapSeries]) -> None:
             series.place(places[list(numbered).index(series.name)], count)
     for series in maps if draft.job.input.sections else ():
         series.shape = (series.shape[0], max(s.shape[1] for s in maps), max(s.shape[2] for s in maps))
+
+
+def check_shape(draft: Draft, key: str, found: tuple[str, Shape], wanted: tuple[str, Shape]) -> None:
+    """Each is the name of some files and their shape."""
+    if found[1] != wanted[1]:
+        only_sections = found[1][1:] == wanted[1][1:]
+        remedy = "A section is missing from one: add it" if only_sections else "Crop or pad them to one shape"
+        raise draft.error(key, f"{found[0]} has shape {found[1]}, and {wanted[0]} {wanted[1]}. {remedy}.")

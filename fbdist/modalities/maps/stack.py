@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fbdist.geometry.grid import Grid
-from fbdist.modalities.psoct.series import MapSeries
+from fbdist.modalities.maps.series import MapSeries
 from fbdist.stages.draft import Draft
 
 #: The cosine of the most that a stack may lean.

@@ -11,9 +11,12 @@ from fbdist.engine.stage import ResultStage
 from fbdist.errors import InputError
 from fbdist.geometry.samples import spread_boxes
 from fbdist.methods.psoct.conventions import Convention, Doubt, retardance_doubt
-from fbdist.modalities.psoct.series import MapSeries
+from fbdist.methods.psoct.fit import ANGLE_UNIT
+from fbdist.modalities.maps.series import MapSeries
 from fbdist.stages.draft import Draft
+from fbdist.storage.layer import Encoding
 
+ANGLE = Encoding("int16", ANGLE_UNIT, kind="angle")
 _BOXES, _SIDE = 32, 128
 
 

@@ -1,0 +1,1 @@
+"""Measured maps of angles, as PS-OCT and ready fields both take them."""
