@@ -91,6 +91,14 @@ def test_every_link_leads_to_a_file_and_to_one_heading(page):
         assert not anchor or anchors(target).count(anchor) == 1, f"{name}#{anchor}"
 
 
+@each_page
+def test_every_test_and_benchmark_that_is_cited_exists(page):
+    text = page.read_text()
+    cited = re.findall(r"\btests/[\w/]+(?:\.py)?", text)
+    cited += [f"benchmarks/{name}.py" for name in re.findall(r"\bbench_\w+", text)]
+    assert not [path for path in cited if not (ROOT / path).exists()]
+
+
 def test_a_key_of_the_job_reference_never_links_to_the_table_of_another_key():
     text = (ROOT / "docs/job.md").read_text()
     links = re.findall(r"^\| `(\w+)` \|[^|]*\[section\]\(#(\w+)\)", text, re.MULTILINE)
