@@ -1,4 +1,4 @@
-"""20,000 seeds in 1024³, beside a release: the stages of seeds and tracking, on stored directions."""
+"""20,000 seeds in 1024³, beside the release: the stages of seeds and tracking, on stored directions."""
 
 import argparse
 import json
@@ -7,7 +7,7 @@ import shutil
 import subprocess
 import sys
 
-from benchmarks.measure import FBDIST, cores, report, scratch, write_job
+from benchmarks.measure import FBDIST, cores, release_in, report, scratch, write_job
 from benchmarks.scans import write_scan
 
 
@@ -28,7 +28,6 @@ def tracked(job, workers, seeds, environment):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=512, help="seeds and blocks shrink with it")
-    parser.add_argument("--release", help="the folder that holds the release's package fbdist")
     parser.add_argument("--workers", type=int, default=2)
     given = parser.parse_args()
     seeds = round(20_000 * (given.side / 1024) ** 2)
@@ -42,7 +41,7 @@ if __name__ == "__main__":
                 write_job(folder / f"{name}.yaml", **job, **sections), given.workers, seeds, environment
             )
 
-        base = run("release", os.environ | {"PYTHONPATH": given.release}) if given.release else None
+        base = run("release", release_in(folder))
         sparse = {"orientation": {"stride": "auto"}}
         for what, sections, target in (
             ("the same job", {}, 5),
@@ -55,9 +54,4 @@ if __name__ == "__main__":
         ):
             took, points = run("ours", ours, **sections)
             detail = f"{took:.2f} s for {points / 1e6:.1f} M points"
-            if base:
-                report(
-                    f"{seeds:,} seeds, {what}", base[0] / took, target, f"{detail}, against {base[0]:.2f} s"
-                )
-            else:
-                print(f"{seeds:,} seeds, {what}: {detail}")
+            report(f"{seeds:,} seeds, {what}", base[0] / took, target, f"{detail}, against {base[0]:.2f} s")

@@ -12,6 +12,8 @@ from benchmarks.measure import FBDIST, cores, report, scratch, watch
 from benchmarks.scans import linked_scan, periodic_fibres
 
 MOUSE_VOXELS = 9168 * 9168 * 14521
+#: The scales at which that brain was analysed, by Trinkle et al.
+WIDE = ("orientation.sigma=6.4 vox", "orientation.rho=5.55 vox", "orientation.ignore=null")
 
 
 def first_job(folder, side, cube):
@@ -20,12 +22,12 @@ def first_job(folder, side, cube):
     return job
 
 
-def run(job, workers):
+def run(job, workers, *changes):
     """What the process took, the seconds of its stages, and the bytes that it stored."""
     output = job.parent / "out"
     os.sync()
     with cores(workers):
-        usage = watch([*FBDIST, "run", job, "--output", output, "--workers", workers])
+        usage = watch([*FBDIST, "run", job, "--output", output, "--workers", workers, *(f"--set={c}" for c in changes)])
     summary = json.loads((output / "run.json").read_text())
     stages = {name: stage["seconds"] for name, stage in summary["stages"].items()}
     sizes = {part.name: sum(f.stat().st_size for f in (part, *part.rglob("*"))) for part in output.iterdir()}
@@ -43,7 +45,7 @@ def run(job, workers):
 
 def beside_the_peer(folder, cube, side, peer_side):
     job = first_job(folder, side, cube)
-    usage, _, stored = run(job, 2)
+    usage, stages, stored = run(job, 2)
     scales = yaml.safe_load(job.read_text())["orientation"]
     sigma, rho = (float(scales[key].split()[0]) for key in ("sigma", "rho"))
     theirs = run_peer(folder, cube, peer_side, min(256, peer_side // 2), sigma, rho).seconds
@@ -51,21 +53,27 @@ def beside_the_peer(folder, cube, side, peer_side):
     detail = f"σ {sigma:g}, ρ {rho:g}: {usage.seconds:.1f} against {theirs:.0f} s, scaled from {peer_side}³"
     report(f"init's job on {side}³ against structure-tensor", theirs / usage.seconds, 30, detail)
     report("the scan's bytes over those stored", side**3 / stored, 1, f"{stored / side**3:.2f} a voxel")
+    project(stages, side)
+
+
+def project(stages, side):
+    """From a run on two workers. Seeds do not grow with the scan, and Ray starts once, in the first stage."""
+    growing = sum(took for name, took in list(stages.items())[1:] if name not in ("tracking", "export_tck"))
+    each = 2 * growing / side**3
+    print(f"a voxel takes a core {each * 1e9:.1f} ns: {each * MOUSE_VOXELS / 3600:.1f} core-hours for a mouse brain")
 
 
 def two_against_one(job):
-    (two, *_), (one, *_) = run(job, 2), run(job, 1)
-    report("two workers against one", one.seconds / two.seconds, 1.8)
+    (two, shared, _), (one, alone, _) = run(job, 2), run(job, 1)
+    after = [sum(list(stages.values())[1:]) for stages in (alone, shared)]  # Ray starts in the first
+    detail = f"{two.seconds:.0f} against {one.seconds:.0f} s; {after[0] / after[1]:.2f}× without start and report"
+    report("two workers against one", one.seconds / two.seconds, 1.8, detail)
 
 
 def stream(job, side):
-    usage, stages, stored = run(job, 2)
-    # The seeds are as many in any scan, so only the rest grows with the voxels.
-    lines = sum(took for name, took in stages.items() if name in ("tracking", "export_tck"))
-    each = 2 * (sum(stages.values()) - lines) / side**3
-    print(f"{side}³: {usage.seconds:.0f} s; a voxel takes a core {each * 1e9:.1f} ns, and stores", end=" ")
-    print(f"{stored / side**3:.2f} bytes; tracking and its export {lines:.0f} s")
-    print(f"a mouse brain to FODs: {each * MOUSE_VOXELS / 3600:.1f} core-hours (target 3)")
+    usage, stages, stored = run(job, 2, *WIDE)
+    print(f"{side}³ at σ 6.4, ρ 5.55: {usage.seconds:.0f} s, and {stored / side**3:.2f} bytes a voxel")
+    project(stages, side)
 
 
 if __name__ == "__main__":
@@ -73,12 +81,12 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", choices=["peer", "workers", "stream"], default=["peer"])
     parser.add_argument("--side", type=int, default=1024)
     parser.add_argument("--peer-side", type=int, default=512, help="its time is scaled to the whole")
-    parser.add_argument("--workers-side", type=int, default=2304)
+    parser.add_argument("--workers-side", type=int, default=1536)
     parser.add_argument("--stream-side", type=int, default=4096)
     given = parser.parse_args()
     with scratch() as folder:
         cube = periodic_fibres()
-        run(first_job(folder, 256, cube), 2)  # compiles
+        run(first_job(folder, 256, cube), 2, *WIDE * (given.only == ["stream"]))  # compiles
         if "peer" in given.only:
             beside_the_peer(folder, cube, given.side, given.peer_side)
         if "workers" in given.only:

@@ -63,7 +63,7 @@ def forecast(plan: JobPlan, workers: int) -> dict[str, Any]:
     """As JSON. With no workers, the run is in one process."""
     trial = Trial(plan)
     with tempfile.TemporaryDirectory(prefix="fbdist-measure-") as name:
-        stages, blocks = _measure(trial, Location.parse(name))
+        stages, blocks = _measure(trial, Location.parse(name), workers > 0)
 
     def wall_seconds(count: int) -> float:
         total = sum(stage.seconds(max(1, count)) for stage in stages)
@@ -94,7 +94,7 @@ def forecast(plan: JobPlan, workers: int) -> dict[str, Any]:
     }
 
 
-def _measure(trial: Trial, scratch: Location) -> tuple[list[StageForecast], int]:
+def _measure(trial: Trial, scratch: Location, overlaps: bool) -> tuple[list[StageForecast], int]:
     plan, flat = trial.plan, trial.plan.directions.block[0] == 1
     grid, reach = plan.directions.grid, plan.source.method.halo
     block = Box.of(min(n, _TIMED_SIDES[flat]) for n in plan.directions.block).scaled(
@@ -116,13 +116,13 @@ def _measure(trial: Trial, scratch: Location) -> tuple[list[StageForecast], int]
         middle, Box.of((1 if flat else side, side, side)).scaled(trial.factor).shape, trial.scan.shape
     )
     # The first run loads what each stage needs, as a real one does. The second costs what any crop costs.
-    first, base = (cost_of(planned(small, _WARM_UP_SEEDS)) for _ in range(2))
+    first, base = (cost_of(planned(small, _WARM_UP_SEEDS), overlaps) for _ in range(2))
 
     busy: defaultdict[str, float] = defaultdict(float)
     stored: defaultdict[str, float] = defaultdict(float)
     tracked, preparing = _made_from_streamlines(plan), _preparing_maps(plan)
     images = {name: _export_bytes(plan, stage) for name, stage in real.items()}
-    costs = [cost_of(planned(box), images) for box, _ in blocks]
+    costs = [cost_of(planned(box), overlaps, images) for box, _ in blocks]
     fibre = [
         w * cost.count("seeds", "candidates") / box.size for cost, (box, w) in zip(costs, blocks, strict=True)
     ]

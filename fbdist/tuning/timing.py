@@ -46,10 +46,13 @@ class Cost:
         return int(self.stages.get(stage, {}).get("counts", {}).get(key, 0))
 
 
-def busy_seconds(began: tuple[float, float]) -> float:
-    """Since `clocks()`. A worker computes for one task while another waits for storage."""
+def busy_seconds(began: tuple[float, float], overlaps: bool = True) -> float:
+    """Since `clocks()`. A worker computes for one task while another waits for storage.
+
+    A run in one process `overlaps` nothing, and goes just as the trial does.
+    """
     cpu, wall = np.subtract(clocks(), began).tolist()
-    return max(cpu, wall / TASKS_PER_WORKER)
+    return max(cpu, wall / TASKS_PER_WORKER) if overlaps else wall
 
 
 def clocks() -> tuple[float, float]:
@@ -57,14 +60,14 @@ def clocks() -> tuple[float, float]:
 
 
 class _TimingPool(InlinePool):
-    def __init__(self, cost: Cost) -> None:
-        self._cost = cost
+    def __init__(self, cost: Cost, overlaps: bool) -> None:
+        self._cost, self._overlaps = cost, overlaps
 
     def run(self, work: Work, schedule: Schedule, remaining: Remaining | None = None) -> None:
         began, name, moments = clocks(), getattr(work, "name", ""), list[float]()
         with compiling.noticed(lambda: moments.append(time.perf_counter())):
             super().run(work, schedule, remaining)
-        self._cost.busy[name] += busy_seconds(began)
+        self._cost.busy[name] += busy_seconds(began, self._overlaps)
         self._cost.compiling[name] += sum(moments[1::2]) - sum(moments[::2])
 
 
@@ -76,10 +79,10 @@ def stored_bytes(location: Location) -> int:
     return sum(file.size for file in location.walk() if not file.name.endswith("zarr.json"))
 
 
-def cost_of(plan: JobPlan, images: Mapping[str, int] | None = None) -> Cost:
+def cost_of(plan: JobPlan, overlaps: bool, images: Mapping[str, int] | None = None) -> Cost:
     """Run a plan, and delete its result. `images` has the real size of exported ones, by stage."""
     cost = Cost()
-    cost.stages = run_plan(plan, _TimingPool(cost), Progress())["stages"]
+    cost.stages = run_plan(plan, _TimingPool(cost, overlaps), Progress())["stages"]
     for stage in plan.stages:
         if isinstance(stage, ExportImage) and images and images.get(stage.name):
             cost.exporting[stage.name] = _cost_of_exporting(stage, images[stage.name], plan.folder)
