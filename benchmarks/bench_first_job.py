@@ -27,7 +27,9 @@ def run(job, workers, *changes):
     output = job.parent / "out"
     os.sync()
     with cores(workers):
-        usage = watch([*FBDIST, "run", job, "--output", output, "--workers", workers, *(f"--set={c}" for c in changes)])
+        usage = watch(
+            [*FBDIST, "run", job, "--output", output, "--workers", workers, *(f"--set={c}" for c in changes)]
+        )
     summary = json.loads((output / "run.json").read_text())
     stages = {name: stage["seconds"] for name, stage in summary["stages"].items()}
     sizes = {part.name: sum(f.stat().st_size for f in (part, *part.rglob("*"))) for part in output.iterdir()}
@@ -60,13 +62,17 @@ def project(stages, side):
     """From a run on two workers. Seeds do not grow with the scan, and Ray starts once, in the first stage."""
     growing = sum(took for name, took in list(stages.items())[1:] if name not in ("tracking", "export_tck"))
     each = 2 * growing / side**3
-    print(f"a voxel takes a core {each * 1e9:.1f} ns: {each * MOUSE_VOXELS / 3600:.1f} core-hours for a mouse brain")
+    print(
+        f"a voxel takes a core {each * 1e9:.1f} ns: {each * MOUSE_VOXELS / 3600:.1f} core-hours for a mouse brain"
+    )
 
 
 def two_against_one(job):
     (two, shared, _), (one, alone, _) = run(job, 2), run(job, 1)
     after = [sum(list(stages.values())[1:]) for stages in (alone, shared)]  # Ray starts in the first
-    detail = f"{two.seconds:.0f} against {one.seconds:.0f} s; {after[0] / after[1]:.2f}× without start and report"
+    detail = (
+        f"{two.seconds:.0f} against {one.seconds:.0f} s; {after[0] / after[1]:.2f}× without start and report"
+    )
     report("two workers against one", one.seconds / two.seconds, 1.8, detail)
 
 
