@@ -71,7 +71,7 @@ def two_against_one(job):
     (two, shared, _), (one, alone, _) = run(job, 2), run(job, 1)
     after = [sum(list(stages.values())[1:]) for stages in (alone, shared)]  # Ray starts in the first
     detail = (
-        f"{two.seconds:.0f} against {one.seconds:.0f} s; {after[0] / after[1]:.2f}× without start and report"
+        f"{two.seconds:.0f} against {one.seconds:.0f} s; {after[0] / after[1]:.2f}× in the stages"
     )
     report("two workers against one", one.seconds / two.seconds, 1.8, detail)
 
