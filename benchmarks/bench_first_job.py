@@ -62,17 +62,13 @@ def project(stages, side):
     """From a run on two workers. Seeds do not grow with the scan, and Ray starts once, in the first stage."""
     growing = sum(took for name, took in list(stages.items())[1:] if name not in ("tracking", "export_tck"))
     each = 2 * growing / side**3
-    print(
-        f"a voxel takes a core {each * 1e9:.1f} ns: {each * MOUSE_VOXELS / 3600:.1f} core-hours for a mouse brain"
-    )
+    print(f"{each * 1e9:.1f} core-ns a voxel: {each * MOUSE_VOXELS / 3600:.1f} core-hours a mouse brain")
 
 
 def two_against_one(job):
     (two, shared, _), (one, alone, _) = run(job, 2), run(job, 1)
     after = [sum(list(stages.values())[1:]) for stages in (alone, shared)]  # Ray starts in the first
-    detail = (
-        f"{two.seconds:.0f} against {one.seconds:.0f} s; {after[0] / after[1]:.2f}× in the stages"
-    )
+    detail = f"{two.seconds:.0f} against {one.seconds:.0f} s; {after[0] / after[1]:.2f}× in the stages"
     report("two workers against one", one.seconds / two.seconds, 1.8, detail)
 
 

@@ -6,7 +6,7 @@ import shutil
 import subprocess
 
 from benchmarks.measure import FBDIST, report, scratch, watch, write_job
-from benchmarks.scans import linked_scan, periodic_fibres
+from benchmarks.scans import periodic_fibres, write_scan
 
 #: A briefer stage is shown, but not judged.
 LEAST_SECONDS = 0.25
@@ -19,7 +19,7 @@ def compare(what, foretold, real, is_judged=True):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sides", type=int, nargs="+", default=[256, 1280], help="multiples of 256")
+    parser.add_argument("--sides", type=int, nargs="+", default=[256, 1200])
     parser.add_argument("--workers", default="0")
     given = parser.parse_args()
     with scratch() as folder:
@@ -27,7 +27,7 @@ if __name__ == "__main__":
         for side in given.sides:
             job = write_job(
                 folder / "job.yaml",
-                input=linked_scan(folder / f"{side}.ome.zarr", side, cube),
+                input=write_scan(folder / f"{side}.ome.zarr", (side,) * 3, cube, noise=True),
                 orientation={"sigma": "1 vox", "rho": "4 vox", "stride": "auto"},
                 fod={"cell": "16 vox"},
                 tracking={"seeds": {"count": 20_000}, "step": "1 vox"},

@@ -28,13 +28,15 @@ def periodic_fibres():
     return cube
 
 
-def write_scan(path, shape, cube=None):
-    """An OME-Zarr of 1 µm voxels that repeats the cube."""
+def write_scan(path, shape, cube=None, noise=False):
+    """An OME-Zarr of 1 µm voxels that repeats the cube. With `noise`, no two repeats are the same."""
+    random = np.random.default_rng(0)
     cube = periodic_fibres() if cube is None else cube
     layer = Layer(Location.parse(path), Grid(tuple(shape), (1.0, 1.0, 1.0)), Encoding("uint8"))
     layer.create(cube.shape)
     for box in Tiling(layer.grid.shape, cube.shape):
-        layer.write(box, cube[tuple(map(slice, box.shape))])
+        part = cube[tuple(map(slice, box.shape))]
+        layer.write(box, part ^ random.integers(0, 8, part.shape, np.uint8) if noise else part)
     layer.publish()
     return {"path": str(path)}
 

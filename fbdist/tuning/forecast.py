@@ -19,7 +19,7 @@ from fbdist.geometry.samples import box_around
 from fbdist.geometry.tiling import Tiling
 from fbdist.job.load import LoadedJob
 from fbdist.pipeline import JobPlan, make_plan
-from fbdist.stages.export.files import ExportImage
+from fbdist.stages.export.files import ExportImage, ExportStreamlines
 from fbdist.stages.ingest.copying import Ingest
 from fbdist.stages.tracking.seeds import Census
 from fbdist.stages.tracking.stage import Track
@@ -37,6 +37,10 @@ _OCCUPANCY = 0.92
 #: The most of a block that is timed, and a crop just large enough to load every kernel: (3D, 2D) sides.
 _TIMED_SIDES, _WARM_UP_SIDES = (256, 2048), (66, 520)
 _WARM_UP_SEEDS, _LEAST_SEEDS, _MOST_SEEDS = 30, 1000, 2 * BATCH_SEEDS
+#: What tracking costs across blocks over that within one: particles are handed over, and the field reread.
+_HANDING_OVER = 1.35
+#: Stages whose work does not grow with the length of the streamlines.
+_BY_STREAMLINE = ("export_csv", "bundle_statistics")
 #: Stages that look at a few samples, however large the scan.
 _SAMPLING = re.compile(r"levels|padding|check_regions|laminae|ridge_contrast|\w+_(noise|conventions)")
 #: Stages that a crop lacks and that cost next to nothing. A pyramid's later pass reads a 4096th of its first.
@@ -130,7 +134,7 @@ def _measure(trial: Trial, scratch: Location, overlaps: bool) -> tuple[list[Stag
         times, own = weight * voxels / box.size, _preparing_maps(planned(box))
         seeds = _seeds_like(plan, candidates * voxels * masked, candidates / (sum(fibre) or 1), weight)
         lines = seeds / max(1, cost.count("tracking", "seeds"))
-        lines *= _lengthening(plan, cost, box.coarsened(trial.factor).shape)
+        longer = _lengthening(plan, cost, box.coarsened(trial.factor).shape)
         for name in cost.stages.keys() & real.keys():
             stage, extra = real[name], max(0, cost.busy[name] - base.busy[name])
             if name in preparing and name in own:
@@ -140,9 +144,15 @@ def _measure(trial: Trial, scratch: Location, overlaps: bool) -> tuple[list[Stag
                 seconds, size = weight * extra, weight * cost.stored_bytes[name]
             elif name in cost.exporting:
                 seconds, size = (weight * images[name] * each for each in cost.exporting[name])
+            elif name in _BY_STREAMLINE:
+                # Most of a crop's time is fixed, and a small difference in that is noise.
+                seconds, size = lines * max(0, extra - base.busy[name] / 2), lines * cost.stored_bytes[name]
+                size = size if isinstance(stage, ExportStreamlines) else weight * cost.stored_bytes[name]
             elif name in tracked and not stage.layers_written:
                 points = base.count("tracking", "points") / max(1, cost.count("tracking", "points"))
-                seconds, size = lines * extra / max(0.5, 1 - points), lines * cost.stored_bytes[name]
+                seconds, size = (
+                    lines * longer * each for each in (extra / max(0.5, 1 - points), cost.stored_bytes[name])
+                )
             else:
                 share = _share_of_scan(stage)
                 seconds = times * share * extra / max(0.5, 1 - small.size / box.size)
@@ -151,6 +161,8 @@ def _measure(trial: Trial, scratch: Location, overlaps: bool) -> tuple[list[Stag
     if len(blocks) > 1:  # a crop has no halo, which is read and filtered but not solved
         read = Tiling(grid.shape, plan.directions.block).voxels_read(reach) / grid.box.size
         busy["orientation" if "orientation" in busy else "fod"] *= math.sqrt(read)
+        if "tracking" in busy:
+            busy["tracking"] *= _HANDING_OVER
 
     elsewhere = LoadedJob(plan.job.model_copy(update={"output": scratch / "copies"}), plan.document)
     for stage in make_plan(elsewhere).stages:
