@@ -13,6 +13,7 @@ from pydantic import ValidationError
 from fbdist.api.arguments import explained
 from fbdist.api.arrays import LazyArray
 from fbdist.errors import InputError
+from fbdist.figures.pyramid import same_frame
 from fbdist.files.location import Location
 from fbdist.geometry.bundle import offsets_of
 from fbdist.job.section import suggestion
@@ -106,6 +107,10 @@ class Streamlines(Sequence[Points]):
         layer = map._layer
         if layer.encoding.channels is not None:
             raise InputError(f"{layer.name}: has several values in a voxel. Give one of result.maps.")
+        if not same_frame(layer.grid, self._store.grid):
+            raise InputError(
+                f"{layer.name}: lies in another space than these streamlines. Give a map of theirs."
+            )
         sampler = Sampler(layer.values, layer.grid, self._store.grid)
         pieces = self._selection.pieces()
         return (part for b in pieces for part in np.split(sampler.at(b.points), b.offsets[1:-1]))

@@ -1,5 +1,6 @@
 """Each group against the reference group, with the animal as the unit."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from fbdist.errors import InputError
 from fbdist.files.location import Location
 from fbdist.job.section import suggestion
 from fbdist.methods import groups
+from fbdist.storage.folder import ResultFolder
 from fbdist.words import listed
 
 ALPHA = 0.05
@@ -60,8 +62,11 @@ def analyse_cohort(table: Location, reference: str | None, only: Sequence[str]) 
     if len(names) < 2 or min(sizes.values()) < 2:
         found = listed([f"{count} in {name}" for name, count in sizes.items()])
         raise InputError(f"{table}: has {found}. A test needs two groups, with two animals or more in each.")
-    measures, tests = _chosen(measures_of(animals), only), list[GroupTest]()
-    warnings = settings_warnings([folder for animal in animals for folder in animal.results])
+    folders = [folder for animal in animals for folder in animal.results]
+    rows = rows_of(folders[0], "structures") if only else []
+    acronyms = {row[heading]: row["acronym"] for row in rows for heading in ("name", "id")}
+    measures, tests = _chosen(measures_of(animals), only, acronyms), list[GroupTest]()
+    warnings = [*settings_warnings(folders), *_absences(animals, measures), *_own_warnings(folders)]
     for name in (name for name in names if name != reference):
         pair = np.array([animal.group in (reference, name) for animal in animals])
         second = np.array([animal.group == name for animal in animals])[pair]
@@ -82,9 +87,10 @@ def analyse_cohort(table: Location, reference: str | None, only: Sequence[str]) 
 
 
 def _chosen(
-    measures: dict[Measure, NDArray[np.float64]], only: Sequence[str]
+    measures: dict[Measure, NDArray[np.float64]], only: Sequence[str], acronyms: dict[str, str]
 ) -> dict[Measure, NDArray[np.float64]]:
     names = list(dict.fromkeys(measure.name for measure in measures))
+    only = [name if name in names else acronyms.get(name, name) for name in only]
     for name in (name for name in only if name not in names):
         raise InputError(
             f'the results have no structure, region or bundle "{name}". {suggestion(name, names):.300}'
@@ -115,6 +121,23 @@ def _tests(
             )
 
 
+def _absences(animals: list[Animal], measures: dict[Measure, NDArray[np.float64]]) -> Iterator[str]:
+    for kind in dict.fromkeys(measure.kind for measure in measures):
+        has = np.any([np.isfinite(v[:, 0]) for measure, v in measures.items() if measure.kind == kind], 0)
+        if absent := [animal.name for animal, found in zip(animals, has, strict=True) if not found]:
+            yield f"No test of a {kind} counts {listed(absent)}, whose results have none. Run all with one job."
+
+
+def _own_warnings(folders: list[ResultFolder]) -> Iterator[str]:
+    """Each kind once. Those that differ only in their numbers are of a kind."""
+    kinds: dict[str, tuple[str, list[str]]] = {}
+    for folder in folders:
+        for text in folder.summary()["warnings"]:
+            kinds.setdefault(re.sub(r"[\d.,]+", "", text), (text, []))[1].append(folder.location.name)
+    for text, names in kinds.values():
+        yield f"{'Every result' if len(names) == len(folders) else listed(names)} warned: {text}"
+
+
 def _doubts(animals: list[Animal], tests: list[GroupTest]) -> Iterator[str]:
     if not tests:
         yield "Nothing could be tested: no measure is there, and varies, in two animals of each group."
@@ -123,13 +146,3 @@ def _doubts(animals: list[Animal], tests: list[GroupTest]) -> Iterator[str]:
             "A region's direction is in its scan's own axes, so it differs if the samples were mounted "
             "differently. An atlas gives directions in anatomical axes."
         )
-    folders = [folder for animal in animals for folder in animal.results]
-    fits = [
-        (folder.location.name, row) for folder in folders for row in rows_of(folder, "atlas_registration")
-    ]
-    for heading, word, doubt in (
-        ("fit", "poor", "The atlas fits poorly"),
-        ("left_right", "assumed", "Left and right were assumed"),
-    ):
-        if doubtful := [name for name, row in fits if row.get(heading) == word]:
-            yield f"{doubt} in {listed(doubtful)}. See their reports."

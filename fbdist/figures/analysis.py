@@ -61,17 +61,22 @@ def draw_profiles(target: Location, profiles: Mapping[tuple[str, str], tuple[Any
     save_figure(figure, target)
 
 
-def draw_laminae(target: Location, slices: Mapping[str, tuple[Any, str, list[float]]]) -> None:
-    """By region: a slice of populations, the names of its axes and the sides of its pixels."""
+def draw_laminae(target: Location, slices: Mapping[str, tuple[Any, str, list[float], list[float]]]) -> None:
+    """By region: a slice of populations, the names of its axes, its pixels' sides and its corner."""
     figure, panels = new_panels(min(len(slices), _MOST_REGIONS), 3, 4.2, 4.0)
-    for panel, (name, (picture, axes, pixel_um)) in zip(panels, slices.items(), strict=False):
+    for panel, (name, (picture, axes, pixel_um, (top, left))) in zip(panels, slices.items(), strict=False):
         height, width = np.multiply(np.shape(picture), pixel_um)
         shown = np.ma.masked_less(picture, 0)
         panel.imshow(
-            shown, cmap="tab10", vmin=-0.5, vmax=9.5, extent=(0, width, height, 0), interpolation="none"
+            shown,
+            cmap="tab10",
+            vmin=-0.5,
+            vmax=9.5,
+            extent=(left, left + width, top + height, top),
+            interpolation="none",
         )
         keys = [panel.plot([], "s", color=f"C{n}")[0] for n in range(shown.max() + 1)]
         panel.legend(keys, [f"population {n + 1}" for n in range(len(keys))], loc="lower right")
-        panel.set_title(name, parse_math=False)
+        panel.set_title(f"{name}: one box", parse_math=False)
         panel.set(xlabel=f"{axes[1]} (µm)", ylabel=f"{axes[0]} (µm)")
     save_figure(figure, target)

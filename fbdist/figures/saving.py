@@ -30,7 +30,8 @@ def save_figure(figure: Any, target: Location) -> None:
     for text in figure.findobj(Text):
         text.set_text(printable(text.get_text()))
     for panel in figure.axes:  # users' names stand here, and a long one would squeeze the panels to nothing
-        letters = int(11 * figure.get_figwidth() / panel.get_gridspec().ncols) if panel.get_gridspec() else 99
+        columns = panel.get_gridspec().ncols if panel.get_gridspec() else 1
+        letters = max(40, int(130 * figure.get_figwidth() / columns / panel.title.get_fontsize()))
         panel.title.set_text("\n".join(shortened(line, letters) for line in panel.get_title().split("\n")))
         for text in panel.get_legend().get_texts() if panel.get_legend() else ():
             text.set_text(shortened(text.get_text(), _LEGEND_LETTERS))

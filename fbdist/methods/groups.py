@@ -95,7 +95,8 @@ def differences(
             continue
         model, values = _Model(second[has], covariates[has]), np.stack([measures[n][has] for n in numbers], 1)
         residuals = model.residuals(values)
-        varies = (np.abs(residuals).max(0) > 1e-9 * np.abs(values).max(0)).all(1)
+        within = residuals - model.group[:, None, None] * np.tensordot(model.group, residuals, 1)
+        varies = (np.abs(within).max(0) > 1e-9 * np.abs(values).max(0)).all(1)
         if model.length < 1e-6 or model.freedom < dimensions or not varies.any():
             continue
         residuals, order = residuals[:, varies], np.arange(len(values))

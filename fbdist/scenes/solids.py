@@ -24,6 +24,7 @@ from fbdist.storage.values import StreamlineValues
 
 _MOST_BATCHES, _MOST_SEGMENTS, _SEGMENTS_ACROSS = 256, 3 * 10**6, 400
 _GLYPHS_ACROSS, _MOST_VERTICES = 36, 3 * 10**6
+_MOST_KEYS = 12
 
 
 def _chosen(
@@ -105,7 +106,10 @@ def _colours(
         choices = ["direction", "source", *["region"] * bool(regions), *columns, *images]
         raise InputError(f'colour_by: {name} have no "{by}". {suggestion(by, choices)}')
     if by in ("cluster", "start_label", "end_label"):
-        return np.where(values[:, None] < 0, np.uint8(150), colours.distinct_colours(values))
+        has_none = values < 0 if by == "cluster" else values == 0
+        if len(found := np.unique(values[~has_none])) <= _MOST_KEYS:
+            keys.names |= {f"{title_of(by)} {n}": colours.distinct_colours(n) for n in found.tolist()}
+        return np.where(has_none[:, None], np.uint8(150), colours.distinct_colours(values))
     usual = np.quantile(values[np.isfinite(values)], [0.02, 0.98]) if np.isfinite(values).any() else (0, 1)
     low, high = request.limits.get(by, (usual[0], max(usual[1], usual[0] + 1e-6)))
     keys.ramps.append(

@@ -103,7 +103,8 @@ def survey(scan: Scan, grid: Grid, hints: Hints) -> Survey:
     tissue = [np.isfinite(s) & (~background.holds(s) if background else True) for s in samples]
     sigma = _clearest(at_each) or _unclear_scale(samples, grid, at_each, background, is_coarse)
     patches, plain = at_each[_SIGMAS.tolist().index(sigma)], _patches(samples, grid, sigma)
-    found = sum(int((o & t).sum()) for o, t in zip(obstacles, tissue, strict=True))
+    in_job = (obstacle_voxels(sample, Grid(sample.shape, voxel), sigma) for sample in samples)
+    found = sum(int((o & t).sum()) for o, t in zip(in_job, tissue, strict=True))
     is_harmless = len(patches.clarity) > 0 and patches.typical("clarity") > plain.typical("clarity") - 0.1
     ignored = found / max(1, sum(int(t.sum()) for t in tissue)) if is_harmless else None
     rho = (

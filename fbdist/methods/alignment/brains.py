@@ -104,13 +104,16 @@ def _starts(scan: Specimen, atlas: Specimen, stated: Doubles, size: float) -> Do
     return matrices
 
 
-def held_by(scan: Specimen, atlas: Specimen, transform: Transform) -> Flags:
-    """All of the scan but the large empty parts that the atlas covers: what was cut off or lost."""
+def held_by(scan: Specimen, atlas: Specimen, transform: Transform, least: float = 1) -> Flags:
+    """All of the scan but the empty parts that the atlas covers: what was cut off or lost.
+
+    Such a part is at least `least` eighteenths of the brain's size across.
+    """
     reach = size_of(atlas) * abs(np.linalg.det(transform.matrix)) ** (1 / 3) / 36
     sides = 2 * np.ceil(reach / scan.image.spacing).astype(int) + 1
     covered = np.zeros(scan.empty.shape, bool)
     points = np.argwhere(scan.empty) * scan.image.spacing + scan.image.origin
     covered[scan.empty] = atlas.flags_at(atlas.tissue, transform.to_reference(points))
-    core = ndimage.minimum_filter(covered, sides)
+    core = ndimage.minimum_filter(covered, 2 * np.ceil(least * reach / scan.image.spacing).astype(int) + 1)
     lost = ndimage.maximum_filter(core, 3 * sides) | ~scan.known
     return np.asarray(~(lost & scan.empty))

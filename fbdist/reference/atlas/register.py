@@ -50,6 +50,8 @@ class AtlasFit(NamedTuple):
     @property
     def faults(self) -> list[str]:
         scale = f"the scan is {self.least_scale:.2f} to {self.most_scale:.2f} times the atlas's size"
+        either = f"{self.rival_orientation} or its mirror image, {mirrored(self.rival_orientation)}"
+        either += " (only you can tell which)"
         checks = {
             f"the outlines agree with a Dice of only {self.dice:.2f}": self.dice < _LEAST_DICE,
             "the anatomy inside matches little better than by chance": self.detail < _LEAST_DETAIL,
@@ -57,7 +59,7 @@ class AtlasFit(NamedTuple):
             scale: self.most_scale > _MOST_STRAIN * self.least_scale
             or max(self.most_scale, 1 / self.least_scale) > _MOST_SCALE,
             "another place in the atlas fits about as well": _TIE < self.rival <= 1 / _TIE,
-            f"the scan fits much better as {self.rival_orientation}": self.rival > 1 / _TIE,
+            f"the scan fits much better as {either}": self.rival > 1 / _TIE,
         }
         return [fault for fault, found in checks.items() if found]
 
@@ -106,8 +108,9 @@ class RegisterAtlas(ResultStage[AtlasFit], WholeStage):
                 matrix, rival = self._placed(scan, atlas, right)
                 transform = Transform(np.linalg.inv(matrix))
                 transform = transform if self.affine else matching.deformed(scan, atlas, matrix, size)
-            held = brains.held_by(scan, atlas, transform)
-            judged = matching.judged(scan, atlas, transform, size, held)
+            # Only large losses excuse a mismatch, but small ones are no part of a structure either.
+            judged = matching.judged(scan, atlas, transform, size, brains.held_by(scan, atlas, transform))
+            held = brains.held_by(scan, atlas, transform, least=0.4)
         turn, scales = np.array(grid.rotation), np.linalg.svd(transform.matrix[:3, :3], compute_uv=False)
         fit = AtlasFit(
             letters_of(turn @ rotation_of(transform.matrix).T),

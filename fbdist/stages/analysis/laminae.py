@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from fbdist.engine.stage import ResultStage
 from fbdist.figures.analysis import draw_laminae
+from fbdist.figures.pyramid import bounds_um
 from fbdist.files.tables import rounded, write_table
 from fbdist.geometry.box import Box, ceil_div, three
 from fbdist.geometry.tiling import Tiling
@@ -42,6 +43,8 @@ class Sheets(NamedTuple):
     picture: list[list[int]]
     axes: str
     pixel_um: list[float]
+    #: The slice's outer corner in the scan.
+    corner_um: list[float]
 
 
 class MeasureLaminae(ResultStage[Sheets]):
@@ -93,7 +96,7 @@ class MeasureLaminae(ResultStage[Sheets]):
         samples = ((box, self._sample(box, region)) for box in self._candidates(region))
         used = dict(itertools.islice(((box, s) for box, s in samples if len(s) >= _LEAST_VOXELS), _BOXES))
         if not used:
-            return Sheets([], "it holds too little fibre", [], "", [])
+            return Sheets([], "it holds too little fibre", [], "", [], [])
         vectors = np.concatenate(list(used.values()))
         axes = laminae.populations_of(vectors, self.populations)
 
@@ -116,7 +119,10 @@ class MeasureLaminae(ResultStage[Sheets]):
             )
             for size, axis, angle, found in zip(sizes, axes, inclinations, lengths, strict=True)
         ]
-        return Sheets(rows, lack, *_across(shares(next(iter(used))), normal, voxel_um))
+        first = next(iter(used))
+        picture, names, pixel_um = _across(shares(first), normal, voxel_um)
+        corner = bounds_um(self.directions.grid.cropped(first))[0]
+        return Sheets(rows, lack, picture, names, pixel_um, [float(corner["zyx".index(n)]) for n in names])
 
     def _sample(self, box: Box, region: Region | None) -> NDArray[np.float32]:
         directions = self._read(box, region).reshape(3, -1)
@@ -129,7 +135,8 @@ class MeasureLaminae(ResultStage[Sheets]):
         rows = ([name, n, *row] for name, sheets in named.items() for n, row in enumerate(sheets.rows, 1))
         write_table(self.table, _HEADER, rows)
         draw_laminae(
-            self.figure, {name: (s.picture, s.axes, s.pixel_um) for name, s in named.items() if s.rows}
+            self.figure,
+            {name: (s.picture, s.axes, s.pixel_um, s.corner_um) for name, s in named.items() if s.rows},
         )
 
     def findings(self, found: dict[int, Sheets]) -> list[str]:

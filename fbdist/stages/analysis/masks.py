@@ -40,7 +40,10 @@ def through_array(selection: Selection, values: NDArray[Any], label: int | None)
     grid = selection.store.grid
     if values.dtype.kind not in "biuf" or grid.shape not in (values.shape, (1, *values.shape)):
         found = f"is {values.dtype} of shape {values.shape}"
-        raise InputError(f"mask: {found}. Give a path, or numbers in the scan's shape, {grid.shape}.")
+        raise InputError(
+            f"mask: {found}. Give a path, or booleans or numbers in the scan's shape, {grid.shape}. To "
+            "choose by a coarser map, index the streamlines with what along(map) gives."
+        )
     inside = (np.nan_to_num(values) != 0 if label is None else values == label).reshape(grid.shape)
     return _through(selection, _Voxels(inside), grid, True, "mask", label)
 
@@ -66,7 +69,8 @@ def _through(
             seen[part] |= found.any(others)
     if not occupied[0].any():
         lack = "is empty: all its voxels are 0" if label is None else f"has no label {label}"
-        raise InputError(f"{name}: {lack}. Give a region that holds voxels.")
+        hint = " A structure with parts has none of its own: name it under regions." * (label is not None)
+        raise InputError(f"{name}: {lack}. Give a region that holds voxels.{hint}")
     ends = (np.flatnonzero(seen)[[0, -1]] + [-1, 1] for seen in occupied[::-1])
     to_stored = np.linalg.inv(stored.affine_mm) @ grid.affine_mm
     corners = stored.points_um(applied(to_stored, np.array(list(itertools.product(*ends)))))

@@ -22,8 +22,10 @@ from fbdist.stages.sources import Region
 from fbdist.storage.layer import Layer
 from fbdist.storage.streamlines import BATCH_SEEDS, PIECE_POINTS, StreamlineStore
 from fbdist.storage.values import StreamlineValues
+from fbdist.words import format_length
 
 _REFERENCE_STREAMLINES, _AT_ONCE = 500, 1024
+_LEAST_STREAMLINES, _LEAST_VOXELS = 10, 5
 
 
 @dataclass(frozen=True)
@@ -135,16 +137,20 @@ class Profiles(ResultStage[ProfileSums]):
             name: total for name, total in totals.items() if isinstance(total, np.ndarray) and total.any()
         }
 
+    def _course(self, total: NDArray[np.float64]) -> tuple[NDArray[np.float64], ...]:
+        """Means and standard deviations, and the mean curve's points and distances in µm."""
+        with np.errstate(invalid="ignore"):
+            means = total[:, 2] / total[:, 1]
+            spreads = np.sqrt((total[:, 3] / total[:, 1] - means**2).clip(0))
+        places = means[:3].T * quantum_um(self.store.grid) + self.store.grid.origin_um[::-1]
+        return means, spreads, places, np.r_[0, np.linalg.norm(np.diff(places, axis=0), axis=1).cumsum()]
+
     def finish(self, found: dict[int, ProfileSums]) -> None:
         rows, panels = [], {}
         for name, total in self._totals(found).items():
-            with np.errstate(invalid="ignore"):
-                means = total[:, 2] / total[:, 1]
-                spreads = np.sqrt((total[:, 3] / total[:, 1] - means**2).clip(0))
-            places = means[:3].T * quantum_um(self.store.grid) + self.store.grid.origin_um[::-1]
-            along = np.r_[0, np.linalg.norm(np.diff(places, axis=0), axis=1).cumsum()]
+            means, spreads, places, along = self._course(total)
             for n, quantity in enumerate(self.bundles[name].given.maps, 3):
-                panels[name, quantity] = along, means[n], spreads[n]
+                panels[f"{name} (n = {int(total[0, 0, 0]):,})", quantity] = along, means[n], spreads[n]
                 columns = np.c_[along, places, means[n], spreads[n]].tolist()
                 rows += [[name, quantity, k, int(total[n, 0, k]), *rounded(c)] for k, c in enumerate(columns)]
         header = [
@@ -169,11 +175,23 @@ class Profiles(ResultStage[ProfileSums]):
 
     def warnings(self, found: dict[int, ProfileSums]) -> list[str]:
         totals = self._totals(found)
-        return [
-            f"analysis.profiles.{name} has no streamline. Check its regions, or seed more densely."
-            for name in self.bundles
-            if name not in totals
-        ]
+        doubts = ((name, self._doubt(totals.get(name))) for name in self.bundles)
+        return [f"analysis.profiles.{name} {doubt}" for name, doubt in doubts if doubt]
+
+    def _doubt(self, total: NDArray[np.float64] | None) -> str:
+        if total is None:
+            return "has no streamline. Check its regions, or seed more densely."
+        _, spreads, _, along = self._course(total)
+        apart = float(np.median(np.linalg.norm(spreads[:3], axis=0))) * quantum_um(self.store.grid)
+        if along[-1] < _LEAST_VOXELS * self.store.grid.vox_um:
+            return f"is only {format_length(along[-1])} long. Give regions that lie further apart."
+        if apart > along[-1] / 2:
+            return (
+                f"is no single bundle: its streamlines lie {format_length(apart)} from their mean curve, which "
+                f"is {format_length(along[-1])} long. Give it one hemisphere, or a region at each end."
+            )
+        count = int(total[0, 0, 0])
+        return f"rests on only {count} streamlines. Seed more densely." * (count < _LEAST_STREAMLINES)
 
 
 def plan_profiles(

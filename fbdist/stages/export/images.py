@@ -28,10 +28,10 @@ WORKING_BYTES = 32 * _PIECE_VALUES
 def write_image(layer: Layer, target: Location, box: Box | None = None, rgb: bool = False) -> None:
     """In the format that the target's name ends in. With `rgb`, directions become colours."""
     box, ending = box or layer.grid.box, ending_of(target)
-    if rgb and (ending == ".nii.gz" or (layer.encoding.kind, layer.encoding.channels) != ("axis", 3)):
-        raise InputError(
-            f"{target}: only directions can be written as colours, and only as .ome.tif or .vti."
-        )
+    if rgb and ending == ".nii.gz":
+        raise InputError(f"{target}: NIfTI is not written in colour. End the name in .ome.tif or .vti.")
+    if rgb and (layer.encoding.kind, layer.encoding.channels) != ("axis", 3):
+        raise InputError(f"{target}: only directions can be written as colours. Leave out --rgb.")
     with target.writing() as file:
         _WRITERS[ending](file, layer, box, rgb)
 
