@@ -125,7 +125,7 @@ def _absences(animals: list[Animal], measures: dict[Measure, NDArray[np.float64]
     for kind in dict.fromkeys(measure.kind for measure in measures):
         has = np.any([np.isfinite(v[:, 0]) for measure, v in measures.items() if measure.kind == kind], 0)
         if absent := [animal.name for animal, found in zip(animals, has, strict=True) if not found]:
-            yield f"No test of a {kind} counts {listed(absent)}, whose results have none. Run all with one job."
+            yield f"No test of a {kind} counts {listed(absent)}, whose results have none."
 
 
 def _own_warnings(folders: list[ResultFolder]) -> Iterator[str]:

@@ -1,3 +1,4 @@
+import json
 from unittest import mock
 
 import numpy as np
@@ -63,9 +64,12 @@ def test_other_settings_and_dependent_samples_are_warned_of(animals, tmp_path):
     fbdist.run(animals / "m0.yaml", output=tmp_path / "wider", overrides=wider, workers=0)
     said = cli("compare", animals / "m0", tmp_path / "wider", "--table", tmp_path / "a.csv").err
     assert "orientation.sigma is 1 vox in m0 and 2 vox in wider" in said and "not independent" in said
+    run = tmp_path / "wider/run.json"
+    run.write_text(json.dumps(json.loads(run.read_text()) | {"warnings": ["The voxels are too coarse."]}))
     (tmp_path / "t.csv").write_text(f"result,group\nwider,a\n{animals}/m1,a\n{animals}/m5,b\n{animals}/m6,b")
     said = cli("cohort", tmp_path / "t.csv", "--output", tmp_path / "out").err
     assert "orientation.sigma is 2 vox in wider" in said and "so few animals" in said
+    assert "wider warned: The voxels are too coarse." in said
 
 
 @pytest.mark.parametrize(

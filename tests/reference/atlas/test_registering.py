@@ -55,6 +55,7 @@ def test_the_two_photon_brain_agrees_with_brainreg(tmp_path):
         row = table[name, "both"]
         volume = sum(theirs.get(s["name"], 0) for s in tree if int(row["id"]) in s["structure_id_path"])
         assert float(row["volume_mm3"]) == pytest.approx(volume, rel=0.1), name
+    assert max(float(table["PFL", side]["coverage"]) for side in ("left", "right")) < 0.8  # torn off
     ours = fbdist.open_result(tmp_path / "out").maps["hemispheres"][...]
     theirs = tifffile.imread(brain / "brainreg/registered_hemispheres.tiff")[::-1, :, ::-1]
     theirs = theirs[

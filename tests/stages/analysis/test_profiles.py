@@ -53,3 +53,14 @@ def test_a_profile_runs_from_its_first_region_to_its_last(tmp_path):
     assert [text for text in result.summary["warnings"] if "profiles.none has no streamline" in text]
     with pytest.raises(fbdist.InputError, match=r'profiles.back.through: there is no region "fra".*"far"'):
         fbdist.run(tmp_path / "out.yaml", overrides={"analysis.profiles.back.through": ["fra", "near"]})
+
+
+def test_two_bundles_far_apart_are_no_profile(tmp_path):
+    directions = along((1, 0, 0), (4, 60, 20))
+    directions[:, 6:54] = 0
+    low = {"low": {"box": {"y": ["0 vox", "6 vox"]}}}
+    profiles = {"both": {}, "one": {"through": ["low"]}}
+    job = {"regions": low, "tracking": {"seeds": {"spacing": "1 vox"}}, "analysis": {"profiles": profiles}}
+    warnings = run_field(tmp_path, directions, 0.5 * directions[..., 0], **job).summary["warnings"]
+    (said,) = (text for text in warnings if "profiles" in text)
+    assert said.startswith("analysis.profiles.both is no single bundle")
