@@ -76,7 +76,7 @@ def run_plan(
         folder.write_summary(summary)
 
     with identity.remembered(progress.say), _claimed(plan) as claim:
-        held, start = look()
+        (held, start), earlier = look(), folder.read_summary() or {}
         outlook = outlook_of(plan, held, start)
         for line in outlook.lines():
             progress.say(line)
@@ -99,7 +99,9 @@ def run_plan(
             run.discard(list(held.outdated))
             folder.pending.delete()
             if report:
-                summary["warnings"] += _doubts(plan)
+                is_same = earlier.get("planned") == summary["planned"] and "doubts" in earlier
+                summary["doubts"] = earlier["doubts"] if is_same else _doubts(plan)
+                summary["warnings"] += summary["doubts"]
             end("done")
             if report:
                 report(plan, summary)

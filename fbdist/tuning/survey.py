@@ -161,6 +161,8 @@ def _clearest(at_each: list[Patches]) -> float | None:
     unclear = 1 - np.array([patches.typical("clarity", 0.7) for patches in at_each])
     if unclear.min() > 1 - CLEAR:
         return None
+    # Wider still, what is clear is the outline of a whole bundle.
+    unclear = unclear[: np.argmax(unclear <= 1 - CLEAR) + 2]
     return float(_SIGMAS[np.argmax(unclear <= max(1.5 * unclear.min(), 0.025))])
 
 

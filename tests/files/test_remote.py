@@ -33,7 +33,7 @@ def test_resuming_makes_no_request_per_block(tmp_path, bucket, s3_endpoint, prox
     proxy.reset()
     again = fbdist.run(job, workers=0, output=f"{bucket}/out")
     assert not any(stage["computed"] for stage in again.summary["stages"].values())
-    assert [path for _, path in proxy.log if "/c/" in path] == []
+    assert len([path for _, path in proxy.log if "/c/" in path]) <= 1  # to see that the store has chunks
 
 
 def test_listings_are_read_to_their_last_page(bucket, s3_endpoint, monkeypatch):

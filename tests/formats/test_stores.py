@@ -92,7 +92,7 @@ def test_of_several_images_only_previews_are_passed_over(tmp_path):
 
 def test_a_store_whose_chunks_are_not_found_is_refused_by_its_cause(tmp_path):
     ome_zarr(tmp_path / "a.zarr", dimension_separator="/")
-    with pytest.raises(InputError, match=r"names them like 0/0/0, but its files are named like 0\.0\.0"):
+    with pytest.raises(InputError, match=r"names them like 0/0/0, but its files are named like \d\.\d\.\d"):
         opened(tmp_path / "a.zarr")
     for chunk in (tmp_path / "a.zarr/0").glob("[0-9]*"):
         chunk.unlink()

@@ -18,7 +18,7 @@ from fbdist.geometry.tiling import Tiling
 from fbdist.job.model import Job
 from fbdist.methods.binning import spread_over
 from fbdist.methods.ground import find_background, find_lone_fibres, sparing_texture
-from fbdist.methods.patches import CLEAR, COARSE_UM, Patches, patches_of, widened
+from fbdist.methods.patches import CLEAR, COARSE_UM, NOISE, Patches, patches_of, widened
 from fbdist.methods.tensor.filters import Scale
 from fbdist.modalities.tensor.method import TensorMethod
 from fbdist.stages.orientation.directions import Directions
@@ -30,7 +30,7 @@ _MOST_TRIED, _MOST_SAMPLES, _MOST_POINTS = 40, 6, 120
 _AT_ONCE = 8
 #: Fewer patches are no evidence.
 _LEAST_PATCHES = 8
-_MOST_IN_BACKGROUND = 0.15
+_MOST_IN_BACKGROUND, _MOST_UNCLEAR = 0.15, 0.4
 
 
 class Piece(NamedTuple):
@@ -45,11 +45,15 @@ def doubts(
     scales, grid = method.recipe.scales, method.volume.grid
     scale = sorted(scales, key=lambda scale: scale.sigma)[len(scales) // 2]
     side_um = max(3.5 * scale.rho, (10 if grid.shape[0] > 1 else 20) * grid.vox_um)
-    if samples := _samples(method, directions, scale, side_um):
-        yield from _of_texture(samples, grid, scale, side_um, method.ignore is not None)
+    if not (samples := _samples(method, directions, scale, side_um)):
+        return
+    found = list(_of_texture(samples, grid, scale, side_um, method.ignore is not None))
     # Under `mask.path` the user has said where the tissue is, and the rest is not to be read.
-    if samples and streamlines and not job.mask.path:
-        yield from _of_background(job, method.volume, samples, streamlines, scale)
+    if streamlines and not job.mask.path:
+        found += _of_background(job, method.volume, samples, streamlines, scale)
+    if not found and job.tracking and not (job.tracking.seeds.mask or job.tracking.seeds.points):
+        found += _of_mask(samples, grid, scale, side_um)
+    yield from found
 
 
 def _samples(method: TensorMethod, directions: Directions, scale: Scale, side_um: float) -> list[Piece]:
@@ -149,6 +153,17 @@ def _of_texture(
             "The sampled texture has no clear direction at these scales: it is noise, grey matter, or "
             "fibres that cross within ρ. Directions there are chance. Look for better scales with fbdist "
             "preview."
+        )
+
+
+def _of_mask(samples: list[Piece], grid: Grid, scale: Scale, side_um: float) -> Iterator[str]:
+    """Clear fibres do not vouch for the rest of the mask, in which seeds lie too."""
+    each = (patches_of(s.voxels, grid.voxel_um, scale.sigma, side_um, s.counted) for s in samples)
+    clarity = Patches.joined(each).clarity
+    if len(clarity) >= _LEAST_PATCHES and (share := np.mean(clarity < NOISE)) > _MOST_UNCLEAR:
+        yield (
+            f"About {share:.0%} of the mask has no clear direction: it is noise, grey matter or crossings, "
+            "and streamlines there are chance. Look at the map of confidence, and set mask.min_confidence."
         )
 
 

@@ -22,6 +22,11 @@ CASES = {
     "an outline in a section": (lambda: ball((1, 200, 200)), {}, ["edges rather than texture"]),
     "walls": (lambda: bundle(share=0.1).scan, {}, ["orientation.ignore"]),
     "noise": (lambda: noise((48, 48, 48)), {}, ["no clear direction"]),
+    "grey matter beside fibres": (
+        lambda: np.where(np.indices((48,) * 3)[1] < 14, fibres((48,) * 3, (1, 0, 0)), 128) + noise((48,) * 3),
+        TRACKED | {"mask": {"min_intensity": -999}},
+        ["of the mask has no clear direction"],
+    ),
     "background": (
         lambda: bundle((1, 400, 300), width=40, share=0).scan,
         AUTO | TRACKED,
