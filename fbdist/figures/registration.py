@@ -1,5 +1,7 @@
 """The picture of a registration."""
 
+import itertools
+
 import numpy as np
 
 from fbdist.figures.saving import new_figure, save_figure
@@ -26,7 +28,9 @@ def draw_overlay(target: Location, overlay: Overlay, noun: str) -> None:
         * reference.spacing
         / 1000
     )
-    planes = [(0, 1), (0, 2), (1, 2)]  # as the report's other pictures lie
+    planes = list(
+        itertools.combinations(range(reference.values.ndim), 2)
+    )  # as the report's other pictures lie
     figure = new_figure(11, 0.6 + 2.8 * len(planes))
     for panels, plane in zip(figure.subplots(len(planes), 3, squeeze=False), planes, strict=True):
         cut = tuple(slice(None) if axis in plane else n for axis, n in enumerate(middle))

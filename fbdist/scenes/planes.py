@@ -107,6 +107,7 @@ class Painter:
             self.keys.ramps.append(Ramp(title_of(name), ramp, low, high))
         if kind == "angle":
             values = (values - scale.low) % 180 + scale.low
+        known = np.isfinite(values[0]).astype(np.float32) if is_grey and name == "scan" else known
         return ramp[colours.scaled(values[0], low, high)], known * (_OPACITY if is_over else 1)
 
     def _regions(self, view: SliceView) -> list[tuple[str, NDArray[np.bool_]]]:

@@ -93,8 +93,10 @@ def test_points_that_could_be_misread_are_refused(content, message, tmp_path):
 
 
 def test_tile_offsets_need_a_unit_in_the_heading_or_the_cell(tmp_path):
-    ((path, offset, *_),) = read_tile_list(saved(tmp_path, "path,z,x (vox)\nday 1\\a.h5,1.5e2 um,4\n"), 10)[0]
-    assert path.url == str(tmp_path / "day 1/a.h5") and offset == {"z": "150.0 um", "x": "4.0 vox"}
+    ((files, offset, *_),) = read_tile_list(
+        saved(tmp_path, "path,z,x (vox)\nday 1\\a.h5,1.5e2 um,4\n"), 10
+    ).tiles
+    assert files["path"].url == str(tmp_path / "day 1/a.h5") and offset == {"z": "150.0 um", "x": "4.0 vox"}
     with pytest.raises(InputError, match=":2: 150 has no unit"):
         read_tile_list(saved(tmp_path, "path,z\na.h5,150\n"), 10)
 
