@@ -14,6 +14,7 @@ from benchmarks.scans import linked_scan, periodic_fibres
 MOUSE_VOXELS = 9168 * 9168 * 14521
 #: The scales at which that brain was analysed, by Trinkle et al.
 WIDE = ("orientation.sigma=6.4 vox", "orientation.rho=5.55 vox", "orientation.ignore=null")
+FEW_SEEDS = ("tracking.seeds.count=1000", "tracking.max_length=500 vox")
 
 
 def first_job(folder, side, cube):
@@ -73,7 +74,7 @@ def two_against_one(job):
 
 
 def stream(job, side):
-    usage, stages, stored = run(job, 2, *WIDE)
+    usage, stages, stored = run(job, 2, *WIDE, *FEW_SEEDS)
     print(f"{side}³ at σ 6.4, ρ 5.55: {usage.seconds:.0f} s, and {stored / side**3:.2f} bytes a voxel")
     project(stages, side)
 
@@ -83,7 +84,7 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", choices=["peer", "workers", "stream"], default=["peer"])
     parser.add_argument("--side", type=int, default=1024)
     parser.add_argument("--peer-side", type=int, default=512, help="its time is scaled to the whole")
-    parser.add_argument("--workers-side", type=int, default=1536)
+    parser.add_argument("--workers-side", type=int, default=1280)
     parser.add_argument("--stream-side", type=int, default=4096)
     given = parser.parse_args()
     with scratch() as folder:
