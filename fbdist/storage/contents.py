@@ -6,6 +6,7 @@ Chunks carry their own checksums, so only their objects' sizes are listed. Other
 import itertools
 import json
 import zlib
+from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 from typing import IO, Any, NamedTuple
 
@@ -39,8 +40,10 @@ def listed(
     With `tidy`, half-written files are deleted.
     """
 
+    ordered = sorted(others)
+
     def under(output: str) -> Contents:
-        inner = tuple(f"{other}/" for other in others if other.startswith(f"{output}/"))
+        inner = tuple(f"{other}/" for other in inside(output, ordered))
         files = {f"{output}/{entry.name}": entry for entry in (root / output).walk()}
         if not files and (entry := (root / output).stat()) and not entry.is_dir:
             files = {output: entry}
@@ -55,6 +58,11 @@ def listed(
         }
 
     return {path: stored for found in side_by_side(under, outputs) for path, stored in found.items()}
+
+
+def inside(folder: str, ordered: Sequence[str]) -> Sequence[str]:
+    """Those of the sorted paths that lie in a folder."""
+    return ordered[bisect_left(ordered, f"{folder}/") : bisect_left(ordered, f"{folder}0")]  # "0" follows "/"
 
 
 def is_metadata(path: str) -> bool:

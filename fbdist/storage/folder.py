@@ -13,7 +13,7 @@ from fbdist.files.location import Location, is_stray
 from fbdist.files.overlap import side_by_side
 from fbdist.geometry.grid import Grid
 from fbdist.storage.claim import Claim, Holder, holders
-from fbdist.storage.contents import Contents, Stored, checksum, listed
+from fbdist.storage.contents import Contents, Stored, checksum, inside, listed
 from fbdist.storage.layer import SUFFIX, Encoding, Layer
 from fbdist.storage.note import Note
 from fbdist.storage.ownership import RECORD, owned
@@ -166,11 +166,12 @@ class ResultFolder:
     def delete_outputs(self, record: Record) -> None:
         """Only what the stage wrote."""
         written = self.contents(record.name)
+        ordered = sorted(written or ())
 
         def delete(output: str) -> None:
-            inside = None if written is None else [p for p in written if f"{p}/".startswith(f"{output}/")]
+            ours = None if written is None else [output] * (output in written) + [*inside(output, ordered)]
             if not self._differs(record, output, written):
-                (self / output).delete(owned(output, inside, record.foreign))
+                (self / output).delete(owned(output, ours, record.foreign))
 
         side_by_side(delete, record.outputs)
 

@@ -4,6 +4,7 @@ import base64
 import hashlib
 import json
 import threading
+import time
 import zlib
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -25,6 +26,9 @@ NOT_DONE, DONE, TO_REDO, IDLE = 0, 1, 2, 3
 Outcome = Tally | tuple[Any, ...]
 #: The fields that the first release did not write.
 _ADDED = ("recipe", "basis", "terms", "spare", "foreign")
+#: After a save, the rest is so many times the processor time that it took. A record with results grows with
+#: its tasks, so saving it at a fixed pace would take a time that grows with their square.
+_REST = 50
 
 
 def digest(value: Any) -> str:
@@ -156,6 +160,7 @@ class Recorder:
 
     def _save_changes(self) -> None:
         while True:
+            began = time.thread_time()
             with self._changed:
                 self._changed.wait_for(lambda: self._unsaved or self._closing)
                 if not self._unsaved:
@@ -166,7 +171,8 @@ class Recorder:
             except Exception as error:
                 self._error = error
                 return
+            rest = _REST * (time.thread_time() - began) if data["results"] else 0
             with self._changed:  # a short rest keeps quick tasks from making this a busy loop
                 self._changed.wait_for(
-                    lambda: self._closing, timeout=0.05 if self._location.is_local else 0.2
+                    lambda: self._closing, timeout=max(rest, 0.05 if self._location.is_local else 0.2)
                 )
