@@ -145,6 +145,7 @@ def _claimed(plan: Plan) -> Iterator[Claim]:
         except OSError as error:
             cause = f"cannot be written: {error.strerror or error}"
             raise InputError(f"{folder.location}: {cause}. Give an output that you can write to.") from None
+        del plan  # the run may replace it, and a mosaic's is large
         try:
             yield claim
         except OSError as error:

@@ -119,7 +119,7 @@ class Backdrop:
             return cls([None] * len(views))
         cuts = cuts_of(scan, views)
         limits = colours.display_range(c.stored for c in cuts)
-        return cls([c.on_page(colours.scaled(c.stored, *limits)) for c in cuts], limits)
+        return cls([colours.scaled(c.shown, *limits) for c in cuts], limits)
 
     def figures(self, views: list[SliceView]) -> Iterator[Figure]:
         if panels := [panel for panel in self.panels if panel is not None]:
@@ -138,31 +138,29 @@ def map_figure(
     """`flat` says that directions lie in the plane of the section, and `fibre` where there are any."""
     title, kind, cuts = title_of(image.name), image.encoding.kind, cuts_of(image, views)
 
-    def coloured(images: list[Pixels], mask: Pyramid | None = None) -> Canvas:
-        pages = [c.on_page(i) for c, i in zip(cuts, images, strict=True)]
+    def coloured(pages: list[Pixels], mask: Pyramid | None = None) -> Canvas:
         for page, known in zip(pages, cuts_of(mask, views) if mask else (), strict=False):
-            page[known.on_page(known.stored) == 0] = 0
+            page[known.shown == 0] = 0
         return Canvas.of_views(title, list(map(colours.over, pages, backdrop.panels)), views)
 
     if kind == "axis":
-        sheet = coloured([colours.direction_colour(c.stored[:3], flat) for c in cuts])
+        sheet = coloured([colours.direction_colour(c.shown[:3], flat) for c in cuts])
         sheet.direction_key(flat)
     elif image.name == "scale":
-        sheet = coloured([colours.label_colour(c.stored + 1) for c in cuts], fibre)
+        sheet = coloured([colours.label_colour(c.shown + 1) for c in cuts], fibre)
         numbers = np.arange(1 + max(int(c.stored.max()) for c in cuts))
         sheet.legend([str(n) for n in numbers], colours.label_colour(numbers + 1))
     elif kind == "label" and max(c.stored.max() for c in cuts) > 1:
-        sheet = coloured([colours.label_colour(c.stored) for c in cuts])
+        sheet = coloured([colours.label_colour(c.shown) for c in cuts])
         names = _LABELS.get(image.name, [])
         sheet.legend(names, colours.label_colour(np.arange(1, len(names) + 1)))
     elif kind == "label":
-        panels = [c.on_page((c.stored != 0) * np.uint8(255)) for c in cuts]
+        panels = [(c.shown != 0) * np.uint8(255) for c in cuts]
         sheet = Canvas.of_views(title, panels, views, colours.GREY)
         sheet.legend(_LABELS.get(image.name, ["yes"])[:1], colours.GREY[-1:, 0])
     else:
-        values = [image.decoded(c.stored) for c in cuts]
-        scale = scale_of(image, values)
-        panels = [c.on_page(scale.paint(v, kind == "angle")) for c, v in zip(cuts, values, strict=True)]
+        scale = scale_of(image, [image.decoded(c.stored) for c in cuts])
+        panels = [scale.paint(image.decoded(c.shown), kind == "angle") for c in cuts]
         sheet = Canvas.of_views(title, panels, views)
         sheet.colour_bar(scale.low, scale.high, scale.unit, scale.colours)
     return Figure(image.name, title, sheet.png())

@@ -81,6 +81,11 @@ class Cut:
         """An array (row, column, ...) over these voxels, resampled to the view's pixels."""
         return image.take(self.columns, 1).take(self.rows, 0)
 
+    @property
+    def shown(self) -> NDArray[Any]:
+        """`stored`, at the view's pixels. Colouring these takes memory by the page, not by the plane."""
+        return self.stored[..., self.rows[:, None], self.columns]
+
 
 def orthogonal_views(
     grid: Grid, focus: Point, flat: bool, side_um: float = math.inf, voxel_pixels: float = 5

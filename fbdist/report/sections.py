@@ -61,7 +61,7 @@ def is_current(plan: JobPlan, summary: dict[str, Any], target: Location) -> bool
 
 def report(plan: JobPlan, summary: dict[str, Any]) -> bytes:
     """Draw and save the figures, and return the page."""
-    folder, records = plan.folder, plan.folder.records()
+    folder = plan.folder
     parts: Parts = {heading: [] for heading in _ORDER}
     contents = ResultContents.of(folder, plan.modality.stand_in, plan.volume, plan.readable)
     folder.withdraw_report()
@@ -71,6 +71,7 @@ def report(plan: JobPlan, summary: dict[str, Any]) -> bytes:
     for path in contents.tables:
         with _warning_on_failure(path, summary["warnings"]):
             parts["Tables"] += _table_preview(folder, path)
+    records = folder.records()  # after the pictures, as a mosaic's are large
     parts["Run"] += _run(plan, summary, contents, records)
     parts["Methods"] += _methods(plan, summary)
 
