@@ -18,8 +18,9 @@ FEW_SEEDS = ("tracking.seeds.count=1000", "tracking.max_length=500 vox")
 
 
 def first_job(folder, side, cube):
-    scan, job = linked_scan(folder / f"{side}.ome.zarr", side, cube), folder / f"{side}.yaml"
-    watch([*FBDIST, "init", scan["path"], "--job", job])
+    if not (job := folder / f"{side}.yaml").exists():
+        scan = linked_scan(folder / f"{side}.ome.zarr", side, cube)
+        watch([*FBDIST, "init", scan["path"], "--job", job])
     return job
 
 
