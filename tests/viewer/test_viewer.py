@@ -145,7 +145,8 @@ def test_regions_and_peaks_are_served_where_they_lie(viewer):
     assert not peaks[:, 4, 0].any()
 
 
-def test_chromium_draws_every_layer_in_place_and_keeps_a_view(out):
+def test_chromium_draws_every_layer_in_place_and_keeps_a_view(out, tmp_path):
+    out = shutil.copytree(out, tmp_path / "out", symlinks=True)  # whose usual port is free
     view = """JSON.stringify([viewer.position.toJSON(), viewer.crossSectionScale.value,
         viewer.layerManager.managedLayers.map(l => [l.name, l.visible, l.toJSON().shaderControls])])"""
     with browser(webgl=True) as page:

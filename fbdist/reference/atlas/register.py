@@ -87,7 +87,7 @@ class RegisterAtlas(ResultStage[AtlasFit], WholeStage):
         self.writes = [space.transform, self.held, self.table]
         self.settings = [self.letters, self.side, self.affine, given and given.settings]
         voxels = self.scan.grid.box.size + self.template.grid.box.size
-        self.task_bytes = LIBRARY_BYTES + max(2**27 + 56 * voxels, given.task_bytes if given else 0)
+        self.task_bytes = LIBRARY_BYTES + max(3 * 2**26 + 56 * voxels, given.task_bytes if given else 0)
 
     def process(self, payload: int) -> AtlasFit:
         from fbdist.methods.alignment import brains, matching

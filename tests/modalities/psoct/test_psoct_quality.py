@@ -92,6 +92,8 @@ def test_a_crop_registers_only_its_own_sections_and_those_whole(tmp_path):
 def test_padding_marks_pixels_without_data_and_other_keys_are_refused(tmp_path):
     views = [view(tmp_path, 0, (np.ones((8, 8), "f4"), np.where(np.eye(8), -1, 40).astype("f4")))]
     assert np.array_equal(run_views(tmp_path, views, given={"padding": -1}).maps["mask"][0], 1 - np.eye(8))
-    for given in ({"rotation_axis": {"y": "1 vox", "x": "1 vox"}}, {"channel": 2}, {"time": 1}):
+    idle = run_views(tmp_path, views, given={"rotation_axis": {"y": "1 vox", "x": "1 vox"}})
+    assert "input.rotation_axis has no effect" in " ".join(idle.summary["warnings"])  # a release allowed it
+    for given in ({"channel": 2}, {"time": 1}):
         with pytest.raises(fbdist.InputError, match=next(iter(given))):
             run_views(tmp_path, views, given=given)
