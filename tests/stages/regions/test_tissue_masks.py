@@ -20,7 +20,7 @@ PLAIN = {"orientation": {"sigma": "0.7 vox", "rho": "1 vox"}, "pyramids": False}
 
 def brain(noise=3, drift=1):
     clean = np.where(TRACT, 70, np.where(TISSUE, 120, 10)) * (1 + drift * X / SHAPE[2])
-    return (clean + np.random.default_rng(0).normal(0, noise, SHAPE) + 100).astype(np.uint16)
+    return (clean + np.random.default_rng(0).normal(0, noise, SHAPE) + 100).clip(0).astype(np.uint16)
 
 
 def mask_of(folder, scan, **region):
