@@ -18,6 +18,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import caching
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -108,3 +109,9 @@ class _Locator(caching._CacheLocator):
 
 class _Cache(caching.FunctionCache):
     _impl_class = type("_Store", (caching.CompileResultCacheImpl,), {"_locator_classes": [_Locator]})
+
+    def load_overload(self, signature: Any, target_context: Any) -> Any:
+        """Numba's own first imports all that compiling needs, which takes longer than many a stage."""
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, target_context)

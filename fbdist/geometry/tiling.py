@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from fbdist.geometry.box import Box, Shape, ceil_div, three
@@ -74,6 +74,14 @@ def rounded_block(shape: Shape, side: int, unit: Shape = (1, 1, 1), flat: bool =
     return three(
         u * max(1, min(round(w / u), ceil_div(n, u))) for n, w, u in zip(shape, requested, unit, strict=True)
     )
+
+
+def halved_until(block: Shape, fits: Callable[[Shape], bool], least: int = 8) -> Shape:
+    """A block whose longest side is halved until it fits, or is no longer than `least`."""
+    sides = list(block)
+    while not fits(three(sides)) and max(sides) > least:
+        sides[sides.index(max(sides))] = (max(sides) + 1) // 2
+    return three(sides)
 
 
 def pieces(box: Box, block: Shape) -> list[Box]:

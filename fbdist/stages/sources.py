@@ -1,7 +1,7 @@
 """What stages read, whether it is a user's file or an earlier stage's output."""
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -18,7 +18,7 @@ from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
 from fbdist.job.analysis import Connectome
 from fbdist.job.regions import Conditions
-from fbdist.methods.tracking.particles import Rules, Tracker
+from fbdist.methods.tracking.particles import Particles, Rules, Tracker
 from fbdist.storage.layer import Layer
 from fbdist.storage.note import Note
 
@@ -82,6 +82,18 @@ class Region(Protocol):
         """Which voxels of a box of any grid have their centre in the region."""
 
 
+class FieldCache(Protocol):
+    """What a worker holds of a field, in bricks."""
+
+    tiling: Tiling
+
+    def field_box(self, number: int) -> Box:
+        """A brick with the rim that the tracker reads."""
+
+    def each(self, groups: dict[int, Particles]) -> Iterator[tuple[int, Any]]:
+        """For the particles of some bricks, by their numbers: each brick as the tracker takes it."""
+
+
 class TrackedField(Protocol):
     """What particles move on. A stage that uses it takes on its `reads`, `settings` and `task_bytes`."""
 
@@ -98,17 +110,10 @@ class TrackedField(Protocol):
     def task_bytes(self) -> int: ...
 
     @property
-    def voxel_bytes(self) -> float: ...
-
-    @property
     def block(self) -> Shape:
         """At whose faces particles are handed over."""
 
-    def brick(self, reach: int) -> Shape:
-        """What is best read at once, for a tracker that looks so far around a particle."""
-
-    def start_read(self, box: Box, inner: Box) -> Callable[[], Any]:
-        """Begin to read a box, for particles that are in its `inner` part. The function finishes that."""
+    def cache(self, tracker: Tracker, spare_bytes: int) -> FieldCache: ...
 
 
 class Labelling(Protocol):

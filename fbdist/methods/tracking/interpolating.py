@@ -16,7 +16,8 @@ from fbdist.geometry.box import Box, Shape
 from fbdist.methods.amplitudes import Axis
 from fbdist.methods.simd import prefetch
 from fbdist.methods.tracking.bridging import lose, remember, scout, veers
-from fbdist.methods.tracking.particles import CoarseField, End, Particles, Rules, Segments
+from fbdist.methods.tracking.pages import NO_MASK, Pages, SampledField, is_at_hand, place_of
+from fbdist.methods.tracking.particles import End, Particles, Rules, Segments
 from fbdist.methods.tracking.stepping import (
     between,
     describe,
@@ -50,33 +51,32 @@ class Interpolating:
         self,
         particles: Particles,
         box: Box,
-        field: NDArray[np.int16] | CoarseField,
+        field: NDArray[np.int16] | SampledField,
         field_box: Box,
         points: NDArray[np.int32],
         used: int,
         segments: Segments,
     ) -> int:
-        if not isinstance(field, CoarseField):
-            no_mask = np.empty((0, 0, 0), np.uint8)
-            field = CoarseField(field, field_box.start, self.rules.size[::-1], (1, 1, 1), no_mask)
-        bounds = box.start, box.stop
+        if not isinstance(field, SampledField):
+            field = SampledField(Pages.whole(field, field_box), self.rules.size[::-1], (1, 1, 1), NO_MASK)
+        bounds = box.start, box.stop, self.reach
         return _advance(particles, bounds, field, self.runge_kutta, self.rules, points, used, segments)
 
 
 @step
-def _sample(field: CoarseField, k: int, j: int, i: int, h: Axis, particle: int) -> Axis:
-    a, b, c = np.uint64(k - field.corner[0]), np.uint64(j - field.corner[1]), np.uint64(i - field.corner[2])
-    u, v, w = fibre_at(field.directions, a, b, c, h[0], h[1], h[2], particle)
+def _sample(field: SampledField, k: int, j: int, i: int, h: Axis, particle: int) -> Axis:
+    a, b, c = place_of(field.directions, k, j, i)
+    u, v, w = fibre_at(field.directions.values, a, b, c, h[0], h[1], h[2], particle)
     return np.float64(u), np.float64(v), np.float64(w)
 
 
 @step
-def _under(p: Any, field: CoarseField, corner: Shape) -> Axis:
+def _under(p: Any, field: SampledField) -> Axis:
     """The nearest sample to the particle's voxel, or zero if that is masked."""
     k, j, i = int(p.k), int(p.j), int(p.i)
-    if len(field.mask):
-        column = i - corner[2]
-        if not field.mask[k - corner[0], j - corner[1], column >> 3] << (column & 7) & 128:
+    if len(field.mask.values):
+        a, b, c = place_of(field.mask, k, j, i)
+        if not field.mask.values[0, a, b, c >> np.uint64(3)] << (c & np.uint64(7)) & np.uint64(128):
             return _NONE
         if p.points and not p.search:
             return heading(p)  # under the mask there is always a direction, and only that is asked
@@ -95,26 +95,28 @@ def _with(total: Axis, found: Axis, weight: float, h: Axis) -> Axis:
 
 @step
 def _with_pair(
-    total: Axis, field: CoarseField, k: int, j: int, i: int, di: int, weight: float, u: float, h: Axis
+    total: Axis, field: SampledField, k: int, j: int, i: int, di: int, weight: float, u: float, h: Axis
 ) -> Axis:
     total = _with(total, _sample(field, k, j, i, h, 0), weight * (1 - u), h)
     return _with(total, _sample(field, k, j, i + di, h, 0), weight * u, h)
 
 
 @step
-def _fetch_ahead(p: Any, field: CoarseField, rules: Rules) -> None:
+def _fetch_ahead(p: Any, field: SampledField, rules: Rules) -> None:
     """Each step waits for the one before, so memory's delay would otherwise be most of its time."""
-    (sx, sy, sz), stride, (_, depth, rows, columns) = rules.step_vox, field.stride, field.directions.shape
-    k = int((p.z + _AHEAD * p.hz * sz) / stride[0]) - field.corner[0]
-    j = int((p.y + _AHEAD * p.hy * sy) / stride[1]) - field.corner[1]
-    i = int((p.x + _AHEAD * p.hx * sx) / stride[2]) - field.corner[2]
+    (sx, sy, sz), stride, pages = rules.step_vox, field.stride, field.directions
+    k = min(max(int((p.z + _AHEAD * p.hz * sz) / stride[0]), pages.start[0]), pages.stop[0] - 1)
+    j = min(max(int((p.y + _AHEAD * p.hy * sy) / stride[1]), pages.start[1]), pages.stop[1] - 1)
+    i = min(max(int((p.x + _AHEAD * p.hx * sx) / stride[2]), pages.start[2]), pages.stop[2] - 1)
+    (a, b, c), (_, depth, rows, columns) = place_of(pages, k, j, i), pages.values.shape
+    at = (np.int64(a) * rows + np.int64(b)) * columns + np.int64(c)
     for component in range(3):
         for row in (0, 1, rows, rows + 1):
-            prefetch(field.directions, ((component * depth + k) * rows + j + row) * columns + i)
+            prefetch(pages.values, at + (component * depth * rows + row) * columns)
 
 
 @step
-def _ahead(p: Any, field: CoarseField, steps: float, h: Axis, rules: Rules) -> Axis:
+def _ahead(p: Any, field: SampledField, steps: float, h: Axis, rules: Rules) -> Axis:
     """The direction some way along `h`. Masked samples have no say, and among only those `h` stands."""
     (sx, sy, sz), stride, shape = rules.step_vox, field.stride, field.shape
     i, di, u = between((p.x + steps * h[0] * sx) / stride[2], shape[2])
@@ -128,7 +130,7 @@ def _ahead(p: Any, field: CoarseField, steps: float, h: Axis, rules: Rules) -> A
 
 
 @step
-def _next_heading(p: Any, field: CoarseField, runge_kutta: bool, h: Axis, rules: Rules) -> Axis:
+def _next_heading(p: Any, field: SampledField, runge_kutta: bool, h: Axis, rules: Rules) -> Axis:
     x = y = z = 0.0
     for steps, weight in ((0.0, 1.0), (0.5, 2.0), (0.5, 2.0), (1.0, 1.0)):
         h = _ahead(p, field, steps if runge_kutta else 0.5, h, rules)
@@ -141,16 +143,16 @@ def _next_heading(p: Any, field: CoarseField, runge_kutta: bool, h: Axis, rules:
 @step
 def _follow(
     p: Any,
-    bounds: tuple[Shape, Shape],
-    field: CoarseField,
+    bounds: tuple[Shape, Shape, int],
+    field: SampledField,
     runge_kutta: bool,
     rules: Rules,
     points: NDArray[np.int32],
     used: int,
 ) -> int:
-    start, stop = bounds
-    while not moved_out(p, start, stop, rules) and used < len(points):
-        dx, dy, dz = _under(p, field, start)
+    start, stop, reach = bounds
+    while not moved_out(p, start, stop, rules) and used < len(points) and is_at_hand(p, field, reach):
+        dx, dy, dz = _under(p, field)
         if p.search:
             used = scout(p, unit(dx, dy, dz, _NONE), rules, points, used)
             continue
@@ -178,8 +180,8 @@ def _follow(
 @kernel
 def _advance(
     particles: Particles,
-    bounds: tuple[Shape, Shape],
-    field: CoarseField,
+    bounds: tuple[Shape, Shape, int],
+    field: SampledField,
     runge_kutta: bool,
     rules: Rules,
     points: NDArray[np.int32],

@@ -156,22 +156,6 @@ class Tracker(Protocol):
         """
 
 
-class CoarseField(NamedTuple):
-    """Directions at every `stride`-th voxel (z, y, x), under a mask that has every voxel."""
-
-    directions: NDArray[np.int16]
-    #: Where `directions` starts among all samples, and how many there are.
-    corner: Shape
-    shape: Shape
-    stride: Shape
-    #: Of the box that the particles are in: eight voxels of a row in a byte, the first in its highest bit.
-    mask: NDArray[np.uint8]
-
-    @property
-    def nbytes(self) -> int:
-        return self.directions.nbytes + self.mask.nbytes
-
-
 def launch(seeds: NDArray[np.int64], index_xyz: NDArray[np.float64]) -> Particles:
     """The two particles of each seed."""
     particles = np.zeros(2 * len(seeds), PARTICLE)

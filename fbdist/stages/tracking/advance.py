@@ -21,7 +21,7 @@ from fbdist.methods.tracking.particles import (
     joined,
 )
 from fbdist.methods.tracking.stitching import repacked
-from fbdist.stages.tracking.bricks import Bricks
+from fbdist.stages.sources import FieldCache
 from fbdist.stages.tracking.messages import Advance, BatchUpdate, HandOver, ParticleBatch
 from fbdist.storage.segments import SegmentStore, Share, StoredParticles
 from fbdist.storage.streamlines import BATCH_SEEDS
@@ -32,7 +32,7 @@ _MOST_FILES = 32
 
 
 def advance(
-    task: Advance, blocks: Tiling, bricks: Bricks, tracker: Tracker, most_points: int, store: SegmentStore
+    task: Advance, blocks: Tiling, bricks: FieldCache, tracker: Tracker, most_points: int, store: SegmentStore
 ) -> HandOver:
     """Each `most_points` make a file. Particles still in their block after `_MOST_FILES` are handed back."""
     points, shares = np.empty((most_points, 3), np.int32), defaultdict[int, list[Share]](list)
@@ -80,7 +80,7 @@ def _attempt_name(file: str) -> str:
 
 
 def _cross(
-    particles: Particles, block: Box, bricks: Bricks, tracker: Tracker, points: NDArray[np.int32]
+    particles: Particles, block: Box, bricks: FieldCache, tracker: Tracker, points: NDArray[np.int32]
 ) -> tuple[Particles, Particles, Segments]:
     """Pass particles from brick to brick until all have ended or left the block, or `points` is full.
 
@@ -89,7 +89,7 @@ def _cross(
     finished, segments, used = [], [], 0
     while len(particles) and used < len(points):
         groups = dict(grouped_by_block(particles, bricks.tiling.block, bricks.tiling.counts))
-        for number, field in bricks.each(list(groups)):
+        for number, field in bricks.each(groups):
             segments.append(np.zeros(len(groups[number]), SEGMENT))
             box, field_box = bricks.tiling[number], bricks.field_box(number)
             used = tracker.advance(groups[number], box, field, field_box, points, used, segments[-1])

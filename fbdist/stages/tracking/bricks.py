@@ -3,12 +3,12 @@
 import math
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Protocol
 
-from fbdist.geometry.box import Box, Shape, three
-from fbdist.geometry.tiling import Tiling
-from fbdist.methods.tracking.particles import Tracker
-from fbdist.stages.sources import TrackedField
+from fbdist.geometry.box import Box, Shape
+from fbdist.geometry.grid import Grid
+from fbdist.geometry.tiling import Tiling, halved_until
+from fbdist.methods.tracking.particles import Particles, Tracker
 
 _READS_AHEAD = 16
 _CACHED_BLOCKS = 6
@@ -17,17 +17,34 @@ _CACHED_BLOCKS = 6
 _BRICK_SHARE = 1 / 8
 
 
+class BrickSource(Protocol):
+    @property
+    def grid(self) -> Grid: ...
+
+    @property
+    def block(self) -> Shape: ...
+
+    @property
+    def voxel_bytes(self) -> float: ...
+
+    def brick(self, reach: int) -> Shape:
+        """What is best read at once, for a tracker that looks so far around a particle."""
+
+    def start_read(self, box: Box, inner: Box) -> Callable[[], Any]:
+        """Begin to read a box, for particles that are in its `inner` part. The function finishes that."""
+
+
 class Bricks:
     """The pieces in which the field is held, each with the rim that the tracker reads around a particle."""
 
-    def __init__(self, field: TrackedField, tracker: Tracker, spare_bytes: int) -> None:
+    def __init__(self, field: BrickSource, tracker: Tracker, spare_bytes: int) -> None:
         self._field, self._tracker = field, tracker
-        self.tiling = Tiling(field.grid.shape, self._fitting(spare_bytes * _BRICK_SHARE))
+        room = spare_bytes * _BRICK_SHARE
+        brick = halved_until(field.brick(tracker.reach), lambda sides: self._bytes_of(sides) <= room)
+        self.tiling = Tiling(field.grid.shape, brick)
         wanted = max(_CACHED_BLOCKS * self._bytes_of(field.block), 2**24)
         self._most_bytes = min(wanted, spare_bytes // 2)
-        self._ahead = max(
-            1, min(_READS_AHEAD, int(spare_bytes * _BRICK_SHARE / self._bytes_of(self.tiling.block)))
-        )
+        self._ahead = max(1, min(_READS_AHEAD, int(room / self._bytes_of(brick))))
         self._held: OrderedDict[int, Any] = OrderedDict()
         self._held_bytes = 0
         self.bytes_read = 0
@@ -36,22 +53,16 @@ class Bricks:
         sides = (side + 2 * self._tracker.reach for side in brick)
         return math.prod(map(min, sides, self._field.grid.shape)) * self._field.voxel_bytes
 
-    def _fitting(self, most_bytes: float) -> Shape:
-        brick = list(self._field.brick(self._tracker.reach))
-        while self._bytes_of(three(brick)) > most_bytes and max(brick) > 8:
-            brick[brick.index(max(brick))] = (max(brick) + 1) // 2
-        return three(brick)
-
     def field_box(self, number: int) -> Box:
         reach = self._tracker.reach
         return self.tiling[number].grown((reach, reach, reach)).clipped(self._field.grid.box)
 
-    def each(self, numbers: list[int]) -> Iterator[tuple[int, Any]]:
+    def each(self, groups: dict[int, Particles]) -> Iterator[tuple[int, Any]]:
         """The bricks, those in the cache first. The others are read ahead meanwhile."""
-        cached = [number for number in numbers if number in self._held]
+        cached = [number for number in groups if number in self._held]
         for number in cached:
             self._held.move_to_end(number)
-        wanted = [number for number in numbers if number not in self._held]
+        wanted = [number for number in groups if number not in self._held]
         reads = [self._start_read(number) for number in wanted[: self._ahead]]
         yield from [(number, self._held[number]) for number in cached]
         for position, number in enumerate(wanted, self._ahead):

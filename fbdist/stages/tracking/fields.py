@@ -1,6 +1,5 @@
 """What particles move on: a stored layer, sparse samples under a mask, or what is computed where they go."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,18 +9,19 @@ from numpy.typing import NDArray
 
 from fbdist.engine.stage import Item
 from fbdist.files import chunked
-from fbdist.geometry.box import Box, Shape, ceil_div, round_up, three
+from fbdist.geometry.box import Box, Shape, round_up, three
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling
-from fbdist.methods.sparse_field import Lattice
-from fbdist.methods.tracking.particles import CoarseField
+from fbdist.methods.tracking.pages import Pages, SampledField
+from fbdist.methods.tracking.particles import Tracker
 from fbdist.stages.orientation.directions import Directions
 from fbdist.stages.orientation.sparse import SpreadDirections
+from fbdist.stages.tracking.bricks import Bricks
+from fbdist.stages.tracking.paging import Paging
 from fbdist.storage.layer import Layer
 
 #: Rows of chunks that are read at once.
 _ROWS_AHEAD = 4
-_MASK_SLAB_VOXELS = 2**22
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,9 @@ class StoredField:
     @property
     def block(self) -> Shape:
         return three(side * max(1, self.least_side // side) for side in self.layer.stored_block)
+
+    def cache(self, tracker: Tracker, spare_bytes: int) -> Bricks:
+        return Bricks(self, tracker, spare_bytes)
 
     def brick(self, reach: int) -> Shape:
         """One chunk, or else a whole block, as the rim of a chunk would take 26 more chunks."""
@@ -76,56 +79,27 @@ class StoredField:
 
 @dataclass(frozen=True)
 class StoredSamples:
-    """Particles move on the mask's grid."""
+    """Directions to interpolate. If they are sparse, particles move on the grid of their `mask`."""
 
-    samples: StoredField
-    mask: Layer
+    samples: Layer
+    mask: Layer | None = None
     settings: None = None
+    task_bytes: int = 0
 
     @property
     def grid(self) -> Grid:
-        return self.mask.grid
-
-    @property
-    def lattice(self) -> Lattice:
-        return Lattice(self.grid.shape, self.samples.grid.stride_over(self.grid))
+        return (self.mask or self.samples).grid
 
     @property
     def reads(self) -> Sequence[Item]:
-        return [*self.samples.reads, self.mask]
-
-    @property
-    def task_bytes(self) -> int:
-        return 3 * _MASK_SLAB_VOXELS
-
-    @property
-    def voxel_bytes(self) -> float:
-        return self.samples.voxel_bytes / math.prod(self.lattice.stride) + 1 / 8
+        return [self.samples, self.mask] if self.mask else [self.samples]
 
     @property
     def block(self) -> Shape:
-        return Box.of(self.samples.block).scaled(self.lattice.stride).shape
+        return Box.of(self.samples.stored_block).scaled(self.samples.grid.stride_over(self.grid)).shape
 
-    def brick(self, reach: int) -> Shape:
-        return self.block
-
-    def start_read(self, box: Box, inner: Box) -> Callable[[], CoarseField]:
-        return lambda: self._read(box, inner)
-
-    def _read(self, box: Box, inner: Box) -> CoarseField:
-        (depth, rows, columns), (thick, high, _) = inner.shape, self.mask.stored_chunk
-        bits = np.empty((depth, rows, ceil_div(columns, 8)), np.uint8)
-        high *= max(1, _MASK_SLAB_VOXELS // (thick * high * columns))
-        for part in Tiling(inner.shape, (thick, high, columns)):
-            bits[part.slices[:2]] = np.packbits(self.mask.read(part.moved(inner.start)), -1)
-        samples = self.lattice.around(box)
-        return _coarse(self.samples.start_read(samples, samples)(), samples, self.lattice, bits)
-
-
-def _coarse(
-    directions: NDArray[np.int16], samples: Box, lattice: Lattice, bits: NDArray[np.uint8]
-) -> CoarseField:
-    return CoarseField(directions, samples.start, lattice.box.shape, lattice.stride, bits)
+    def cache(self, tracker: Tracker, spare_bytes: int) -> Paging:
+        return Paging(self.samples, self.mask, self.block, tracker.reach, spare_bytes // 2)
 
 
 @dataclass(frozen=True)
@@ -166,18 +140,22 @@ class ComputedField:
     def block(self) -> Shape:
         return three(map(round_up, self.directions.block, self.piece))
 
+    def cache(self, tracker: Tracker, spare_bytes: int) -> Bricks:
+        return Bricks(self, tracker, spare_bytes)
+
     def brick(self, reach: int) -> Shape:
         return self.piece
 
-    def start_read(self, box: Box, inner: Box) -> Callable[[], NDArray[np.int16] | CoarseField]:
+    def start_read(self, box: Box, inner: Box) -> Callable[[], NDArray[np.int16] | SampledField]:
         return lambda: self._computed(box, inner)
 
-    def _computed(self, box: Box, inner: Box) -> NDArray[np.int16] | CoarseField:
+    def _computed(self, box: Box, inner: Box) -> NDArray[np.int16] | SampledField:
         # What is kept is copied, which frees the maps that share its memory.
         if isinstance(self.directions, SpreadDirections):
             if found := self.directions.sparse(box)[0]:
-                bits = np.packbits(found.mask[inner.relative_to(box).slices], -1)
-                return _coarse(found.field.directions.copy(), found.samples, found.lattice, bits)
+                bits = Pages.whole(np.packbits(found.mask[inner.relative_to(box).slices], -1)[None], inner)
+                samples, lattice = Pages.whole(found.field.directions.copy(), found.samples), found.lattice
+                return SampledField(samples, lattice.box.shape, lattice.stride, bits)
         elif field := self.directions.field(box, ["fibres"])[0]:
             return field.maps.get("fibres", field.directions).copy()
         return np.zeros((self._channels, *box.shape), np.int16)

@@ -57,7 +57,7 @@ def usual_choice(
     layers, algorithm, fine = directions.layers, tracking.algorithm, at_each_voxel(directions)
     reach, is_sparse = tracking.step.um(draft.grid) / fine.grid.vox_um, fine is not directions
     tracker: Callable[[Rules], Tracker] = Fact
-    if algorithm != "fact" or is_sparse:
+    if interpolates := algorithm != "fact" or is_sparse:
         if reach > _MOST_INTERPOLATED_STEP_VOX:
             message = f"is over {_MOST_INTERPOLATED_STEP_VOX} voxels, too long to interpolate. Shorten it."
             raise draft.error("tracking.step", message)
@@ -70,10 +70,9 @@ def usual_choice(
         side *= 4 if fine.grid.shape[0] == 1 or directions.flat else min(2, max(directions.stride))
         piece = three(min(n, side) for n in fine.block)
         return TrackerChoice(ComputedField(fine, piece, math.ceil(reach + 0.5)), None, tracker, words)
-    field = StoredField(layers.get("fibres") or layers["directions"])
-    return TrackerChoice(
-        StoredSamples(field, layers["mask"]) if is_sparse else field, layers["mask"], tracker, words
-    )
+    stored, mask = layers.get("fibres") or layers["directions"], layers["mask"]
+    field = StoredSamples(stored, mask if is_sparse else None) if interpolates else stored
+    return TrackerChoice(field, mask, tracker, words)
 
 
 def _on_fods(draft: Draft, tracking: Tracking, directions: Directions, fods: Fods | None) -> TrackerChoice:

@@ -17,9 +17,8 @@ from fbdist.methods.bundles.shape import compressed
 from fbdist.methods.tracking.particles import PARTICLE, SEGMENT, Rules, Tracker, launch
 from fbdist.stages.draft import Draft
 from fbdist.stages.regions.lookup import Sampler, share_memory
-from fbdist.stages.sources import TrackedField
+from fbdist.stages.sources import FieldCache, TrackedField
 from fbdist.stages.tracking.advance import advance, hand_over
-from fbdist.stages.tracking.bricks import Bricks
 from fbdist.stages.tracking.coordinator import MOST_PARTICLES, Coordinator
 from fbdist.stages.tracking.messages import Advance, BatchUpdate, HandOver, Launch, Stitch
 from fbdist.stages.tracking.regions import Gate
@@ -101,8 +100,8 @@ class Track(Stage):
         return Tiling(self.field.grid.shape, self.field.block)
 
     @handle
-    def bricks(self) -> Bricks:
-        return Bricks(self.field, self.tracker, self._spare_bytes)
+    def bricks(self) -> FieldCache:
+        return self.field.cache(self.tracker, self._spare_bytes)
 
     def process(self, payload: Launch | Advance | Stitch) -> HandOver | Tally:
         if isinstance(payload, Launch):
