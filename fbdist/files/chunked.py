@@ -3,9 +3,10 @@
 import functools
 import itertools
 import json
+import math
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,9 @@ from fbdist.files.local import STORE_METADATA
 from fbdist.files.location import Location
 from fbdist.files.overlap import waiting
 
+Slices = tuple[slice, ...]
+#: A larger part of a local array is read in rows of chunks, of at least so many bytes and so many at once.
+_AT_ONCE_BYTES, _LEAST_ROW_BYTES, _ROWS_AHEAD = 2**24, 2**22, 3
 #: What an array that is made here consists of: its folder, its metadata and its objects.
 ARRAY_PARTS = r"|zarr\.json|c(/\d+)*"
 _BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
@@ -66,29 +70,53 @@ def wait(future: Any) -> Any:
             raise
 
 
+def read_in_rows(view: Any) -> NDArray[Any]:
+    """A few rows of chunks at a time. One read would hold every chunk that it touches, twice."""
+    out, sides = np.empty(view.shape, view.dtype.numpy_dtype), list(view.chunk_layout.read_chunk.shape)
+    sides[-1] = 0
+    for axis in reversed(range(view.ndim - 1)):
+        piece = out.itemsize * math.prod(min(n, side or n) for n, side in zip(out.shape, sides, strict=True))
+        sides[axis] *= max(1, _LEAST_ROW_BYTES // max(1, piece))
+    copies = []
+    for part, inner in _pieces(view, sides):
+        target = ts.array(out[inner], context=context(), copy=False, write=True)
+        copies.append(target.write(view[part]).commit)
+        if len(copies) > _ROWS_AHEAD:
+            wait(copies.pop(0))
+    for copy in copies:
+        wait(copy)
+    return out
+
+
+def read(view: Any, location: Location) -> NDArray[Any]:
+    """From a remote store all requests go at once, as each has a long wait."""
+    is_large = location.is_local and view.size * view.dtype.numpy_dtype.itemsize > _AT_ONCE_BYTES
+    return read_in_rows(view) if is_large else wait(view.read())
+
+
+def _pieces(view: Any, sides: Sequence[int]) -> Iterator[tuple[Slices, Slices]]:
+    """Of a view that is cut on its chunks' grid: as it indexes them, and from its corner. Zero is no cut."""
+    lows, highs, spans = view.domain.inclusive_min, view.domain.exclusive_max, []
+    for low, high, origin, side in zip(lows, highs, view.chunk_layout.grid_origin, sides, strict=True):
+        cuts = range(low - (low - origin) % side + side, high, side) if side else ()
+        spans.append([slice(*ends) for ends in itertools.pairwise([low, *cuts, high])])
+    for part in itertools.product(*spans):
+        yield part, tuple(slice(s.start - low, s.stop - low) for s, low in zip(part, lows, strict=True))
+
+
 def read_foreign(view: Any, location: Location) -> NDArray[Any]:
     """Part of somebody else's array. A server that will not list it answers 403 for an absent chunk."""
     try:
-        return wait(view.read())
+        return read(view, location)
     except (ValueError, failures.StoreError) as error:
         if not _is_forbidden(error) or location.is_listable:
             raise
-    layout, domain = view.chunk_layout, view.domain
-    axes = zip(
-        domain.inclusive_min, domain.exclusive_max, layout.grid_origin, layout.write_chunk.shape, strict=True
-    )
-    spans = [
-        [slice(max(a, low), min(a + side, high)) for a in range(low - (low - origin) % side, high, side)]
-        for low, high, origin, side in axes
-    ]
     out = np.zeros(view.shape, view.dtype.numpy_dtype)
     out[...] = 0 if view.fill_value is None else view.fill_value
-    for part, reading in [(part, view[part].read()) for part in itertools.product(*spans)]:
+    pieces = _pieces(view, view.chunk_layout.write_chunk.shape)
+    for inner, reading in [(inner, view[part].read()) for part, inner in pieces]:
         try:
-            inner = (
-                slice(s.start - low, s.stop - low) for s, low in zip(part, domain.inclusive_min, strict=True)
-            )
-            out[tuple(inner)] = wait(reading)
+            out[inner] = wait(reading)
         except (ValueError, failures.StoreError) as error:
             if not _is_forbidden(error):
                 raise
@@ -113,11 +141,6 @@ def _still_answers(location: Location) -> bool:
 def open_array(location: Location, driver: str = "zarr3", **options: Any) -> Any:
     spec = {"driver": driver, "kvstore": location.kvstore(), **options}
     return wait(ts.open(spec, open=True, context=context()))
-
-
-def start_copy(array: Any, target: Any) -> Any:
-    """Begin to read an array into a NumPy array, or a part of one. Finish with `wait`."""
-    return ts.array(target, context=context(), copy=False, write=True).write(array).commit
 
 
 def open_in_memory(files: dict[str, bytes | None], driver: str, **options: Any) -> Any:

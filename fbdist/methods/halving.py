@@ -84,6 +84,17 @@ def _means(fine: Any, depth: int, height: int, rounding: bool, skip_zero: bool, 
             row[i] = np.rint(mean) if rounding else mean
 
 
+@step
+def _is_plain(labels: Any) -> bool:
+    """Whether each column holds one label."""
+    others = False
+    for n in range(1, len(labels)):
+        first, row = labels[0], labels[n]
+        for i in range(len(row)):
+            others |= row[i] != first[i]
+    return not others
+
+
 @kernel
 def _modes(fine: Any, depth: int, height: int, out: Any) -> None:
     """The commonest label. A tie goes to the larger, so that the background does not win it."""
@@ -99,6 +110,10 @@ def _modes(fine: Any, depth: int, height: int, out: Any) -> None:
             even, odd = labels[2 * n], labels[2 * n + 1]
             for i in range(width):
                 even[i], odd[i] = row[2 * i], row[2 * i + 1]
+        if _is_plain(labels):
+            for i in range(width):
+                best[i] = labels[0, i]
+            continue
         most[:] = 0
         for n in range(8):
             own = labels[n]

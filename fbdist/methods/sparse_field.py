@@ -86,7 +86,7 @@ class SparseField:
         axes = z, y, x = three(self._slots(axis, cell[axis]) for axis in range(3))
         totals, spans = [axis.totals() for axis in axes], three(axis.spans for axis in axes)
         totals[2] = np.pad(totals[2], (0, LANES))
-        if self.mask.all():
+        if self.mask.min():
             fod = slot_fods(self.field.directions, _outer(*totals), spans, lmax)
             return fod, np.ones(fod.shape[1:], np.float32)
         weights, mask = np.empty(three(map(len, totals)), np.float32), np.ascontiguousarray(self.mask)
@@ -141,29 +141,31 @@ def _share_out(
     x_shares: Floats,
     weights: Floats,
 ) -> None:
-    """The sums are small whole numbers, and so exact in any order."""
+    """The sums are small whole numbers, and so exact in any order. Along one axis they fit a byte."""
     depth, rows, columns = weights.shape
-    plane, shared = np.empty(mask[0].size, np.float32), np.empty((rows + 1, len(x_slots)), np.float32)
+    plane, shared = np.empty(mask[0].size, np.uint8), np.empty((rows + 1, len(x_slots)), np.float32)
     line = np.empty(columns + 1, np.float32)
     for slot in range(depth):
         plane[:], shared[:] = 0, 0
         for z in range(len(z_slots)):
             if 0 <= slot - z_slots[z] <= 1:
-                voxels, share = mask[z].reshape(-1), z_shares[z, slot - z_slots[z]]
+                voxels, share = mask[z].reshape(-1), np.uint8(z_shares[z, slot - z_slots[z]])
                 for i in range(len(plane)):
-                    plane[i] += share * np.float32(voxels[i])
+                    plane[i] += share * voxels[i]
         for y in range(len(y_slots)):
             row = plane[y * len(x_slots) :]
             for n in range(2):
                 target, share = shared[y_slots[y] + n], y_shares[y, n]
                 for i in range(len(target)):
-                    target[i] += share * row[i]
+                    target[i] += share * np.float32(row[i])
         for j in range(rows):
-            line[:] = 0
+            line[:], at, low, high = 0, 0, np.float32(0), np.float32(0)
             for x in range(len(x_slots)):
-                at = np.uint64(x_slots[x])
-                line[at] += x_shares[x, 0] * shared[j, x]
-                line[at + np.uint64(1)] += x_shares[x, 1] * shared[j, x]
+                if x_slots[x] != at:
+                    line[at], line[at + 1] = line[at] + low, high
+                    at, low, high = x_slots[x], np.float32(0), np.float32(0)
+                low, high = low + x_shares[x, 0] * shared[j, x], high + x_shares[x, 1] * shared[j, x]
+            line[at], line[at + 1] = line[at] + low, high
             for i in range(columns):
                 weights[slot, j, i] = line[i]
 

@@ -198,7 +198,7 @@ class Layer(Reopens):
         recent = fresh.recall((self.array_location, box))
         if recent is not None:
             return np.ascontiguousarray(recent, self.dtype)
-        return chunked.wait(self.start_read(box))
+        return chunked.read(self.array[(..., *box.slices)], self.location)
 
     def values(self, box: Box) -> NDArray[Any]:
         """The values that the stored numbers stand for."""

@@ -91,9 +91,14 @@ def obstacle_voxels(voxels: NDArray[Any], grid: Grid, sigma_um: float) -> NDArra
     )
 
 
-def obstacles_in(bins: Floats, held: Box, windows: Floats, lattice: Lattice) -> Bytes:
-    """The map of the box `held` of bins, from the windows around it. It is right from `reach` off a cut."""
+def obstacles_in(bins: Floats, held: Box, windows: Floats, lattice: Lattice, box: Box | None = None) -> Bytes:
+    """The map of the box `held` of bins, from the windows around it. It is right from `reach` off a cut.
+
+    With `box`, only that part is given.
+    """
     patches, deep = held.coarsened(lattice.patch), int(not lattice.flat)
+    inner, radius = (box or held).relative_to(held), _MOST_RADIUS[deep]
+    seeds = inner.grown((radius * deep, radius, radius)).clipped(Box.of(held.shape))
     table = np.empty((*patches.shape, CHANNELS), np.float32)
     _between(windows, three(np.mod(patches.start, lattice.step).tolist()), lattice.step, table)
     smooth, states = np.empty_like(bins), np.empty(bins.shape, np.uint8)
@@ -102,8 +107,9 @@ def obstacles_in(bins: Floats, held: Box, windows: Floats, lattice: Lattice) -> 
     _compare(bins, smooth, table, first, lattice.patch, states)
     found = _with_rims(states, deep)
     for image, flag, least in ((smooth, _SMOOTH_EXTREME, _SMOOTH_DEPTH), (bins, _FINE_EXTREME, _FINE_DEPTH)):
-        _add_round(image, bins, states, flag, least[deep], table, first, lattice.patch, found)
-    return found
+        bounds = seeds.start, seeds.stop
+        _add_round(image, bins, states, bounds, flag, least[deep], table, first, lattice.patch, found)
+    return np.ascontiguousarray(found[inner.slices])
 
 
 @kernel
@@ -217,6 +223,7 @@ def _add_round(
     image: Floats,
     bins: Floats,
     states: Bytes,
+    bounds: tuple[Shape, Shape],
     flag: int,
     least_depth: float,
     table: Floats,
@@ -224,17 +231,17 @@ def _add_round(
     patch: Shape,
     found: Bytes,
 ) -> None:
-    """Flood each pit and peak. Along a fibre the flood runs away; in a cell it stays."""
-    depth, rows, columns = image.shape
-    deep = int(patch[0] > 1)
+    """Flood each pit and peak within `bounds`. Along a fibre the flood runs away; in a cell it stays."""
+    (start, stop), deep = bounds, int(patch[0] > 1)
     side = 2 * _MOST_RADIUS[deep] + 1
     marks = np.full((side if deep else 1, side, side), _FACE, np.uint8)
     marks[deep : len(marks) - deep, 1:-1, 1:-1] = 0
     pool = _Pool(marks.ravel(), np.empty((marks.size, 4), np.int32), np.empty(marks.size, np.int32))
-    extreme, flat = np.zeros(columns, np.bool_), image.ravel()
-    for z, y in np.ndindex(depth, rows):
+    extreme, flat = np.zeros(image.shape[2], np.bool_), image.ravel()
+    for plane, row in np.ndindex(stop[0] - start[0], stop[1] - start[1]):
+        z, y = start[0] + plane, start[1] + row
         _extremes(image, states[z, y], flag, z, y, deep, extreme)
-        for x in range(columns):
+        for x in range(start[2], stop[2]):
             if (
                 not extreme[x]
                 or _is_amid_strays(states, z, y, x, deep)

@@ -89,8 +89,7 @@ class FindObstacles(BlockStage):
     def process_block(self, box: Box) -> Tally:
         held = box.grown(finding.reach(self.lattice)).clipped(self.bins.grid.box)
         windows = self.windows.read(self.lattice.windows_around(held))
-        found = finding.obstacles_in(self.bins.read(held), held, windows, self.lattice)
-        found = np.ascontiguousarray(found[box.relative_to(held).slices])
+        found = finding.obstacles_in(self.bins.read(held), held, windows, self.lattice, box)
         for part in outside(box, self.layer.filled):  # there its surroundings were not read
             found[part.relative_to(box).slices] = 0
         self.layer.write(box, found)

@@ -20,9 +20,6 @@ from fbdist.stages.tracking.bricks import Bricks
 from fbdist.stages.tracking.paging import Paging
 from fbdist.storage.layer import Layer
 
-#: Rows of chunks that are read at once.
-_ROWS_AHEAD = 4
-
 
 @dataclass(frozen=True)
 class StoredField:
@@ -57,24 +54,9 @@ class StoredField:
 
     def start_read(self, box: Box, inner: Box) -> Callable[[], NDArray[Any]]:
         if len(Tiling(self.grid.shape, self.layer.stored_chunk).within(box)) > 1:
-            return lambda: self._in_rows(box)
+            return lambda: chunked.read_in_rows(self.layer.array[(..., *box.slices)])
         read = self.layer.start_read(box)
         return lambda: chunked.wait(read)
-
-    def _in_rows(self, box: Box) -> NDArray[Any]:
-        """One read would hold every chunk that the box touches at once, which is many times the box."""
-        layer, (depth, rows, _) = self.layer, self.layer.stored_chunk
-        tiling = Tiling(self.grid.shape, (depth, rows, self.grid.shape[2]))
-        out, copies = np.empty((layer.encoding.channels or 1, *box.shape), layer.dtype), []
-        for number in tiling.within(box):
-            row = tiling[number].clipped(box)
-            target = out[(..., *row.relative_to(box).slices)]
-            copies.append(chunked.start_copy(layer.array[(..., *row.slices)], target))
-            if len(copies) > _ROWS_AHEAD:
-                chunked.wait(copies.pop(0))
-        for copy in copies:
-            chunked.wait(copy)
-        return out
 
 
 @dataclass(frozen=True)
