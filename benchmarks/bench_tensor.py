@@ -89,15 +89,14 @@ def whole_run(side):
                 last = stage_seconds(job, environment) / side**3
             took.append(last)
     detail = f"{took[0] * 1e9:.1f} against {took[1] * 1e9:.0f} ns a voxel"
-    report(
-        "a run to FODs at σ 6.4, ρ 5.55 with stride auto, against the release", took[1] / took[0], 10, detail
-    )
+    report(f"{side}³ to FODs at σ 6.4, ρ 5.55, against the release", took[1] / took[0], 10, detail)
 
 
 if __name__ == "__main__":
     parts = ["dense", "sparse", "ignore", "run"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=512, help="the dense kernel takes at most 256")
+    parser.add_argument("--run-sides", type=int, nargs="+", default=[512, 1024])
     parser.add_argument("--only", nargs="+", choices=[*parts, "avx2", "brief"], default=parts)
     given = parser.parse_args()
     side = given.side
@@ -115,7 +114,8 @@ if __name__ == "__main__":
         if "ignore" in given.only:
             ignoring(volume)
         if "run" in given.only:
-            whole_run(side)
+            for run_side in given.run_sides:
+                whole_run(run_side)
     if "avx2" in given.only and simd.LANES == 16:
         with scratch() as cache:
             again = [sys.executable, "-m", __spec__.name, "--only", "brief", "sparse", f"--side={side}"]

@@ -102,8 +102,10 @@ def dominant(each: Iterable[Solved], largest_fa: Sequence[int]) -> tuple[Solved,
     each = iter(each)
     best = next(each)
     winners = np.zeros(best.field.shape[1:], np.uint8)
-    for index, rival in enumerate(each, 1):
+    for index in range(1, len(largest_fa)):
+        rival = next(each)
         scale_space.challenge(best.field, winners, rival.field, largest_fa, index)
         if len(best.shape):
             np.copyto(best.shape, rival.shape, where=winners == index)
+        del rival  # so that the next takes its memory
     return best, winners
