@@ -41,7 +41,7 @@ if __name__ == "__main__":
                 write_job(folder / f"{name}.yaml", **job, **sections), given.workers, seeds, environment
             )
 
-        base = run("release", release_in(folder))
+        base = run("released", release_in(folder))
         sparse = {"orientation": {"stride": "auto"}}
         for what, sections, target in (
             ("the same job", {}, 5),

@@ -16,8 +16,8 @@ from fbdist.viewer import derived, styles
 from fbdist.viewer.annotations import LineSource
 from fbdist.viewer.volumes import VolumeSource
 
-#: An image whose coarsest level has a longer side than this is opened zoomed in.
-_LARGEST_LEVEL = 2048
+#: An image whose coarsest level has a longer side than this is too slow to be shown whole at first.
+_LARGEST_LEVEL = 1024
 _SHOWN_AT_FIRST = ("scan", "birefringence", "directions", "streamlines")
 
 
@@ -43,14 +43,23 @@ class Scene:
         for name, store in result.contents.streamlines.items():
             if same_frame(store.grid, grid) and not result.transform_of(name):
                 self.layers[name] = SceneLayer(name, LineSource(store, self.flat), styles.lines(self.flat))
-        self._side_um = max(grid.extent_um)
-        shown = [each.source.image for each in self.layers.values() if isinstance(each.source, VolumeSource)]
-        if large := [i.name for i in shown if max(i.levels[-1].grid.shape) > _LARGEST_LEVEL]:
-            self._side_um = _LARGEST_LEVEL * grid.vox_um / 4
-            self.warnings.append(
-                f"No coarse levels are stored for {', '.join(large)}, so zooming far out is slow."
-            )
+        self._on, self._side_um = self._first_view()
         self._dimensions = {a: [side / 1e6, "m"] for a, side in zip("xyz", grid.voxel_um[::-1], strict=True)}
+
+    def _first_view(self) -> tuple[set[str], float]:
+        """The layers that are switched on, and the side in view."""
+        on = {*_SHOWN_AT_FIRST, self._result.contents.stand_in} & self.layers.keys()
+        sources = {name: layer.source for name, layer in self.layers.items()}
+        images = {name: each.image for name, each in sources.items() if isinstance(each, VolumeSource)}
+        most = _LARGEST_LEVEL * (4 if self.one_plane else 1)
+        large = [name for name, image in images.items() if max(image.levels[-1].grid.shape) > most]
+        if large:
+            self.warnings.append(
+                f"No coarse levels are stored for {', '.join(large)}, so zoom in before you switch that on."
+            )
+        if on & images.keys() - set(large) or not on & set(large):
+            return on - set(large), max(self._grid.extent_um)
+        return on, most * self._grid.vox_um / 2
 
     def _images(self) -> Iterator[Pyramid]:
         result = self._result
@@ -93,7 +102,7 @@ class Scene:
         return SceneLayer(image.name, VolumeSource(image, self.flat), style)
 
     def is_on(self, name: str) -> bool:
-        return name in (*_SHOWN_AT_FIRST, self._result.contents.stand_in)
+        return name in self._on
 
     def keys(self) -> dict[str, Any]:
         return {layer.name: layer.style.key for layer in self.layers.values() if layer.style.key}
