@@ -37,8 +37,9 @@ def sample_through(
     """In pieces, a random choice of the streamlines that pass through or near a box (x, y, z)."""
     near = list(store.near(low_um, high_um, _MOST_BATCHES))
     total, random = sum(len(ranks) for _, ranks in near), np.random.default_rng(seed)
-    for batch, ranks in near:
-        for bundle in store.picked(batch, ranks[random.random(len(ranks)) * total < count]):
+    chosen = [(batch, ranks[random.random(len(ranks)) * total < count]) for batch, ranks in near]
+    for bundles in store.several(lambda each: list(store.picked(*each)), [c for c in chosen if len(c[1])]):
+        for bundle in bundles:
             yield StreamlineSample((bundle.points * quantum_um(store.grid)).astype(np.float32), bundle.counts)
 
 
@@ -52,17 +53,23 @@ def sample_of(store: StreamlineStore) -> StreamlineSample:
     ranks = (np.arange(_MOST_BATCHES) + 0.5) * lines / _MOST_BATCHES
     batches, shares = np.unique(np.searchsorted(np.cumsum(totals[:, 0]), ranks, "right"), return_counts=True)
     whole = totals[batches, 1].sum() <= _WHOLE_POINTS
-    found = []
-    for batch, share in zip(batches.tolist(), shares / _MOST_BATCHES, strict=True):
-        counts = store.counts(batch)
+    run, runs = 1 if whole else math.ceil(wanted / _MOST_READS), []
+    each_counts = store.several(store.counts, batches.tolist())
+    for batch, share, counts in zip(batches.tolist(), shares / _MOST_BATCHES, each_counts, strict=True):
         offsets = offsets_of(counts[counts > 0])
-        run = 1 if whole else math.ceil(wanted / _MOST_READS)
         firsts = random.permutation(np.arange(0, len(offsets) - 1, run))[: math.ceil(share * wanted / run)]
-        held = store.points(batch, 0, offsets[-1]) if whole else None
-        for first in firsts:
-            edges = offsets[first : first + run + 1]
-            part = store.points(batch, *edges[[0, -1]]) if held is None else held[edges[0] : edges[-1]]
-            found += [part] if run == 1 else np.split(part, edges[1:-1] - edges[0])
+        runs += [(batch, offsets[first : first + run + 1]) for first in firsts]
+    if whole:
+        wholes = store.several(lambda batch: store.points(batch, 0, totals[batch, 1]), batches.tolist())
+        held = dict(zip(batches.tolist(), wholes, strict=True))
+        found = [held[batch][start:stop] for batch, (start, stop) in runs]
+    else:
+        parts = store.several(lambda each: store.points(each[0], *each[1][[0, -1]]), runs)
+        found = [
+            line
+            for (_, edges), part in zip(runs, parts, strict=True)
+            for line in np.split(part, edges[1:-1] - edges[0])
+        ]
     found = [found[n] for n in random.permutation(len(found))]
     points_um = np.concatenate(found, dtype=np.float32) * np.float32(quantum_um(store.grid))
     return StreamlineSample(points_um, np.array([*map(len, found)]))

@@ -7,9 +7,9 @@ bounds  (batch, box, 6)     the spatial index: the box around the batch, then th
 extents (batch, 6)          the boxes around the batches again, for one read
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 from fbdist.files import chunked
 from fbdist.files.handles import Reopens, handle
 from fbdist.files.location import Location
+from fbdist.files.overlap import side_by_side
 from fbdist.geometry.box import Box, ceil_div, round_up, three
 from fbdist.geometry.bundle import Bundle, offsets_of, quantum_um, runs
 from fbdist.geometry.extents import NOTHING
@@ -30,6 +31,9 @@ BATCH_SEEDS = 8192
 PIECE_POINTS = 2**20
 _CHUNK_POINTS = 2**13
 _CHUNK_BOXES, _SHARD_BOXES = 2**11, 2**16
+_REMOTE_READS = 24
+S = TypeVar("S")
+T = TypeVar("T")
 
 
 @dataclass(eq=False)
@@ -187,11 +191,20 @@ class StreamlineStore(Reopens):
         batches = spans.meeting(self._extents, low, high)
         if most_batches is not None and len(batches) > most_batches:
             batches = batches[np.linspace(0, len(batches) - 1, most_batches).astype(int)]
-        for batch in batches.tolist():
+
+        def ranks_in(batch: int) -> NDArray[np.int64]:
             firsts = offsets_of(spans.span_counts(self.kept(batch)[1]))
             boxes = chunked.wait(self._bounds[batch, 1 : 1 + firsts[-1]].read())
-            if len(met := spans.meeting(boxes, low, high)):
-                yield batch, np.unique(np.searchsorted(firsts, met, "right") - 1)
+            return np.unique(np.searchsorted(firsts, spans.meeting(boxes, low, high), "right") - 1)
+
+        found = zip(batches.tolist(), self.several(ranks_in, batches.tolist()), strict=True)
+        yield from ((batch, ranks) for batch, ranks in found if len(ranks))
+
+    def several(self, read: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
+        """`map`, for small reads. A remote store gets many at once, as each has a long wait."""
+        at_once = 1 if self.location.is_local else _REMOTE_READS
+        for first in range(0, len(items), at_once):
+            yield from side_by_side(read, items[first : first + at_once], at_once)
 
     def quanta(self, points_um: ArrayLike) -> NDArray[np.float64]:
         return (np.asarray(points_um, np.float64) - self.grid.origin_um[::-1]) / quantum_um(self.grid)

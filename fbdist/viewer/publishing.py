@@ -34,7 +34,7 @@ def publish(folder: ResultFolder, target: Location, most_bytes: int) -> list[str
         raise InputError(f"{folder.location}: is not finished. Run its job first.")
     earlier, result = _earlier_files(folder, target), Sources(folder)
     scene = Scene(result)
-    notes = scene.warnings + _fit(scene, most_bytes)
+    notes = _fit(scene, most_bytes) + scene.warnings
     files: dict[str, Callable[[], bytes | None]] = {
         f"{_VIEWER}/data/{name}/{key}": functools.partial(layer.source.get, key)
         for name, layer in scene.layers.items()

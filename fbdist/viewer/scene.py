@@ -34,32 +34,41 @@ class Scene:
         self._result, self._grid, self.flat = result, result.grid, result.flat
         grid, images = result.grid, result.contents.images
         self.title, self.one_plane = result.folder.location.name, self.flat or grid.shape[0] == 1
-        #: What the user should know is left out.
-        self.warnings: list[str] = []
+        self._left_out: list[str] = []
         self._focus = find_focus(images.get("mask") or images.get("density"), grid)
         #: By the name in their address.
         self.layers = {image.name: self._image_layer(image) for image in self._images()}
         self.layers |= {f"region_{n}": layer for n, layer in enumerate(self._regions())}
         for name, store in result.contents.streamlines.items():
             if same_frame(store.grid, grid) and not result.transform_of(name):
-                self.layers[name] = SceneLayer(name, LineSource(store, self.flat), styles.lines(self.flat))
-        self._on, self._side_um = self._first_view()
+                style = styles.lines(self.flat, int(store.totals[:, 1].sum()))
+                self.layers[name] = SceneLayer(name, LineSource(store, self.flat), style)
         self._dimensions = {a: [side / 1e6, "m"] for a, side in zip("xyz", grid.voxel_um[::-1], strict=True)}
 
-    def _first_view(self) -> tuple[set[str], float]:
-        """The layers that are switched on, and the side in view."""
-        on = {*_SHOWN_AT_FIRST, self._result.contents.stand_in} & self.layers.keys()
+    @property
+    def warnings(self) -> list[str]:
+        slow = ", ".join(self._without_overview())
+        advice = f"No coarse levels are stored for {slow}, so that is slow unless you zoom in."
+        return self._left_out + [advice] * bool(slow)
+
+    @property
+    def _largest_level(self) -> int:
+        return _LARGEST_LEVEL * (4 if self.one_plane else 1)
+
+    def _pyramids(self) -> dict[str, Pyramid]:
         sources = {name: layer.source for name, layer in self.layers.items()}
-        images = {name: each.image for name, each in sources.items() if isinstance(each, VolumeSource)}
-        most = _LARGEST_LEVEL * (4 if self.one_plane else 1)
-        large = [name for name, image in images.items() if max(image.levels[-1].grid.shape) > most]
-        if large:
-            self.warnings.append(
-                f"No coarse levels are stored for {', '.join(large)}, so zoom in before you switch that on."
-            )
-        if on & images.keys() - set(large) or not on & set(large):
-            return on - set(large), max(self._grid.extent_um)
-        return on, most * self._grid.vox_um / 2
+        return {name: source.image for name, source in sources.items() if isinstance(source, VolumeSource)}
+
+    def _without_overview(self) -> list[str]:
+        coarsest = {name: image.levels[-1].grid for name, image in self._pyramids().items()}
+        return [name for name, grid in coarsest.items() if max(grid.shape) > self._largest_level]
+
+    def _first_view(self) -> tuple[set[str], float]:
+        """The layers that are on, and the side in view: all of it, if some image has an overview."""
+        on, slow = set(filter(self.is_on, self.layers)), set(self._without_overview())
+        if on & slow and not on & self._pyramids().keys() - slow:
+            return on, self._largest_level * self._grid.vox_um / 2
+        return on - slow, max(self._grid.extent_um)
 
     def _images(self) -> Iterator[Pyramid]:
         result = self._result
@@ -67,7 +76,7 @@ class Scene:
             try:
                 yield result.scan
             except InputError as error:
-                self.warnings.append(f"The scan is not shown, as the result holds no copy. {error}")
+                self._left_out.append(f"The scan is not shown, as the result holds no copy. {error}")
         for name, image in result.contents.images.items():
             if transform := result.transform_of(name):
                 if is_drawable(image) and name.startswith(("dmri_", "comparison_")):
@@ -102,19 +111,20 @@ class Scene:
         return SceneLayer(image.name, VolumeSource(image, self.flat), style)
 
     def is_on(self, name: str) -> bool:
-        return name in self._on
+        return name in (*_SHOWN_AT_FIRST, self._result.contents.stand_in)
 
     def keys(self) -> dict[str, Any]:
         return {layer.name: layer.style.key for layer in self.layers.values() if layer.style.key}
 
     def state(self, data_url: str) -> dict[str, Any]:
         """`data_url` is where the browser finds the sources, by name."""
+        on, side_um = self._first_view()
         layers = [
             {"name": name, "source": self._placed(f"{data_url}/{key}", source), **style.layer}
-            | {"visible": self.is_on(key)}
+            | {"visible": key in on}
             for key, (name, source, style) in self.layers.items()
         ]
-        across = self._side_um / min(self._grid.voxel_um)
+        across = side_um / min(self._grid.voxel_um)
         return {
             "title": self.title,
             "dimensions": self._dimensions,

@@ -9,6 +9,8 @@ from fbdist.figures.maps import ColourScale
 from fbdist.methods.peaks import MOST_PEAKS
 
 _STOPS = 13
+#: With more, the first view holds only the coarsest level of detail, so that it opens sooner.
+_MANY_POINTS = 10**7
 _COLOUR = """void main() {
   vec3 colour = vec3(
     toNormalized(getDataValue(0)), toNormalized(getDataValue(1)), toNormalized(getDataValue(2)));
@@ -74,8 +76,9 @@ def _direction_key(flat: bool) -> dict[str, Any]:
     return {"title": "Direction", "axes": ["x", "y", "z"]}
 
 
-def lines(flat: bool) -> Style:
-    spacings = {"crossSectionAnnotationSpacing": 20, "projectionAnnotationSpacing": 2}
+def lines(flat: bool, points: int) -> Style:
+    apart = 4 if points > _MANY_POINTS else 2
+    spacings = {"crossSectionAnnotationSpacing": 20, "projectionAnnotationSpacing": apart}
     return Style({"type": "annotation", "shader": _LINES, **spacings}, _direction_key(flat))
 
 

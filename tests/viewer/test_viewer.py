@@ -12,7 +12,11 @@ from support.s3 import upload
 from support.viewer import READY, opened, serving, shown
 
 import fbdist
+from fbdist.files.location import Location
+from fbdist.scenes.sources import Sources
+from fbdist.storage.folder import ResultFolder
 from fbdist.viewer.annotations import LINE
+from fbdist.viewer.scene import Scene
 
 
 @pytest.fixture(scope="module")
@@ -50,6 +54,21 @@ def test_chunks_hold_the_scan_and_the_maps_in_their_own_units(viewer, out):
     assert ask(viewer, f"data/fa/{chunk}")[1] == fbdist.open_result(out).maps["fa"][:, :, 64:].tobytes()
     colour = np.frombuffer(ask(viewer, f"data/directions/{chunk}")[1], np.uint8).reshape(3, 40, 56, 8)
     assert is_red(colour[:, ROD_Z, ROD_Y, 0]) and not colour[:, 30, 10].any()
+
+
+def test_a_large_scan_without_coarse_levels_starts_hidden_or_else_zoomed_in(tmp_path, monkeypatch):
+    def first_view(pyramids):
+        (folder := tmp_path / str(pyramids)).mkdir()
+        run_job(folder, np.tile(rod(), (1, 1, 4)), pyramids=pyramids)
+        scene = Scene(Sources(ResultFolder(Location.parse(folder / "out"))))
+        state = scene.state("")
+        return {each["name"] for each in state["layers"] if each["visible"]}, state, scene.warnings
+
+    monkeypatch.setattr("fbdist.viewer.scene._LARGEST_LEVEL", 200)
+    on, whole, warnings = first_view(True)
+    assert on == {"directions"} and "No coarse levels are stored for scan," in warnings[0]
+    on, near, _ = first_view(False)
+    assert on == {"scan", "directions"} and near["crossSectionScale"] < whole["crossSectionScale"] / 2
 
 
 def test_each_cell_of_each_level_holds_the_streamlines_in_it_and_finer_levels_more_points(viewer):
