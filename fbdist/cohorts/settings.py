@@ -1,5 +1,6 @@
 """Whether results were made alike. A difference of settings passes for one of tissue."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ from fbdist.storage.layer import SUFFIX, Layer
 from fbdist.words import format_sides
 
 #: Keys that decide what is measured, and not where a sample's files or regions lie.
-_OF_INPUT = ("downsample", "denoise", "rings", "stripes", "psf")
+_OF_INPUT = ("downsample", "denoise", "rings", "stripes", "psf", "padding")
 _SECTIONS = ("orientation", "mask", "fod", "tracking", "analysis")
 _OF_THE_SAMPLE = ("path", "points", "box", "sphere", "dataset", "voxel_size", "random_seed", "only", "from")
 _MOST_NAMED = 8
@@ -29,6 +30,14 @@ def _settings(folder: ResultFolder) -> dict[str, str]:
     parts = {f"input.{key}": job["input"].get(key) for key in _OF_INPUT} | {
         key: job[key] for key in _SECTIONS
     }
+    stitching, atlas = job["input"].get("stitching") or {}, job["atlas"] or {}
+    parts["input.stitching.match_intensity"] = stitching.get("match_intensity")
+    parts["input.stitching.flat_field"] = "set" if stitching.get("flat_field") else None
+    if atlas:  # by name, as each machine has it in another place
+        given = atlas["name"] or atlas["path"] or atlas["labels"]["path"]
+        parts["atlas"] = re.sub(r"_v[\d.]+$", "", given.rpartition("/")[2])
+        way = (atlas["transform"] or {}).get("format") or atlas["registration"] or "deformable"
+        parts["atlas.registration"] = way
     settings = {key: text for part in parts.items() for key, text in _flattened(*part)}
     if (mask := f"mask{SUFFIX}") in folder.finished():
         sides = Layer.open(folder / mask).grid.voxel_um

@@ -55,9 +55,8 @@ def start_of(plan: Plan, held: Holdings) -> Holdings | None:
             "start_from", f"{location} is not an fbdist result. Give the output folder of a run."
         )
     if not decisive:
-        raise plan.error(
-            "start_from", "shares stored directions, and the job stores none. Turn off fod.only."
-        )
+        message = "shares stored directions, and the job stores none. Turn off fod.only and tracking.only."
+        raise plan.error("start_from", message)
     theirs, stage = Holdings.of(plan, folder), decisive[0]
     if theirs.is_complete(stage.name) and is_whole(folder, theirs.current[stage.name]):
         return theirs

@@ -63,12 +63,28 @@ class OrientationSection(Section):
 _SHELL = re.compile(r"[^/]*(\\|\$\{\w+\})[^/]*|(?<![^/])(\$[A-Za-z_]|%\w+%)[^/]*")
 
 
+class AnchoredText(str):
+    """A value from another file than the job's own. If it is a path, that starts at `base`."""
+
+    base: Location
+
+    @classmethod
+    def at(cls, base: Location, text: str) -> "AnchoredText":
+        anchored = cls(text)
+        anchored.base = base
+        return anchored
+
+
 def _parse_path(text: Any, info: ValidationInfo) -> Location:
     if isinstance(text, Location):
         return text
     if not isinstance(text, str) or not text.strip() or "\0" in text:
         raise ValueError(f"{text!r} is not a path. Write a path or URL, in quotes if it looks like a number.")
-    base = (info.context or {}).get("base")
+    base = text.base if isinstance(text, AnchoredText) else (info.context or {}).get("base")
+    return _location(str(text), base)
+
+
+def _location(text: str, base: Location | None) -> Location:
     if (
         "://" in text
         or not (found := _SHELL.search(text))
@@ -78,7 +94,7 @@ def _parse_path(text: Any, info: ValidationInfo) -> Location:
     if re.match(r"[A-Za-z]:\\|\\\\", text):
         raise ValueError(f"{text} is a path on Windows. Write the path that the file has on this machine.")
     if "\\" in text:
-        return _parse_path(text.replace("\\", "/"), info)
+        return _location(text.replace("\\", "/"), base)
     raise ValueError(
         f"{found[0]} holds a shell's variable, which a job does not expand. Write its value, or use --set."
     )

@@ -16,7 +16,7 @@ from fbdist.figures.render import Doubles, Surface, Tubes
 from fbdist.figures.slices import SliceView
 from fbdist.job.section import suggestion
 from fbdist.scenes.request import Request
-from fbdist.scenes.sources import Sources, values_at
+from fbdist.scenes.sources import Sources, nearest_values
 from fbdist.stages.analysis.selection import Selection
 from fbdist.stages.export.files import columns_of
 from fbdist.stages.regions.lookup import Sampler
@@ -138,7 +138,7 @@ def _lattice(sources: Sources, name: str, view: SliceView, most: int) -> tuple[D
 def _each_row(sources: Sources, name: str, points: Doubles) -> NDArray[np.float32]:
     """(point, channel). A few rows at a time, so that a whole plane of a large image is never held."""
     parts = np.array_split(points, max(1, len(points) // 8))
-    return np.concatenate([values_at(sources.image(name), part).T for part in parts])
+    return np.concatenate([nearest_values(sources.image(name), part).T for part in parts])
 
 
 def glyph_surface(sources: Sources, name: str, keys: Keys, view: SliceView) -> Surface:

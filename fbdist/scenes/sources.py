@@ -30,7 +30,7 @@ _FRAMES = {
 }
 
 
-def values_at(image: Pyramid, points_um: Doubles) -> NDArray[np.float32]:
+def nearest_values(image: Pyramid, points_um: Doubles) -> NDArray[np.float32]:
     """The nearest voxels (channel, ...), or zero beyond the image. It reads the box around the points."""
     index = np.floor(image.grid.index_xyz(points_um)[..., ::-1] + 0.5).astype(np.int64)
     inside = ((index >= 0) & (index < image.grid.shape)).all(-1)
@@ -45,7 +45,7 @@ def values_at(image: Pyramid, points_um: Doubles) -> NDArray[np.float32]:
 
 def carried_values(image: Pyramid, transform: Transform, points_um: Doubles) -> NDArray[np.float32]:
     """Of an image in another frame, at points of the scan. Directions turn as they do in the middle."""
-    values = values_at(image, transform.to_reference(points_um))
+    values = nearest_values(image, transform.to_reference(points_um))
     if image.encoding.kind != "axis":
         return values
     middle = transform.to_reference(points_um.reshape(-1, 3).mean(0, keepdims=True))

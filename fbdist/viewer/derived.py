@@ -24,7 +24,7 @@ _COARSEST_SIDE, _READ_SIDE = 128, 256
 
 
 @dataclass(frozen=True)
-class _Level:
+class _DerivedVolume:
     location: Location
     grid: Grid
     dtype: np.dtype[Any]
@@ -56,12 +56,16 @@ def with_levels(image: Pyramid, count: int, flat: bool) -> Pyramid:
     last, levels = image.levels[-1], list(image.levels)
     for halvings in range(1, count - len(levels) + 1):
         step = (1 if flat or last.grid.shape[0] == 1 else 2**halvings, 2**halvings, 2**halvings)
-        levels.append(_Level(last.location, last.grid.coarsened(step), last.dtype, partial(read, step)))
+        levels.append(
+            _DerivedVolume(last.location, last.grid.coarsened(step), last.dtype, partial(read, step))
+        )
     return replace(image, levels=levels)
 
 
 def region_image(name: str, region: Region, grid: Grid, flat: bool, location: Location) -> Pyramid:
-    levels = [_Level(location, g, np.dtype("uint8"), partial(region.on, g)) for g in _halvings(grid, flat)]
+    levels = [
+        _DerivedVolume(location, g, np.dtype("uint8"), partial(region.on, g)) for g in _halvings(grid, flat)
+    ]
     return Pyramid(name, levels, Encoding("uint8", kind="label"))
 
 
@@ -75,7 +79,7 @@ def carried_image(image: Pyramid, transform: Transform, grid: Grid, flat: bool) 
 
     factor = three(max(1, int(image.grid.vox_um / 3 / side)) for side in grid.voxel_um)
     grids, location = _halvings(grid.coarsened(factor), flat), image.levels[0].location
-    levels = [_Level(location, g, np.dtype("float32"), partial(read, g)) for g in grids]
+    levels = [_DerivedVolume(location, g, np.dtype("float32"), partial(read, g)) for g in grids]
     return Pyramid(image.name, levels, Encoding("float32", 1, image.encoding.channels, image.encoding.kind))
 
 
@@ -87,5 +91,5 @@ def peak_image(fod: Pyramid, flat: bool) -> Pyramid:
         lengths = amplitudes / np.maximum(amplitudes[0], np.float32(1e-30))
         return (directions * lengths[:, None]).reshape(-1, *box.shape)
 
-    levels = [_Level(v.location, v.grid, np.dtype("float32"), partial(read, v)) for v in fod.levels]
+    levels = [_DerivedVolume(v.location, v.grid, np.dtype("float32"), partial(read, v)) for v in fod.levels]
     return Pyramid(f"{fod.name}_peaks", levels, Encoding("float32", 1, 3 * MOST_PEAKS, "peaks"))

@@ -14,6 +14,8 @@ import fbdist
 from fbdist.engine.stage import BlockStage
 from fbdist.geometry.box import Box
 from fbdist.geometry.extents import outside
+from fbdist.job.load import load_job
+from fbdist.pipeline import make_plan
 from fbdist.stages.draft import Draft
 
 SHAPE = (40, 48, 64)
@@ -107,6 +109,15 @@ def test_a_speck_of_a_vast_store_takes_a_few_tasks_and_is_exported_alone(tmp_pat
         middle = np.argwhere(image.get_fdata()).mean(0)
         place = 1000 * nibabel.affines.apply_affine(image.affine, middle) / planned["voxel_size_um"][0]
         assert place == pytest.approx([10_590, 6_370, 14_750], abs=15)
+
+
+def test_the_maxima_of_scales_leave_out_obstacles_far_from_a_speck_too(tmp_path, monkeypatch):
+    monkeypatch.setattr(Draft, "is_speck", lambda *_: True)
+    scales = [{"sigma": "1 vox", "rho": f"{rho} vox"} for rho in (2, 4)]
+    mask, orientation = {"box": {"y": ["40 vox", "70 vox"]}}, {"ignore": "auto", "scales": scales}
+    job = write_job(tmp_path, fibres((1, 600, 64), (1, 0.3, 0)), mask=mask, orientation=orientation)
+    search = next(stage for stage in make_plan(load_job(job)).stages if stage.name == "ignore")
+    assert search.layer.filled == search.layer.grid.box
 
 
 def test_averages_and_obstacles_are_found_only_around_a_speck(tmp_path, monkeypatch):

@@ -11,9 +11,11 @@ from support.s3 import download, upload
 
 import fbdist
 from fbdist.files.location import Location
+from fbdist.job.document import Document
 from fbdist.runtime.pools import LazyPool
 from fbdist.storage.folder import ResultFolder
 from fbdist.sweep.inbox import arrivals
+from fbdist.sweep.template import job_for
 
 TEMPLATE = {"input": {"voxel_size": "1 um"}, "orientation": {"rho": "1 vox"}, "pyramids": False}
 
@@ -92,6 +94,20 @@ def test_a_side_file_changes_its_own_scan_only(inbox):
     (inbox / "b.yaml").write_text("orientation:\n  sigma: 2\n")
     outcome, statuses = sweep(inbox)
     assert statuses["b"] == "failed" and "b.yaml:2" in outcome.out
+
+
+def test_every_path_of_a_side_file_starts_at_the_inbox_and_the_templates_at_the_template(inbox):
+    (inbox / "b.yaml").write_text(
+        "mask: m.tif\norientation: {method: structure_tensor, ignore: cells.tif}\nexports: [tck]\n"
+        "tracking: {algorithm: memory, include: [a.tif, {union: [b.tif]}], seeds: {points: s.csv}}\n"
+        "input: {stitching: {flat_field: flat.tif}}"
+    )
+    template = Document("template", {"input": {"tiles": "{scan}/t.txt"}, "regions": {"own": "r.tif"}})
+    arrival = next(each for each in arrivals(Location.parse(inbox), []) if each.name == "b")
+    text = job_for(template, Location.parse(inbox.parent), arrival, Location.parse("/out")).job.to_yaml()
+    for name in ("m.tif", "cells.tif", "a.tif", "b.tif", "s.csv", "flat.tif", "b.ome.zarr/t.txt"):
+        assert f"{inbox}/{name}" in text
+    assert f"{inbox.parent}/r.tif" in text
 
 
 def test_a_template_can_name_files_inside_each_scan(inbox):

@@ -39,7 +39,7 @@ def find_planes(
     """The best few, best first, from slices across each of `axes`, in any turn, seen from `sides` (±1)."""
     section = section.cropped()
     centre = section.points()[section.foreground()].mean(0)
-    coarse, fine = (_Level(volume, section, centre, pixels, scaled) for pixels in (_COARSE, _FINE))
+    coarse, fine = (_PoseLevel(volume, section, centre, pixels, scaled) for pixels in (_COARSE, _FINE))
     ranked = sorted(coarse.starts(axes, sides), key=coarse.score, reverse=True)
     kept: list[Doubles] = []
     for start in ranked:
@@ -52,7 +52,7 @@ def find_planes(
     return [FoundPlane(from_centre @ np.linalg.inv(pose), fine.score(pose)) for pose in refined]
 
 
-class _Level:
+class _PoseLevel:
     """A pose takes the section's points, about the middle of its tissue, to the volume's."""
 
     def __init__(

@@ -25,8 +25,8 @@ from fbdist.methods.obstacles.texture import (
     LONG,
     ORIENTED,
     WIDE,
+    Binning,
     Floats,
-    Lattice,
     binned,
     describe_windows,
 )
@@ -59,25 +59,25 @@ class _Pool(NamedTuple):
     stack: NDArray[np.int32]
 
 
-def reach(lattice: Lattice) -> Shape:
+def reach(binning: Binning) -> Shape:
     """In bins: to the middle of a round obstacle, on to its far side, and the smoothing."""
-    return three(0 if side == 1 else 2 * _MOST_RADIUS[not lattice.flat] + 1 for side in lattice.patch)
+    return three(0 if side == 1 else 2 * _MOST_RADIUS[not binning.flat] + 1 for side in binning.patch)
 
 
-def _described(voxels: NDArray[Any], lattice: Lattice) -> tuple[Floats, Box, Floats]:
+def _described(voxels: NDArray[Any], binning: Binning) -> tuple[Floats, Box, Floats]:
     """Of a whole array: its bins, their box, and its windows."""
     bins = binned(
-        voxels, lattice.bin, normalisation_of(voxels[box.slices] for box in sample_boxes(voxels.shape))
+        voxels, binning.bin, normalisation_of(voxels[box.slices] for box in sample_boxes(voxels.shape))
     )
     held = Box.of(bins.shape)
-    return bins, held, describe_windows(bins, held, lattice.windows_around(held), lattice)
+    return bins, held, describe_windows(bins, held, binning.windows_around(held), binning)
 
 
 def oriented_share(arrays: Sequence[NDArray[Any]], grid: Grid, sigma_um: float) -> float:
     """How much of the texture in some samples is that of packed fibres."""
     oriented = total = 0.0
     for voxels in arrays:
-        windows = _described(voxels, Lattice.of(replace(grid, shape=three(voxels.shape)), sigma_um))[2]
+        windows = _described(voxels, Binning.of(replace(grid, shape=three(voxels.shape)), sigma_um))[2]
         weights = (windows[AMPLITUDE] / max(windows[AMPLITUDE].max(), 1e-30)) ** 2
         oriented, total = oriented + float((weights * windows[ORIENTED]).sum()), total + float(weights.sum())
     return oriented / total if total else 0.0
@@ -85,30 +85,30 @@ def oriented_share(arrays: Sequence[NDArray[Any]], grid: Grid, sigma_um: float) 
 
 def obstacle_voxels(voxels: NDArray[Any], grid: Grid, sigma_um: float) -> NDArray[np.bool_]:
     """Which voxels of a whole array the map names."""
-    lattice = Lattice.of(grid, sigma_um)
+    binning = Binning.of(grid, sigma_um)
     return spread_over(
-        obstacles_in(*_described(voxels, lattice), lattice) != 0, lattice.bin, Box.of(voxels.shape)
+        obstacles_in(*_described(voxels, binning), binning) != 0, binning.bin, Box.of(voxels.shape)
     )
 
 
-def obstacles_in(bins: Floats, held: Box, windows: Floats, lattice: Lattice, box: Box | None = None) -> Bytes:
+def obstacles_in(bins: Floats, held: Box, windows: Floats, binning: Binning, box: Box | None = None) -> Bytes:
     """The map of the box `held` of bins, from the windows around it. It is right from `reach` off a cut.
 
     With `box`, only that part is given.
     """
-    patches, deep = held.coarsened(lattice.patch), int(not lattice.flat)
+    patches, deep = held.coarsened(binning.patch), int(not binning.flat)
     inner, radius = (box or held).relative_to(held), _MOST_RADIUS[deep]
     seeds = inner.grown((radius * deep, radius, radius)).clipped(Box.of(held.shape))
     table = np.empty((*patches.shape, CHANNELS), np.float32)
-    _between(windows, three(np.mod(patches.start, lattice.step).tolist()), lattice.step, table)
+    _between(windows, three(np.mod(patches.start, binning.step).tolist()), binning.step, table)
     smooth, states = np.empty_like(bins), np.empty(bins.shape, np.uint8)
-    first = three(np.mod(held.start, lattice.patch).tolist())
+    first = three(np.mod(held.start, binning.patch).tolist())
     _smooth(bins, deep, smooth)
-    _compare(bins, smooth, table, first, lattice.patch, states)
+    _compare(bins, smooth, table, first, binning.patch, states)
     found = _with_rims(states, deep)
     for image, flag, least in ((smooth, _SMOOTH_EXTREME, _SMOOTH_DEPTH), (bins, _FINE_EXTREME, _FINE_DEPTH)):
         bounds = seeds.start, seeds.stop
-        _add_round(image, bins, states, bounds, flag, least[deep], table, first, lattice.patch, found)
+        _add_round(image, bins, states, bounds, flag, least[deep], table, first, binning.patch, found)
     return np.ascontiguousarray(found[inner.slices])
 
 

@@ -34,7 +34,7 @@ _LEAST_ORIENTED = 0.18
 
 
 @dataclass(frozen=True)
-class Lattice:
+class Binning:
     """How a scan is cut into bins, patches and windows."""
 
     #: Voxels along each side of a bin.
@@ -43,7 +43,7 @@ class Lattice:
     flat: bool
 
     @classmethod
-    def of(cls, grid: Grid, sigma_um: float) -> "Lattice":
+    def of(cls, grid: Grid, sigma_um: float) -> "Binning":
         flat = grid.shape[0] < _LEAST_DEPTH
         depth, rows, columns = grid.whole_voxels(max(2, int(1.4 * sigma_um / grid.vox_um)) * grid.vox_um)
         return cls((1 if flat else depth, rows, columns), flat)
@@ -106,14 +106,14 @@ def _bin(voxels: NDArray[Any], bin: Shape, offset: float, gain: float, out: Floa
             target[i] = (total / (count * width) - offset) * gain
 
 
-def describe_windows(bins: Floats, held: Box, windows: Box, lattice: Lattice) -> Floats:
+def describe_windows(bins: Floats, held: Box, windows: Box, binning: Binning) -> Floats:
     """The table (channel, z, y, x) of some windows, from an array that holds the box `held` of bins."""
-    shape = three(n // side for n, side in zip(bins.shape, lattice.patch, strict=True))
+    shape = three(n // side for n, side in zip(bins.shape, binning.patch, strict=True))
     patches = np.empty((*shape, _PATCH_CHANNELS), np.float32)
-    _describe_patches(bins, lattice.patch, patches)
-    out, origin = np.zeros((CHANNELS, *windows.shape), np.float32), held.coarsened(lattice.patch)
-    first = lattice.bins_under(windows).coarsened(lattice.patch).relative_to(origin).start
-    _describe_windows(patches, first, lattice.step, three(max(1, 2 * n) for n in lattice.reach), out)
+    _describe_patches(bins, binning.patch, patches)
+    out, origin = np.zeros((CHANNELS, *windows.shape), np.float32), held.coarsened(binning.patch)
+    first = binning.bins_under(windows).coarsened(binning.patch).relative_to(origin).start
+    _describe_windows(patches, first, binning.step, three(max(1, 2 * n) for n in binning.reach), out)
     return out
 
 

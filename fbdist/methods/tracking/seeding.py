@@ -35,7 +35,7 @@ def z_order(tiling: Tiling, places: Box) -> Numbers:
 
 
 @dataclass(frozen=True)
-class Lattice:
+class SeedLattice:
     """Candidates every `spacing_vox` (z, y, x), from the middle of the first interval on."""
 
     shape: Shape

@@ -179,7 +179,8 @@ def _plan_ignore(
     if settings.ignore == "auto":
         from fbdist.stages.regions.obstacles import plan_obstacles
 
-        return plan_obstacles(draft, volume, normalisation, min(scale.sigma for scale in scales))
+        finest = min(scale.sigma for scale in scales)
+        return plan_obstacles(draft, volume, normalisation, finest, everywhere=bool(settings.scales))
     return plan_region(draft, settings.ignore, "orientation.ignore") if settings.ignore else None
 
 

@@ -22,13 +22,15 @@ from fbdist.methods.tracking.particles import Particles
 from fbdist.storage.layer import Layer
 
 _READS_AHEAD = 16
+#: A larger cache saves less reading than its fresh memory costs.
+_CACHED_BLOCKS, _LEAST_BYTES = 8, 2**24
 #: Pages are cut smaller than chunks if fewer would fit.
 _LEAST_PAGES = 32
 #: A mask's chunks are cheap, so that two along each axis make a page if they are no longer than this.
 _DOUBLED_SIDE = 64
 
 
-class _Cache:
+class _LayerPages:
     """Pages of one layer. The least recently used gives way. With `packs`, a mask is held as bits."""
 
     def __init__(self, layer: Layer, page: Shape, most_bytes: float, packs: bool = False) -> None:
@@ -88,13 +90,15 @@ class Paging:
         self.tiling = Tiling(grid.shape, block)
         self._lattice = Lattice(grid.shape, samples.grid.stride_over(grid))
         bits = math.prod(self._lattice.stride) / 8 if mask else 0
-        share = bits / (bits + samples.encoding.voxel_bytes)
-        self._samples, self._mask = _Cache(samples, samples.stored_chunk, most_bytes * (1 - share)), None
+        each = bits + samples.encoding.voxel_bytes
+        wanted = _CACHED_BLOCKS * each * self._lattice.around(self.field_box(0)).size
+        most_bytes, share = int(min(most_bytes, max(wanted, _LEAST_BYTES))), bits / each
+        self._samples, self._mask = _LayerPages(samples, samples.stored_chunk, most_bytes * (1 - share)), None
         at_once = pages.most_at_once(self._samples.tiling.block, self._lattice.stride, reach)
         self._samples.reserve(math.prod(map(min, at_once, self._samples.tiling.counts)))
         if mask:
             page = three(2 * side if 1 < side <= _DOUBLED_SIDE else side for side in mask.stored_chunk)
-            self._mask = _Cache(mask, page, most_bytes * share, packs=True)
+            self._mask = _LayerPages(mask, page, most_bytes * share, packs=True)
             self._mask.reserve(1)
 
     def field_box(self, number: int) -> Box:

@@ -17,7 +17,7 @@ from fbdist.geometry.bundle import offsets_of
 from fbdist.geometry.grid import Grid
 from fbdist.job.tracking import Tracking
 from fbdist.methods.tracking import seeding
-from fbdist.methods.tracking.seeding import Lattice
+from fbdist.methods.tracking.seeding import SeedLattice
 from fbdist.stages.draft import Draft
 from fbdist.stages.regions.extent import extent_of
 from fbdist.stages.regions.planner import plan_region
@@ -52,7 +52,12 @@ class Census(Stage):
     """Counts the candidates for seeds in each tile, which is what lets any worker number them."""
 
     def __init__(
-        self, draft: Draft, name: str, fibre: Layer | ComputedField, region: Region | None, lattice: Lattice
+        self,
+        draft: Draft,
+        name: str,
+        fibre: Layer | ComputedField,
+        region: Region | None,
+        lattice: SeedLattice,
     ) -> None:
         self.name, self.fibre, self.region, self.lattice = name, fibre, region, lattice
         self.tiles, grid = lattice.tiling, fibre.grid
@@ -212,7 +217,7 @@ def plan_seeds(
             crowding = f"is {count // voxels:,} for each of the scan's {voxels:,} voxels"
             limit = f"over the limit of {_MOST_PER_VOXEL**3}, beyond which streamlines only repeat each other"
             raise draft.error(f"tracking.{key}", f"{crowding}, {limit}. Lower it.")
-    lattice = Lattice(grid.shape, _spacing(draft, tracking, grid, flat), flat)
+    lattice = SeedLattice(grid.shape, _spacing(draft, tracking, grid, flat), flat)
     census = draft.add(Census(draft, "seeds" + suffix, fibre, region, lattice))
     return FieldSeeds(census, given.count, tracking.random_seed)
 
