@@ -111,7 +111,10 @@ class _Cache(caching.FunctionCache):
     _impl_class = type("_Store", (caching.CompileResultCacheImpl,), {"_locator_classes": [_Locator]})
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
-        """Numba's own first imports all that compiling needs, which takes longer than many a stage."""
+        """Numba's own first imports all that compiling needs, which takes longer than many a stage.
+
+        So a kernel must not hash, as sets and dictionaries do: those imports give it the symbols for that.
+        """
         rtsys.initialize(target_context)
         with self._guard_against_spurious_io_errors():
             return self._load_overload(signature, target_context)

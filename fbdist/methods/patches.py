@@ -33,6 +33,8 @@ class Patches(NamedTuple):
     clarity: Values
     #: From 0 where the two largest are equal, to 1 on a sheet or an edge.
     planarity: Values
+    #: The degrees by which the direction turns if the mean gradient is taken away: far where shading sets it.
+    turn: Values
 
     @classmethod
     def joined(cls, parts: Iterable["Patches"]) -> "Patches":
@@ -102,12 +104,16 @@ def patches_of(
     tensors = np.zeros((len(count), len(axes), len(axes)))
     for a, b in zip(*np.tril_indices(len(axes)), strict=True):
         tensors[:, a, b] = sums(gradients[a] * gradients[b])
-    roots = np.linalg.eigvalsh(tensors)
+    slopes = np.stack([sums(g) for g in gradients], 1) / np.sqrt(np.maximum(count, 1))[:, None]
+    roots, vectors = np.linalg.eigh(tensors)
+    levelled = np.linalg.eigh(tensors - slopes[:, :, None] * slopes[:, None])[1]
+    cosines = np.abs((vectors[..., 0] * levelled[..., 0]).sum(1))
     kept = (count >= 0.1 * math.prod(patch)) & (roots[:, -1] > 0)
     count, roots = count[kept], np.maximum(roots, 1e-5 * roots[:, -1:])[kept]
     return Patches(
         roots.sum(1) / count * spread**2,
-        sum(sums(g)[kept] ** 2 for g in gradients) / count / roots.sum(1),
+        (slopes[kept] ** 2).sum(1) / roots.sum(1),
         1 - roots[:, 0] / roots[:, 1],
         1 - roots[:, -2] / roots[:, -1],
+        np.degrees(np.arccos(np.minimum(cosines[kept], 1))),
     )

@@ -31,6 +31,8 @@ _AT_ONCE = 8
 #: Fewer patches are no evidence.
 _LEAST_PATCHES = 8
 _MOST_IN_BACKGROUND, _MOST_UNCLEAR = 0.15, 0.4
+#: For a section and for a volume, whose patches are narrower and turn further by chance.
+_TURN_DEGREES, _MOST_TURNED = 10, (0.15, 0.35)
 
 
 class Piece(NamedTuple):
@@ -51,8 +53,11 @@ def doubts(
     # Under `mask.path` the user has said where the tissue is, and the rest is not to be read.
     if streamlines and not job.mask.path:
         found += _of_background(job, method.volume, samples, streamlines, scale)
-    if not found and job.tracking and not (job.tracking.seeds.mask or job.tracking.seeds.points):
-        found += _of_mask(samples, grid, scale, side_um)
+    if not found:
+        each = (patches_of(s.voxels, grid.voxel_um, scale.sigma, side_um, s.counted) for s in samples)
+        if len((patches := Patches.joined(each)).energy) >= _LEAST_PATCHES:
+            found += _of_mask(job, patches)
+            found = found or list(_of_shading(patches, grid))
     yield from found
 
 
@@ -156,14 +161,23 @@ def _of_texture(
         )
 
 
-def _of_mask(samples: list[Piece], grid: Grid, scale: Scale, side_um: float) -> Iterator[str]:
+def _of_mask(job: Job, patches: Patches) -> Iterator[str]:
     """Clear fibres do not vouch for the rest of the mask, in which seeds lie too."""
-    each = (patches_of(s.voxels, grid.voxel_um, scale.sigma, side_um, s.counted) for s in samples)
-    clarity = Patches.joined(each).clarity
-    if len(clarity) >= _LEAST_PATCHES and (share := np.mean(clarity < NOISE)) > _MOST_UNCLEAR:
+    is_seeded = job.tracking and not (job.tracking.seeds.mask or job.tracking.seeds.points)
+    if is_seeded and (share := np.mean(patches.clarity < NOISE)) > _MOST_UNCLEAR:
         yield (
             f"About {share:.0%} of the mask has no clear direction: it is noise, grey matter or crossings, "
             "and streamlines there are chance. Look at the map of confidence, and set mask.min_confidence."
+        )
+
+
+def _of_shading(patches: Patches, grid: Grid) -> Iterator[str]:
+    """A slope of brightness gives a confident direction along its contours, wherever the texture is faint."""
+    if (share := np.mean(patches.turn > _TURN_DEGREES)) > _MOST_TURNED[grid.shape[0] > 1]:
+        yield (
+            f"In about {share:.0%} of the mask, uneven brightness turns the directions by over "
+            f"{_TURN_DEGREES}°. They follow its contours, as of vignetting, rather than fibres. Even out the "
+            "brightness, as input.stitching.flat_field does for tiles, or lower orientation.sigma."
         )
 
 

@@ -17,7 +17,16 @@ def noise(shape, spread=10):
     return np.random.default_rng(0).normal(0, spread, shape)
 
 
+def shaded(shape, slope):
+    """Fibres along x, and brightness that rises obliquely to them."""
+    _, y, x = np.indices(shape)
+    return fibres(shape, (1, 0, 0)) + slope * (x + y) + noise(shape, 2)
+
+
 CASES = {
+    "shading": (lambda: shaded((50, 50, 50), 4), {}, ["uneven brightness"]),
+    "shading in a section": (lambda: shaded((1, 200, 200), 2), {}, ["uneven brightness"]),
+    "slight shading": (lambda: shaded((1, 200, 200), 0.5), {}, []),
     "an outline": (lambda: ball((60, 60, 60)), {}, ["edges rather than texture"]),
     "an outline in a section": (lambda: ball((1, 200, 200)), {}, ["edges rather than texture"]),
     "walls": (lambda: bundle(share=0.1).scan, {}, ["orientation.ignore"]),
@@ -59,6 +68,13 @@ def test_a_bad_result_says_why_and_a_good_one_is_silent(tmp_path, name):
     scan, job, expected = CASES[name]
     warnings = run_job(tmp_path, scan().astype(np.float32), pyramids=False, **job).summary["warnings"]
     assert len(warnings) == len(expected) and all(map(str.__contains__, warnings, expected)), warnings
+
+
+def test_a_vignetted_tile_of_cortex_is_doubted(tmp_path):
+    job = {"orientation": {"sigma": "2 vox", "rho": "12 vox", "stride": "auto", "ignore": "auto"}}
+    tile = sample("brain-mosaic/C3-BrainSection0030.tif")
+    (warning,) = run_job(tmp_path, tile, voxel_size="2.583 um", **job).summary["warnings"]
+    assert "uneven brightness" in warning
 
 
 def test_the_heart_at_its_published_scales_is_doubted_in_the_report_and_on_a_rerun(tmp_path):
