@@ -4,7 +4,9 @@
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 declare -A resolution=([lowest]=lowest-direct [newest]=highest)
-which=${resolution[$1]} python=$2
+# ANTs, which only the tests use, caps NumPy and SciPy below their newest.
+declare -A holding=([lowest]=--constraint [newest]=--overrides)
+which=${resolution[$1]} hold=${holding[$1]} python=$2
 shift 2
 environment=${ENVIRONMENT:-$(mktemp -d)}
 [ -n "${ENVIRONMENT:-}" ] || trap 'rm -rf "$environment"' EXIT
@@ -13,5 +15,5 @@ uv venv --quiet --allow-existing --python "$python" "$environment"
 # Only what fbdist itself asks for is held down; the test tools and all else are the newest that fit.
 uv pip compile --quiet --python "$environment" --resolution "$which" --only-binary :all: --no-deps \
   --no-annotate --no-header pyproject.toml | tee "$environment/held.txt" | paste -sd ' '
-uv pip install --quiet --python "$environment" --constraint "$environment/held.txt" --editable '.[dev]' pip
+uv pip install --quiet --python "$environment" "$hold" "$environment/held.txt" --editable '.[dev]' pip
 scripts/isolated "$environment/bin/python" -m pytest -q "$@"

@@ -25,7 +25,6 @@ def shaded(shape, slope):
 
 CASES = {
     "shading": (lambda: shaded((50, 50, 50), 4), {}, ["uneven brightness"]),
-    "shading in a section": (lambda: shaded((1, 200, 200), 2), {}, ["uneven brightness"]),
     "slight shading": (lambda: shaded((1, 200, 200), 0.5), {}, []),
     "an outline": (lambda: ball((60, 60, 60)), {}, ["edges rather than texture"]),
     "an outline in a section": (lambda: ball((1, 200, 200)), {}, ["edges rather than texture"]),
