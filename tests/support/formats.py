@@ -1,5 +1,6 @@
 """One volume in every format, each written by that format's own library."""
 
+import io
 import shutil
 
 import fabio.edfimage
@@ -308,7 +309,8 @@ def _zipped(path, volume):
 
 
 def _tiff_bytes(plane):
-    return imagecodecs.tiff_encode(plane)
+    tifffile.imwrite(file := io.BytesIO(), plane)
+    return file.getvalue()
 
 
 #: By file name: the writer, the keys of `input` that it needs, and the voxel sides that it states.

@@ -64,7 +64,8 @@ def chained(
 ) -> tuple[Doubles, NDArray[np.int64]]:
     """Matrices into each section from a frame in which matched sections coincide, and the groups that
     matches tie together. Most sections of a group are not mirrored."""
-    graph = sparse.csr_array((1 / weights, (pairs[:, 0], pairs[:, 1])), (count, count))
+    ends = tuple(pairs.T.astype(np.int32))  # the only indices that SciPy 1.15 takes
+    graph = sparse.csr_array((1 / weights, ends), (count, count))
     tree, groups = csgraph.minimum_spanning_tree(graph), csgraph.connected_components(graph, False)[1]
     between = {(a, b): matrix for (a, b), matrix in zip(pairs.tolist(), matrices, strict=True)}
     between |= {(b, a): np.linalg.inv(matrix) for (a, b), matrix in between.items()}
