@@ -66,12 +66,14 @@ def _fault(function: Callable[..., Any], given: tuple[Any, ...], named: dict[str
 def _forms(hint: Any, value: Any) -> dict[str, bool]:
     """What the hint allows, in words, and whether the value is that."""
     origin, inner = typing.get_origin(hint) or hint, typing.get_args(hint)
+    if hint is ArrayLike:
+        return {"an array of numbers": _is_array(value)}
     if origin in (typing.Union, types.UnionType):
-        arrays = set(typing.get_args(ArrayLike))
+        arrays = set(typing.get_args(ArrayLike)) or {ArrayLike}  # since NumPy 2.5 it is no union
         if not arrays <= set(inner):
             return {words: fits for each in inner for words, fits in _forms(each, value).items()}
         others = {w: fits for each in set(inner) - arrays for w, fits in _forms(each, value).items()}
-        return {"an array of numbers": _is_array(value)} | others
+        return _forms(ArrayLike, value) | others
     if origin is typing.Literal:
         return {repr(word): isinstance(value, str) and value == word for word in inner}
     kind, words = _KINDS.get(
