@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from fbdist.errors import InputError
 
@@ -66,6 +66,7 @@ def _fault(function: Callable[..., Any], given: tuple[Any, ...], named: dict[str
 def _forms(hint: Any, value: Any) -> dict[str, bool]:
     """What the hint allows, in words, and whether the value is that."""
     origin, inner = typing.get_origin(hint) or hint, typing.get_args(hint)
+    origin = np.ndarray if origin is NDArray else origin
     if hint is ArrayLike:
         return {"an array of numbers": _is_array(value)}
     if origin in (typing.Union, types.UnionType):
