@@ -53,7 +53,7 @@ def phantom(folder, layouts):
 
 
 def real_pair(folder, pair, pictures):
-    for registration in ("affine", "syn"):
+    for registration in ("affine", "deformable", "syn"):
         job = support.real_pair_job(folder, pair, registration)
         out = support.run_for(job, "export_transform", "dmri_overlay").parent
         (own,) = fbdist.open_result(out).summary["stages"]["dmri_overlay"]["findings"]

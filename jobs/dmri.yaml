@@ -18,7 +18,7 @@ dmri:
   path: ../scans/paired.ome.zarr/mri/dwi.nii.gz
   bvals: ../scans/paired.ome.zarr/mri/dwi.bval
   bvecs: ../scans/paired.ome.zarr/mri/dwi.bvec
-  registration: syn
+  registration: deformable
   tracking:
     cutoff: 0.6
     min_length: 0.5 mm

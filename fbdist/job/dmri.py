@@ -142,7 +142,7 @@ class Dmri(Section):
     """The order of the deconvolution. Default: the highest, up to 8, that the directions determine."""
     micro_fa: bool | None = None
     """Fit microscopic FA, which needs two shells. Default: if there are two."""
-    registration: Literal["none", "rigid", "affine", "syn"] | None = None
+    registration: Literal["none", "rigid", "affine", "deformable", "syn"] | None = None
     """How the scan is moved onto the MRI. Default: `affine`, or `none` if `transform` is given."""
     contrast: Literal["b0", "fa"] = "b0"
     """The MRI image to register on."""

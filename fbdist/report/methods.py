@@ -228,7 +228,10 @@ def _dmri(plan: JobPlan) -> Iterator[str]:
     if plan.in_plane and (dmri.bvals or dmri.gradients or dmri.fitted):
         yield "The MRI's peaks were projected into the section's plane, and those steeper than 60° left out."
     if dmri.method != "none":
-        kind = {"syn": "affine and then SyN (Avants et al. 2008)"}.get(dmri.method, dmri.method)
-        yield f"The scan was moved onto the MRI by {kind} registration, using DIPY."
+        kind = {"syn": "affine and then SyN (Avants et al. 2008)", "deformable": "affine"}.get(
+            dmri.method, dmri.method
+        )
+        warped = ", and then deformed by a cubic B-spline" * (dmri.method == "deformable")
+        yield f"The scan was moved onto the MRI by {kind} registration, using DIPY{warped}."
     elif dmri.transform:
         yield "The scan was moved onto the MRI by a given transform."

@@ -13,8 +13,10 @@ from fbdist.methods.alignment.information import Agreement, agreement
 from fbdist.methods.alignment.picture import Doubles, WorkingImage
 from fbdist.methods.alignment.plane import is_slab
 
-#: The most voxels that SyN works on. A finer reference is averaged down to this.
-SYN_VOXELS = 500_000
+#: The methods that go on from an affine fit.
+WARPS = ("deformable", "syn")
+#: The most voxels that they work on. A finer reference is averaged down to this.
+WARP_VOXELS = 500_000
 
 
 class Image(NamedTuple):
@@ -36,8 +38,9 @@ class Registration(NamedTuple):
 def register(
     reference: Image, scan: Image, start: Doubles, method: str, search: bool, mirror: bool | None
 ) -> Registration:
-    """`method` is "rigid", "affine" or "syn". `start` takes the reference's stored frame to the scan's."""
+    """`method` is "rigid", "affine" or in `WARPS`. `start` leads from the reference's frame to the scan's."""
     from fbdist.methods.alignment.linear import register_linear
+    from fbdist.methods.alignment.spline import register_spline
     from fbdist.methods.alignment.syn import register_syn
 
     is_section = scan.grid.shape[0] == 1
@@ -51,11 +54,11 @@ def register(
         whole = np.eye(4)
         whole[np.ix_((0, 1, 3), (0, 1, 3))] = matrix
         whole = whole @ start
-    if method != "syn":
+    if method not in WARPS:
         return Registration(Transform(whole), ratio)
-    if fixed.values.size > SYN_VOXELS:
-        fixed = fixed.blurred(fixed.side_for(SYN_VOXELS)).resampled(fixed.side_for(SYN_VOXELS))
-    field = register_syn(fixed, moving, matrix).T
+    if fixed.values.size > WARP_VOXELS:
+        fixed = fixed.blurred(fixed.side_for(WARP_VOXELS)).resampled(fixed.side_for(WARP_VOXELS))
+    field = (register_syn if method == "syn" else register_spline)(fixed, moving, matrix).T
     if is_section:
         return Registration(Transform(whole, _through_the_plane(field, fixed, start, reference.grid)), ratio)
     lattice = Grid(
@@ -68,7 +71,9 @@ def _through_the_plane(field: NDArray[Any], plane: WorkingImage, start: Doubles,
     """A displacement (2, y, x) within a section's plane as one of the reference, the same at every depth."""
     (dx, dy), (x, y) = plane.spacing.tolist(), plane.origin.tolist()
     flat = Grid(three((1, *field.shape[1:])), (1.0, dy, dx), (0.0, y, x))
-    lattice = reference.coarsened(three([int(np.ceil((reference.box.size / SYN_VOXELS / 4) ** (1 / 3)))] * 3))
+    lattice = reference.coarsened(
+        three([int(np.ceil((reference.box.size / WARP_VOXELS / 4) ** (1 / 3)))] * 3)
+    )
     moves = (
         sampled(field[:, None], flat, applied(start, centres(lattice))) @ np.linalg.inv(start[:3, :3]).T[:2]
     )
@@ -106,8 +111,8 @@ def overlay(reference: Image, scan: Image, transform: Transform) -> Overlay:
         transform = replace(transform, matrix=transform.matrix[[*(2 - order[::-1]), 3]])
     is_section = scan.grid.shape[0] == 1
     fixed = in_plane(reference, transform, scan.grid) if is_section else WorkingImage.of(*reference)
-    if fixed.values.size > 4 * SYN_VOXELS:
-        fixed = fixed.resampled(fixed.side_for(4 * SYN_VOXELS))
+    if fixed.values.size > 4 * WARP_VOXELS:
+        fixed = fixed.resampled(fixed.side_for(4 * WARP_VOXELS))
     moving = WorkingImage.of(*scan, fixed.values.ndim)
     targets = fixed.points() if is_section else transform.to_scan(fixed.points())
     return Overlay(fixed, replace(fixed, values=moving.at(targets)), agreement(fixed, moving, targets))

@@ -19,7 +19,5 @@ def plan_registration(draft: Draft, job: Dmri, space: Space, models: Models) -> 
     search = job.start == "search" and job.transform is None
     stage = draft.add(Register(space, placement, fixed, coarse, job.method, search, job.mirror))
     draft.add(CheckRegistration(draft, stage))
-    draft.add(
-        ExportTransform(draft, space, job.method == "syn" or not placement.is_linear, models.image.location)
-    )
+    draft.add(ExportTransform(draft, space, stage.warps, models.image.location))
     return stage

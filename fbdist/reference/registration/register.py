@@ -63,9 +63,9 @@ class Register(ResultStage[Mirroring]):
         self.transform = space.transform
         self.reads, self.writes = [reference, scan, *placement.reads], [self.transform]
         self.settings = [self.method, self.search, self.mirror, placement.settings]
-        warped = self.method == "syn" or not placement.is_linear
-        self.task_bytes = _working_bytes(reference, scan) + warped * 300 * min(
-            reference.grid.box.size, 2 * volumes.SYN_VOXELS
+        self.warps = method in volumes.WARPS or not placement.is_linear
+        self.task_bytes = _working_bytes(reference, scan) + self.warps * 300 * min(
+            reference.grid.box.size, 2 * volumes.WARP_VOXELS
         )
 
     def process(self, payload: int) -> Mirroring | None:
@@ -102,7 +102,7 @@ class Register(ResultStage[Mirroring]):
             WorkingImage.of(*scan, 2),
             ["xyz".index(axis)] if axis else [0, 1, 2],
             [1, -1] if self.mirror is None else [-1 if self.mirror else 1],
-            self.method in ("affine", "syn"),
+            self.method not in ("none", "rigid"),
         )
         outline = corners(scan.grid) * [1, 1, 0]
         places = [applied(np.linalg.inv(plane.matrix), outline) for plane in (best, *others)]
@@ -160,7 +160,7 @@ class CheckRegistration(ResultStage[Agreement]):
         self.table = draft.folder / f"tables/{source.name}.csv"
         self.reads, self.writes = [self.reference, self.scan, self.transform], [self.figure, self.table]
         self.task_bytes = _working_bytes(self.reference, self.scan) + 120 * min(
-            self.reference.grid.box.size, 4 * volumes.SYN_VOXELS
+            self.reference.grid.box.size, 4 * volumes.WARP_VOXELS
         )
 
     def process(self, payload: int) -> Agreement:
@@ -180,5 +180,6 @@ class CheckRegistration(ResultStage[Agreement]):
             return []
         return [
             f"The registration to the {self.space.noun} is poor: {self.findings(found)[0]}. Look at "
-            f"figures/{self.figure.name}, check both voxel sizes, and try syn or {self.space.key}.transform."
+            f"figures/{self.figure.name}, check both voxel sizes, and try deformable or "
+            f"{self.space.key}.transform."
         ]

@@ -141,7 +141,8 @@ def test_a_scan_smaller_than_one_mri_voxel_lands_in_it_whole(tmp_path):
     assert density.sum() == pytest.approx(0.04**3, rel=1e-3)
 
 
-def test_a_section_is_registered_in_its_plane_and_compared_with_projected_peaks(tmp_path):
+@pytest.mark.parametrize("registration", ["syn", "deformable"])
+def test_a_section_is_registered_in_its_plane_and_compared_with_projected_peaks(tmp_path, registration):
     from scipy import ndimage
 
     # In the MRI's slice y = 2, fibres run at 20° from x toward z, and leave the plane by 40°.
@@ -160,7 +161,7 @@ def test_a_section_is_registered_in_its_plane_and_compared_with_projected_peaks(
     )
     stripes = np.sin(15 * (np.sin(np.radians(130)) * x - np.cos(np.radians(130)) * y))
     scan = np.float32(100 * tissue * (1 + 0.5 * stripes))[None]
-    dmri |= {"plane": {"axis": "y", "slice": 2}, "registration": "syn", "lmax": 4}
+    dmri |= {"plane": {"axis": "y", "slice": 2}, "registration": registration, "lmax": 4}
     out = run_for(write_job(tmp_path, scan, "20 um", dmri=dmri), "comparison_summary", "dmri_overlay").parent
     (row,), (quality,) = (
         csv.DictReader((out / f"tables/dmri_{n}.csv").open()) for n in ("regions", "registration")
