@@ -7,7 +7,8 @@ and state that tasks share can change only at a wait.
 
 import queue
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from functools import partial
@@ -15,6 +16,7 @@ from typing import TypeVar
 
 S = TypeVar("S")
 T = TypeVar("T")
+_READS_AHEAD = 16
 _turn = threading.Lock()
 _mine = threading.local()
 
@@ -69,6 +71,29 @@ def side_by_side(function: Callable[[S], T], items: Iterable[S], at_once: int = 
             wait(futures)
             results += [future.result() for future in futures]
     return results
+
+
+def in_batches(function: Callable[[S], T], items: Sequence[S], at_once: int) -> Iterator[T]:
+    """`side_by_side`, holding the results of one batch at a time."""
+    for first in range(0, len(items), at_once):
+        yield from side_by_side(function, items[first : first + at_once], at_once)
+
+
+def read_ahead(start: Callable[[S], Callable[[], T]], items: Sequence[S], room: int) -> Iterator[tuple[S, T]]:
+    """Each item and what was read for it. `start` begins a read, and gives the function that ends it.
+
+    The first reads begin at once, and no more are under way than there is `room` for.
+    """
+    ahead = max(1, min(room, _READS_AHEAD))
+    reads = deque(map(start, items[:ahead]))
+
+    def each() -> Iterator[tuple[S, T]]:
+        for position, item in enumerate(items, ahead):
+            value = reads.popleft()()
+            reads.extend(map(start, items[position : position + 1]))
+            yield item, value
+
+    return each()
 
 
 def explored(start: S, look: Callable[[S], tuple[list[T], list[S]]], at_once: int) -> Iterator[T]:

@@ -5,12 +5,12 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
+from fbdist.files.overlap import read_ahead
 from fbdist.geometry.box import Box, Shape
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling, halved_until
 from fbdist.methods.tracking.particles import Particles, Tracker
 
-_READS_AHEAD = 16
 _CACHED_BLOCKS = 6
 #: A brick may take this share of the spare memory: each of two tasks holds one as stored and one as
 #: prepared, and the cache has the other half.
@@ -44,7 +44,7 @@ class Bricks:
         self.tiling = Tiling(field.grid.shape, brick)
         wanted = max(_CACHED_BLOCKS * self._bytes_of(field.block), 2**24)
         self._most_bytes = min(wanted, spare_bytes // 2)
-        self._ahead = max(1, min(_READS_AHEAD, int(room / self._bytes_of(brick))))
+        self._ahead = int(room / self._bytes_of(brick))
         self._held: OrderedDict[int, Any] = OrderedDict()
         self._held_bytes = 0
         self.bytes_read = 0
@@ -63,13 +63,10 @@ class Bricks:
         for number in cached:
             self._held.move_to_end(number)
         wanted = [number for number in groups if number not in self._held]
-        reads = [self._start_read(number) for number in wanted[: self._ahead]]
+        reads = read_ahead(self._start_read, wanted, self._ahead)
         yield from [(number, self._held[number]) for number in cached]
-        for position, number in enumerate(wanted, self._ahead):
-            brick = self._prepared(reads.pop(0)())
-            if position < len(wanted):
-                reads.append(self._start_read(wanted[position]))
-            yield number, self._keep(number, brick)
+        for number, stored in reads:
+            yield number, self._keep(number, self._prepared(stored))
 
     def _start_read(self, number: int) -> Callable[[], Any]:
         return self._field.start_read(self.field_box(number), self.tiling[number])

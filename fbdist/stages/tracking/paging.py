@@ -4,15 +4,17 @@ A brick with its rim would take 26 more chunks than its own. Here each chunk is 
 particle waits where it needs one that is absent.
 """
 
+import functools
 import math
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fbdist.files import chunked
+from fbdist.files.overlap import read_ahead
 from fbdist.geometry.box import Box, Shape, ceil_div, three
 from fbdist.geometry.tiling import Tiling, halved_until
 from fbdist.methods.sparse_field import Lattice
@@ -21,7 +23,6 @@ from fbdist.methods.tracking.pages import ABSENT, NO_MASK, Pages, SampledField
 from fbdist.methods.tracking.particles import Particles
 from fbdist.storage.layer import Layer
 
-_READS_AHEAD = 16
 #: A larger cache saves less reading than its fresh memory costs.
 _CACHED_BLOCKS, _LEAST_BYTES = 8, 2**24
 #: Pages are cut smaller than chunks if fewer would fit.
@@ -33,16 +34,21 @@ _DOUBLED_SIDE = 64
 class _LayerPages:
     """Pages of one layer. The least recently used gives way. With `packs`, a mask is held as bits."""
 
-    def __init__(self, layer: Layer, page: Shape, most_bytes: float, packs: bool = False) -> None:
+    def __init__(
+        self,
+        layer: Layer,
+        page: Shape,
+        most_bytes: float,
+        at_once: Callable[[Shape], Shape],
+        packs: bool = False,
+    ) -> None:
+        """`at_once` gives, for a page's shape, how many along each axis one step may need."""
         each = 1 / 8 if packs else layer.encoding.voxel_bytes
         page = halved_until(page, lambda sides: math.prod(sides) * each * _LEAST_PAGES <= most_bytes)
         self._layer, self._packs, self.tiling = layer, packs, Tiling(layer.grid.shape, page)
-        self._room = int(most_bytes / (math.prod(page) * each))
+        for_two_tasks = 2 * math.prod(map(min, at_once(self.tiling.block), self.tiling.counts))
+        self._room = min(max(int(most_bytes / (math.prod(page) * each)), for_two_tasks), len(self.tiling))
         self._slots: OrderedDict[int, int] = OrderedDict()
-
-    def reserve(self, at_once: int) -> None:
-        """Make room for at least the pages that each of two tasks needs for one step."""
-        self._room = min(max(self._room, 2 * at_once), len(self.tiling))
         depth, rows, columns = self.tiling.block
         shape = self._room * depth, rows, ceil_div(columns, 8) if self._packs else columns
         self._values = np.empty((self._layer.encoding.channels or 1, *shape), self._layer.dtype)
@@ -66,12 +72,12 @@ class _LayerPages:
                 self._slots.move_to_end(number)
             else:
                 absent.append(number)
-        ahead = min(_READS_AHEAD, self._room // (32 if self._packs else 8) + 1)
-        reads = [self._layer.start_read(self.tiling[number]) for number in absent[:ahead]]
-        for position, number in enumerate(absent, ahead):
-            self._keep(number, chunked.wait(reads.pop(0)))
-            if position < len(absent):
-                reads.append(self._layer.start_read(self.tiling[absent[position]]))
+        room = self._room // (32 if self._packs else 8) + 1
+        for number, stored in read_ahead(self._start_read, absent, room):
+            self._keep(number, stored)
+
+    def _start_read(self, number: int) -> Callable[[], NDArray[Any]]:
+        return functools.partial(chunked.wait, self._layer.start_read(self.tiling[number]))
 
     def _keep(self, number: int, stored: NDArray[Any]) -> None:
         if number not in self._slots:
@@ -93,13 +99,16 @@ class Paging:
         each = bits + samples.encoding.voxel_bytes
         wanted = _CACHED_BLOCKS * each * self._lattice.around(self.field_box(0)).size
         most_bytes, share = int(min(most_bytes, max(wanted, _LEAST_BYTES))), bits / each
-        self._samples, self._mask = _LayerPages(samples, samples.stored_chunk, most_bytes * (1 - share)), None
-        at_once = pages.most_at_once(self._samples.tiling.block, self._lattice.stride, reach)
-        self._samples.reserve(math.prod(map(min, at_once, self._samples.tiling.counts)))
+        self._mask: _LayerPages | None = None
+        self._samples = _LayerPages(
+            samples,
+            samples.stored_chunk,
+            most_bytes * (1 - share),
+            lambda page: pages.most_at_once(page, self._lattice.stride, reach),
+        )
         if mask:
             page = three(2 * side if 1 < side <= _DOUBLED_SIDE else side for side in mask.stored_chunk)
-            self._mask = _LayerPages(mask, page, most_bytes * share, packs=True)
-            self._mask.reserve(1)
+            self._mask = _LayerPages(mask, page, most_bytes * share, lambda _: (1, 1, 1), packs=True)
 
     def field_box(self, number: int) -> Box:
         return self.tiling[number].grown((self._reach,) * 3).clipped(Box.of(self.tiling.shape))
