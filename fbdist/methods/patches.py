@@ -35,6 +35,10 @@ class Patches(NamedTuple):
     planarity: Values
     #: The degrees by which the direction turns if the mean gradient is taken away: far where shading sets it.
     turn: Values
+    #: Of a volume: the cosine between the direction and z.
+    steepness: Values
+    #: Of a volume: the gradient's energy along z, over that along the axis where it is largest.
+    depth: Values
 
     @classmethod
     def joined(cls, parts: Iterable["Patches"]) -> "Patches":
@@ -116,4 +120,6 @@ def patches_of(
         1 - roots[:, 0] / roots[:, 1],
         1 - roots[:, -2] / roots[:, -1],
         np.degrees(np.arccos(np.minimum(cosines[kept], 1))),
+        np.abs(vectors[kept, 0, 0]),
+        tensors[kept, 0, 0] / roots[:, -1],
     )

@@ -26,13 +26,17 @@ from fbdist.storage.streamlines import StreamlineStore
 from fbdist.storage.volume import Volume
 from fbdist.words import format_length
 
-_MOST_TRIED, _MOST_SAMPLES, _MOST_POINTS = 40, 6, 120
+_MOST_TRIED, _SAMPLES, _MOST_POINTS = 40, 6, 120
 _AT_ONCE = 8
 #: Fewer patches are no evidence.
 _LEAST_PATCHES = 8
 _MOST_IN_BACKGROUND, _MOST_UNCLEAR = 0.15, 0.4
 #: For a section and for a volume, whose patches are narrower and turn further by chance.
 _TURN_DEGREES, _MOST_TURNED = 10, (0.15, 0.35)
+#: Chance puts 6% of directions so near to an axis.
+_STEEP_DEGREES, _MOST_STEEP = 20, 0.15
+#: A round fibre across z has a `depth` of 0.75 to 0.9.
+_ROUND = 0.68
 
 
 class Piece(NamedTuple):
@@ -57,7 +61,8 @@ def doubts(
         each = (patches_of(s.voxels, grid.voxel_um, scale.sigma, side_um, s.counted) for s in samples)
         if len((patches := Patches.joined(each)).energy) >= _LEAST_PATCHES:
             found += _of_mask(job, patches)
-            found = found or list(_of_shading(patches, grid))
+            found = found or list(_of_shading(job, patches, grid))
+            found += _of_blur(patches) if grid.shape[0] > 1 and not job.input.psf else []
     yield from found
 
 
@@ -88,7 +93,9 @@ def _samples(method: TensorMethod, directions: Directions, scale: Scale, side_um
             for n, whole, d in zip(box.shape, grid.shape, grid.voxel_um, strict=True)
         ):
             found.append(Piece(method.volume.read(box), near))
-        if len(found) == _MOST_SAMPLES:
+        # A thin mask takes more boxes to give as many patches.
+        filled = sum(piece.counted.sum() for piece in found) / Box.of(tiling.block).scaled(stride).size
+        if len(found) >= _SAMPLES and filled >= _SAMPLES / 2:
             break
     return found
 
@@ -171,13 +178,29 @@ def _of_mask(job: Job, patches: Patches) -> Iterator[str]:
         )
 
 
-def _of_shading(patches: Patches, grid: Grid) -> Iterator[str]:
+def _of_shading(job: Job, patches: Patches, grid: Grid) -> Iterator[str]:
     """A slope of brightness gives a confident direction along its contours, wherever the texture is faint."""
     if (share := np.mean(patches.turn > _TURN_DEGREES)) > _MOST_TURNED[grid.shape[0] > 1]:
+        remedy = "Lower orientation.sigma, or mask the parts that show no fibres."
+        if not job.input.stitching.flat_field:
+            remedy = "Lower orientation.sigma, or even out tiles with input.stitching.flat_field."
         yield (
             f"In about {share:.0%} of the mask, uneven brightness turns the directions by over "
-            f"{_TURN_DEGREES}°. They follow its contours, as of vignetting, rather than fibres. Even out the "
-            "brightness, as input.stitching.flat_field does for tiles, or lower orientation.sigma."
+            f"{_TURN_DEGREES}°. They follow its contours, as of vignetting, rather than fibres. {remedy}"
+        )
+
+
+def _of_blur(patches: Patches) -> Iterator[str]:
+    """Fibres that truly run along z are clear, and leave those that cross them round."""
+    steep, level = patches.steepness > np.cos(np.radians(_STEEP_DEGREES)), patches.steepness < 0.5
+    if steep.sum() < max(_LEAST_PATCHES, _MOST_STEEP * len(steep)):
+        return
+    are_round = level.sum() >= _LEAST_PATCHES and np.median(patches.depth[level]) > _ROUND
+    if np.median(patches.clarity[steep]) < CLEAR and not are_round:
+        yield (
+            f"About {steep.mean():.0%} of the directions lie within {_STEEP_DEGREES}° of z, with no clear "
+            "grain. A blur that is longer along z draws such false fibres. If the scan has one, give it as "
+            "input.psf."
         )
 
 

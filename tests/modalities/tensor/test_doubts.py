@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 from support import fibres, run_job, sample
 from support.tissue import bundle, sparse_axons
 
@@ -30,6 +31,8 @@ CASES = {
     "an outline in a section": (lambda: ball((1, 200, 200)), {}, ["edges rather than texture"]),
     "walls": (lambda: bundle(share=0.1).scan, {}, ["orientation.ignore"]),
     "noise": (lambda: noise((48, 48, 48)), {}, ["no clear direction"]),
+    "blur along z": (lambda: gaussian_filter(noise((48, 48, 48)), (3, 1, 1)), {}, ["input.psf"]),
+    "fibres along z": (lambda: fibres((48, 48, 48), (0, 0, 1)) + noise((48, 48, 48)), {}, []),
     "grey matter beside fibres": (
         lambda: np.where(np.indices((48,) * 3)[1] < 14, fibres((48,) * 3, (1, 0, 0)), 128) + noise((48,) * 3),
         TRACKED | {"mask": {"min_intensity": -999}},
@@ -74,6 +77,13 @@ def test_a_vignetted_tile_of_cortex_is_doubted(tmp_path):
     tile = sample("brain-mosaic/C3-BrainSection0030.tif")
     (warning,) = run_job(tmp_path, tile, voxel_size="2.583 um", **job).summary["warnings"]
     assert "uneven brightness" in warning
+
+
+def test_the_blur_of_a_light_sheet_is_pointed_out_until_it_is_given(tmp_path):
+    job = {"orientation": {"sigma": "1 vox", "rho": "2 vox"}, "mask": {"min_intensity": 3600}}
+    scan, psf = sample("axons-light-sheet/axons.tif"), {"psf": {"z": "5 um", "y": "2 um", "x": "2 um"}}
+    (warning,) = run_job(tmp_path, scan, **job).summary["warnings"]
+    assert "input.psf" in warning and not run_job(tmp_path, scan, input=psf, **job).summary["warnings"]
 
 
 def test_the_heart_at_its_published_scales_is_doubted_in_the_report_and_on_a_rerun(tmp_path):
