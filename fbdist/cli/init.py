@@ -5,7 +5,7 @@ import re
 import shlex
 import sys
 import textwrap
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -78,11 +78,12 @@ def init(
 ) -> None:
     """Look at a scan, and write a job for it that runs as it is."""
     from fbdist.files.location import Location
-    from fbdist.formats.tile_list import middle_tile
+    from fbdist.formats.tile_list import tiles_of
     from fbdist.modalities.table import modality_named
     from fbdist.tuning import map_starter, starter
     from fbdist.tuning.account import account, cautions
     from fbdist.tuning.survey import Hints, intensity_range, survey
+    from fbdist.tuning.tile_sample import TileSample
 
     voxel_um = parse_voxel_size(voxel_size) if voxel_size else None
     protocol, target = find_preset(preset) if preset else None, Location.parse(job)
@@ -112,14 +113,19 @@ def init(
             _write(target, map_starter.from_maps(first, name, block, output))
         return
     given = Location.parse(source)
-    tile = middle_tile(given, channel)
-    scan = modality.open(tile[0], **chosen | tile[1]) if tile else modality.open(given, **chosen)
-    if not tile:
+
+    def opened(tile: tuple[Location, dict[str, Any]]) -> "Scan":
+        return modality.open(tile[0], **chosen | tile[1])
+
+    tiles = tiles_of(given, channel)
+    scan = opened(tiles[0] if tiles else (given, {}))
+    looked_at = TileSample(scan, tiles, opened) if tiles else scan
+    if not tiles:
         chosen["dataset"] = scan.selection.dataset  # A pattern at the end of the path has become one.
     options = {key: value for key, value in chosen.items() if value is not None}
     grid = _grid_of(scan, voxel_um)
-    found = None if protocol else survey(scan, grid, hints)
-    lowest, highest = (found.lowest, found.highest) if found else intensity_range(scan)
+    found = None if protocol else survey(looked_at, grid, hints)
+    lowest, highest = (found.lowest, found.highest) if found else intensity_range(looked_at)
     print(f"{scan.location}: {scan.format}")
     print(f"shape       {' × '.join(f'{n:,}' for n in grid.shape)} (z × y × x)\ntype        {scan.dtype}")
     sides = " × ".join(f"{side:g}" for side in grid.voxel_um)
@@ -135,13 +141,13 @@ def init(
         print(f"Warning: {warning}", file=sys.stderr)
 
     block = starter.input_block(
-        starter.path_from(target, given if tile else scan.location), voxel_um, options
+        starter.path_from(target, given if tiles else scan.location), voxel_um, options
     )
-    if tile:
-        print(f"tiles       listed in {given}; the above is of the one in the middle")
+    if tiles:
+        print(f"tiles       {len(tiles):,} in {given}; the shape is one's, the samples are of many")
         block = block.replace("  path:", "  tiles:", 1) + "  stitching: {flat_field: auto}\n"
     output = "results/" + _stem(
-        (given.parent if tile else scan.location) if target.name == "job.yaml" else target
+        (given.parent if tiles else scan.location) if target.name == "job.yaml" else target
     )
     if protocol:
         text = starter.from_preset(protocol, block, output)

@@ -42,15 +42,15 @@ class TileList(NamedTuple):
     chose_channel: bool = False
 
 
-def middle_tile(location: Location, channel: int | None) -> tuple[Location, dict[str, Any]] | None:
-    """If a file lists tiles: the one nearest to their middle, and the options that open it."""
+def tiles_of(location: Location, channel: int | None) -> list[tuple[Location, dict[str, Any]]]:
+    """If a file lists tiles: each with the options that open it, from their middle outwards."""
     if not _is_tile_list(location):
-        return None
+        return []
     listed = read_tile_list(location, 10**6, channel)
     places = np.array([[float(t.offset.get(axis, "0").split()[0]) for axis in "zyx"] for t in listed.tiles])
-    tile = listed.tiles[np.linalg.norm(places - places.mean(0), axis=1).argmin()]
-    options = {"dataset": tile.dataset} if tile.dataset else {}
-    return tile.files["path"], options | dict.fromkeys(["channel"] * listed.chose_channel)
+    tiles = (listed.tiles[n] for n in np.linalg.norm(places - places.mean(0), axis=1).argsort(kind="stable"))
+    chosen = dict.fromkeys(["channel"] * listed.chose_channel)
+    return [(t.files["path"], ({"dataset": t.dataset} if t.dataset else {}) | chosen) for t in tiles]
 
 
 def _is_tile_list(location: Location) -> bool:

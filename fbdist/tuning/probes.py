@@ -62,10 +62,14 @@ def _places(length: int, count: int, side: int) -> list[int]:
     return [(2 * n + 1) * length // (2 * count) for n in range(count)]
 
 
+def probes_across(shape: Shape) -> int:
+    """Along y and along x."""
+    return 9 if shape[0] == 1 else 5
+
+
 def probe(volume: Readable, shape: Shape, chunked: bool) -> list[Probe]:
     """Small squares from a few slices. A file that is stored by rows is read in bands of whole rows."""
-    across = 9 if shape[0] == 1 else 5
-    probes = []
+    across, probes = probes_across(shape), []
     for z, y in itertools.product(
         _places(shape[0], 5 if chunked else 3, 1), _places(shape[1], across, _SIDE)
     ):

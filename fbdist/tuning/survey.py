@@ -16,6 +16,7 @@ from fbdist.methods.ground import Ground, Shade, find_background, find_lone_fibr
 from fbdist.methods.obstacles.finding import obstacle_voxels, oriented_share
 from fbdist.methods.patches import CLEAR, COARSE_UM, Patches, patches_of, widened
 from fbdist.tuning.probes import Probe, apart, by_promise, probe
+from fbdist.tuning.tile_sample import TileSample
 
 Kind = Literal["dense", "sparse"]
 Samples = list[NDArray[Any]]
@@ -61,7 +62,7 @@ class Survey:
         return self.kind == "dense" and self.patches.are_faint
 
 
-def intensity_range(scan: Scan, probes: list[Probe] | None = None) -> tuple[float, float]:
+def intensity_range(scan: Scan | TileSample, probes: list[Probe] | None = None) -> tuple[float, float]:
     probes = probes or probe(scan, scan.shape, scan.chunked)
     values = np.concatenate([p.voxels.ravel() for p in probes]).astype(np.float64)
     if not (values := values[np.isfinite(values)]).size:
@@ -69,7 +70,7 @@ def intensity_range(scan: Scan, probes: list[Probe] | None = None) -> tuple[floa
     return values.min(), values.max()
 
 
-def survey(scan: Scan, grid: Grid, hints: Hints) -> Survey:
+def survey(scan: Scan | TileSample, grid: Grid, hints: Hints) -> Survey:
     probes = probe(scan, scan.shape, scan.chunked)
     span = intensity_range(scan, probes)
     background = None
@@ -116,7 +117,7 @@ def survey(scan: Scan, grid: Grid, hints: Hints) -> Survey:
     return Survey(*span, "dense", background, sigma, rho, patches if is_harmless else plain, ignored, fibres)
 
 
-def _samples(scan: Scan, probes: list[Probe], background: Ground | None) -> Samples:
+def _samples(scan: Scan | TileSample, probes: list[Probe], background: Ground | None) -> Samples:
     """Boxes where the probes show the most texture, and the one that holds the most extreme voxels."""
     size, count = (
         ((1, 256, 256), 6) if scan.shape[0] == 1 else ((48, 64, 64), 4) if scan.chunked else ((32, 64, 64), 2)

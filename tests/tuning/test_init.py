@@ -157,3 +157,15 @@ def test_dark_white_matter_stays_in_the_mask_and_a_flag_keeps_only_it(tmp_path):
     assert 10 < yaml.safe_load((tmp_path / "all.yaml").read_text())["mask"]["min_intensity"] < 35
     assert cli(*given, tmp_path / "dark.yaml", "--fibres", "dark").status == 0
     assert load_job(tmp_path / "dark.yaml").job.mask.local.keep == "dark"
+
+
+def test_the_glass_around_a_mosaic_is_seen_though_its_middle_tile_is_all_tissue(tmp_path):
+    scan = np.random.default_rng(0).normal(20, 2, (1, 640, 640))
+    scan[:, 128:512, 128:512] += fibres((1, 384, 384), (1, 2, 0))
+    lines = ["dim = 2"]
+    for n, (y, x) in enumerate(128 * np.argwhere(np.ones((5, 5)))):
+        tifffile.imwrite(tmp_path / f"{n}.tif", scan[0, y : y + 128, x : x + 128].astype(np.uint16))
+        lines.append(f"{n}.tif; ; ({x}.0, {y}.0)")
+    (listed := tmp_path / "TileConfiguration.txt").write_text("\n".join(lines))
+    assert cli("init", listed, "--voxel-size", "1 um", "--job", tmp_path / "job.yaml").status == 0
+    assert 26 < yaml.safe_load((tmp_path / "job.yaml").read_text())["mask"]["min_intensity"] < 120
