@@ -17,6 +17,7 @@ from fbdist.formats.binary import beside
 from fbdist.formats.scan import Scan, ScanChoice, blaming, choose_image
 from fbdist.formats.tiff import TiffScan
 from fbdist.formats.tiff_size import ome_size
+from fbdist.formats.zarr import ZarrScan
 from fbdist.geometry.box import Box
 
 
@@ -57,7 +58,19 @@ def open_tiff(location: Location, selection: ScanChoice) -> Scan:
 
 
 def open_companion(location: Location, selection: ScanChoice) -> Scan:
-    return OmeScan(location, selection, OmeSet(location, _metadata(location)))
+    """OME's XML describes TIFF files that it names, or else the Zarr that bioformats2raw wrote with it."""
+    found = OmeSet(location, _metadata(location))
+    planes = found.root.iterfind("{*}Image/{*}Pixels/{*}TiffData")
+    if any(found.name_of(data) != location.name for data in planes):
+        return OmeScan(location, selection, found)
+    store = location.parent.parent if location.parent.name == "OME" else location.parent / "data.zarr"
+    if not any((store / marker).exists() for marker in ZarrScan.markers):
+        raise InputError(
+            f"{location}: is OME metadata that names no file of voxels. Give the path of the image that it "
+            "describes."
+        )
+    with blaming(store, ZarrScan.format):
+        return ZarrScan(store, selection)
 
 
 class OmeScan(Scan):

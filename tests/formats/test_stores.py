@@ -90,6 +90,19 @@ def test_of_several_images_only_previews_are_passed_over(tmp_path):
     assert np.array_equal(read(tmp_path, dataset="2"), VOLUME[::-1])
 
 
+@pytest.mark.parametrize(("store", "folder"), [("a.zarr", "a.zarr/OME"), ("data.zarr", ".")])
+@pytest.mark.parametrize("planes", ["<MetadataOnly/>", '<TiffData IFD="0"/>'])
+def test_ome_metadata_that_names_no_tiff_opens_the_store_that_it_describes(store, folder, planes, tmp_path):
+    (tmp_path / folder).mkdir(parents=True, exist_ok=True)
+    xml = tmp_path / folder / "METADATA.ome.xml"
+    xml.write_text(f"<OME><Image><Pixels>{planes}</Pixels></Image></OME>")
+    with pytest.raises(InputError, match="names no file of voxels"):
+        opened(xml)
+    zarr.open_group(str(tmp_path / store), mode="a", zarr_format=2).attrs["bioformats2raw.layout"] = 3
+    ome_zarr(tmp_path / store / "0")
+    assert np.array_equal(read(xml), VOLUME)
+
+
 def test_a_store_whose_chunks_are_not_found_is_refused_by_its_cause(tmp_path):
     ome_zarr(tmp_path / "a.zarr", dimension_separator="/")
     with pytest.raises(InputError, match=r"names them like 0/0/0, but its files are named like \d\.\d\.\d"):
