@@ -1,7 +1,8 @@
 """Zeiss Xradia's TXM and TXRM: an OLE container with a stream for each slice."""
 
+import itertools
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,35 @@ from fbdist.formats.planes import PlaneScan
 from fbdist.formats.scan import ScanChoice, extra
 
 _TYPES = {2: "i1", 3: "u1", 4: "<i2", 5: "<u2", 6: "<i4", 7: "<u4", 10: "<f4", 11: "<f8"}
+#: Higher numbers mark the end of a list of sectors.
+_LAST_SECTOR = 0xFFFFFFFA
+
+
+class _SectorTable:
+    """The successor of each sector of a file, read a page at a time.
+
+    olefile would hold it all, a thousandth of the file, and take a time that grows with its square.
+    """
+
+    def __init__(self, file: Any) -> None:
+        self.file, self.per_page = file, file.sectorsize // 4
+        self.pages: list[int] = []
+        self.held: tuple[int, Sequence[int]] = -1, ()
+
+    def add(self, pages: Sequence[int]) -> None:
+        """Note the sectors that hold its next pages."""
+        self.pages += itertools.takewhile(lambda sector: sector <= _LAST_SECTOR, pages)
+        if max(self.pages[-len(pages) :], default=0) >= self.file.nb_sect:
+            raise EOFError("it is truncated")
+
+    def __len__(self) -> int:
+        return int(min(len(self.pages) * self.per_page, self.file.nb_sect))
+
+    def __getitem__(self, sector: int) -> int:
+        page, place = divmod(sector, self.per_page)
+        if page != self.held[0]:
+            self.held = page, self.file.sect2array(self.file.getsect(self.pages[page]))
+        return self.held[1][place]
 
 
 class TxmScan(PlaneScan):
@@ -45,11 +75,20 @@ class TxmScan(PlaneScan):
 
     def _open(self) -> Any:
         olefile = extra(self.location, "olefile", "txm")
-        return olefile.OleFileIO(self.location.open(), raise_defects=olefile.DEFECT_FATAL)
+
+        class File(olefile.OleFileIO):  # type: ignore[name-defined, misc]
+            fat: Any
+
+            def loadfat_sect(self, listed: Any) -> None:
+                if not isinstance(self.fat, _SectorTable):
+                    self.fat = _SectorTable(self)
+                self.fat.add(self.sect2array(listed) if isinstance(listed, bytes) else listed)
+
+        return File(self.location.open(), raise_defects=olefile.DEFECT_FATAL)
 
     @handle
     def _idle(self) -> list[Any]:
-        """Open files that no task is reading. They are kept, as opening reads a table of every sector."""
+        """Open files that no task is reading. They are kept, as opening lists every slice."""
         return []
 
     def _planes(self, places: list[dict[str, int]]) -> Iterator[NDArray[Any]]:
