@@ -2,7 +2,7 @@
 
     python -m benchmarks.bench_readers [--side 1024] [--slices 48] [NAME]...
 
-The files are written by the formats' own libraries, as in the tests. Each measurement is a fresh process.
+The files are written as in the tests. Each measurement is a fresh process.
 """
 
 import argparse
@@ -26,6 +26,10 @@ NAMES = (
     "scan.mrc",
     "scan.edf",
     "scan.czi",
+    "scan.nd2",
+    "zlib.nd2",
+    "scan.lif",
+    "scan.txm",
     "scan.ims",
     "dicom",
     "views.xml",

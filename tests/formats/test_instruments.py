@@ -1,6 +1,5 @@
-"""The instruments' formats, against their own libraries. Real files are read where they are at hand."""
+"""The instruments' formats, against their own libraries."""
 
-import os
 import shutil
 import sys
 from pathlib import Path
@@ -15,8 +14,8 @@ import olefile
 import pydicom
 import pytest
 from pylibCZIrw import czi
-from support import texture
-from support.formats import FORMATS, bdv, dicom_series, opened, read, whole
+from support import lacking, sample, texture
+from support.formats import FORMATS, SIDES, bdv, dicom_series, opened, read, whole
 
 from fbdist.errors import InputError
 from fbdist.geometry.box import Box
@@ -25,10 +24,25 @@ VOLUME = texture((6, 20, 24)).astype(np.uint8)
 
 
 def real(pattern):
-    found = next(
-        (Path(os.environ.get("FBDIST_SAMPLES", ".")).parent / "cases/real-files").glob(pattern), None
-    )
-    return found or pytest.skip(f"there is no real {pattern}")
+    """A file from an instrument. Their folder lies beside that of the real scans."""
+    found = next(sample("../cases/real-files").glob(pattern), None)
+    return found or lacking(f"there is no real {pattern}")
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2"])
+def test_the_libraries_read_what_the_tests_write_in_their_formats(dtype, tmp_path):
+    volume = texture((103, 40, 60)).astype(dtype)
+    for name in ("scan.nd2", "zlib.nd2", "scan.lif", "scan.txm"):
+        FORMATS[name][0](tmp_path / name, volume)
+        assert np.array_equal(read(tmp_path / name), volume)
+    for name in ("scan.nd2", "zlib.nd2"):
+        with nd2.ND2File(tmp_path / name) as file:
+            assert np.array_equal(file.asarray(), volume) and file.voxel_size()[::-1] == SIDES
+    with liffile.LifFile(tmp_path / "scan.lif") as file:
+        assert np.array_equal(file.images[0].asarray(), volume)
+        assert np.allclose([file.images[0].coords[axis][1] * 1e6 for axis in "ZYX"], SIDES)
+    with olefile.OleFileIO(tmp_path / "scan.txm", raise_defects=olefile.DEFECT_UNSURE) as file:
+        assert file.openstream("ImageData2/Image103").read() == volume[102].tobytes()
 
 
 def test_nd2_agrees_with_its_library():
@@ -55,6 +69,16 @@ def test_txm_agrees_with_its_streams():
     assert "projections" in opened(path).warnings[0]
 
 
+def test_a_txm_opens_without_its_table_of_sectors_and_reads_across_its_pages(tmp_path, monkeypatch):
+    volume = np.random.default_rng(0).integers(0, 255, (40, 700, 700), np.uint8)
+    FORMATS["scan.txm"][0](tmp_path / "a.txm", volume)
+    fetched, fetch = [], olefile.OleFileIO.getsect
+    monkeypatch.setattr(olefile.OleFileIO, "getsect", lambda file, n: fetched.append(n) or fetch(file, n))
+    scan = opened(tmp_path / "a.txm")
+    assert len(fetched) == 1
+    assert np.array_equal(whole(scan), volume) and len(set(fetched)) == 5
+
+
 @pytest.mark.parametrize(
     ("pattern", "options", "shape"),
     [
@@ -67,6 +91,16 @@ def test_txm_agrees_with_its_streams():
         ("*/sparc-intensity.h5", {}, (1, 256, 256)),
         ("*/heliov.jpx", {}, (1, 1024, 1024)),
         ("*/simple_0.5.zip", {}, (1, 10, 10)),
+        ("*/*/METADATA.ome.xml", {"channel": 2}, (1, 167, 439)),
+        ("*/multi-tiff", {"channel": 2}, (1, 167, 439)),
+        ("*/head.mha", {}, (93, 64, 64)),
+        ("*/HAADFscan.mrc", {}, (1, 16, 16)),
+        ("*/Ball*.nrrd", {}, (30, 30, 30)),
+        ("*/blobs.ome.zarr", {}, (1, 254, 256)),
+        ("*/Sample_Stack*", {"dataset": "entry1/counter0/data"}, (4, 50, 50)),
+        ("*/*MMStack.ome.tif", {"dataset": "1", "time": 9}, (1, 256, 256)),
+        ("*/bali.tif", {}, (1, 489, 725)),
+        ("*/master/*Z3*", {}, (5, 24, 18)),
     ],
 )
 def test_real_files_open_whole(pattern, options, shape):

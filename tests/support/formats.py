@@ -1,4 +1,4 @@
-"""One volume in every format, each written by that format's own library."""
+"""One volume in every format, each written by that format's own library where it can write."""
 
 import io
 import shutil
@@ -21,6 +21,7 @@ from pylibCZIrw import czi
 from fbdist.files.location import Location
 from fbdist.formats.readers import open_scan
 from fbdist.geometry.box import Box
+from support.instruments import write_lif, write_nd2, write_txm
 
 #: Voxel sides (z, y, x) in micrometres, for the formats that can state them.
 SIDES = (2.5, 1.25, 1.25)
@@ -347,6 +348,10 @@ FORMATS = {
     "scan.npy": (lambda path, v: np.save(path, np.asfortranarray(v)), {}, None),
     "scan.edf": (_edf, {}, None),
     "scan.czi": (_czi, {}, SIDES),
+    "scan.nd2": (lambda path, v: write_nd2(path, v, SIDES), {}, SIDES),
+    "zlib.nd2": (lambda path, v: write_nd2(path, v, SIDES, compressed=True), {}, SIDES),
+    "scan.lif": (lambda path, v: write_lif(path, v, SIDES), {}, SIDES),
+    "scan.txm": (lambda path, v: write_txm(path, v, 1.25), {}, (1.25, 1.25, 1.25)),
     "scan.ims": (_imaris, {}, SIDES),
     "dicom": (dicom_series, {}, SIDES),
     "views.xml": (lambda path, v: bdv(path, v, "hdf5"), {}, SIDES),
