@@ -1,7 +1,7 @@
 """Kjer's eight scales on one core, beside `stss` (pip install --no-deps stss).
 
-Both run in memory. A run is timed too, but for its report, and beside the release. It cannot hold every
-scale's field until it knows the whole volume's maxima, and so computes each twice.
+Both run in memory. A run is timed too, but for its report, and beside the release. It must first find
+each scale's largest FA, which without `stride: auto` takes a whole pass.
 """
 
 import argparse

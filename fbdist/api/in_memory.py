@@ -127,7 +127,7 @@ def orientation(
         solved, winners = recipe.at_scale(chosen[0], patch, normalisation, whole, stored=False), None
     else:
         each = [recipe.at_scale(scale, patch, normalisation, whole) for scale in chosen]
-        solved, winners = dominant(each, [one.field[FA].max() for one in each])
+        solved, winners = dominant(each, [min(one.field[FA].max(), recipe.enough_fa) for one in each])
         del each
         solved = solved._replace(field=solved.field / STORED_UNITS[:, None, None, None])
     out, found = solved.field, recipe.shape_maps(solved)

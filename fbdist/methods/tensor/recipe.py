@@ -40,6 +40,11 @@ class Recipe:
     def with_shape(self) -> bool:
         return bool(set(self.maps) - {"linearity"})
 
+    @property
+    def enough_fa(self) -> int:
+        """A scale's largest FA counts as no more than this, so that the search for it can end there."""
+        return scale_space.nearly_ideal_fa(self.gamma, self.scan[0] == 1) if self.sparse else FRACTION_UNIT
+
     def _spacing(self, scale: Scale) -> Shape | None:
         """Of the sampled kernel's gradients. None where the dense kernel serves."""
         spacing = gradient_spacing(scale, self.scan, self.ignores) if self.sparse else (1, 1, 1)

@@ -6,10 +6,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fbdist.compiled import kernel, step
+from fbdist.methods.field import FRACTION_UNIT
 from fbdist.methods.simd import LANES, Floats, load, splat, store, where
 from fbdist.methods.tensor.volume import FA
 
 Stored = NDArray[np.int16]
+#: Any further from the ceiling, and over 1% of a real scan's voxels take another scale.
+_NEAR_CEILING = 0.999
+
+
+def nearly_ideal_fa(gamma: float, is_section: bool) -> int:
+    """Just under the highest FA that any tensor has, as it is stored."""
+    middle = np.linspace(0, 0.5, 501)
+    roots = np.array([[0.0, 1.0]]) if is_section else np.c_[0 * middle, middle, 1 - middle]
+    weights = np.exp(-roots / gamma)
+    fa = weights.std(1, ddof=1) / np.sqrt((weights**2).mean(1))
+    return int(_NEAR_CEILING * FRACTION_UNIT * fa.max())
 
 
 def challenge(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fbdist.engine.stage import BlockStage, Item
+from fbdist.engine.stage import Item
 from fbdist.geometry.box import Box, Shape, ceil_div, three
 from fbdist.job.tensor import ScalePair, StructureTensor
 from fbdist.methods.field import FRACTION_UNIT, Field
@@ -27,7 +27,6 @@ from fbdist.stages.regions.planner import plan_region
 from fbdist.stages.sources import Region
 from fbdist.storage.layer import Encoding
 from fbdist.storage.note import Note
-from fbdist.storage.tally import Tally
 from fbdist.storage.volume import Volume
 
 FRACTION = Encoding("uint16", FRACTION_UNIT)
@@ -115,32 +114,6 @@ class TensorMethod:
         )
 
 
-class FindMaxima(BlockStage):
-    """Each scale's largest FA in the whole volume, masked or not. A block's own would show the cut."""
-
-    name = "scale_maxima"
-
-    def __init__(self, draft: Draft, method: TensorMethod) -> None:
-        self.method, self.note = method, draft.folder.note("scale_maxima")
-        self.reads, self.writes, self.settings = method.reads, [self.note], method.settings
-        self.tiling = draft.tiling(method.grid.shape, self._task_bytes)
-        self.task_bytes = self._task_bytes(self.tiling.block)
-
-    def _task_bytes(self, block: Shape) -> int:
-        return self.method.task_bytes(block) + 4 * Box.of(block).size
-
-    def process_block(self, box: Box) -> Tally:
-        (patch, keep), recipe = self.method.read(box), self.method.recipe
-        normalisation = Normalisation(*self.method.normalisation.value)
-        return {"max fa": np.array([recipe.largest_fa(s, patch, normalisation, keep) for s in recipe.scales])}
-
-    def finish(self, tally: Tally) -> None:
-        self.note.write(tally["max fa"].tolist())
-
-    def findings(self, tally: Tally) -> list[str]:
-        return ["largest FA by scale: " + ", ".join(f"{fa / FRACTION_UNIT:.4f}" for fa in tally["max fa"])]
-
-
 def plan_tensor(draft: Draft, settings: StructureTensor) -> TensorMethod:
     volume = plan_volume(draft)
     pairs = {f"orientation.scales.{n}": pair for n, pair in enumerate(settings.scales or [])}
@@ -167,6 +140,8 @@ def plan_tensor(draft: Draft, settings: StructureTensor) -> TensorMethod:
     recipe = Recipe(volume.grid.shape, scales, settings.gamma, stride, sparse, ignore is not None, maps)
     method = TensorMethod(volume, normalisation, recipe, ignore)
     if settings.scales:
+        from fbdist.modalities.tensor.maxima import FindMaxima
+
         method.maxima = draft.add(FindMaxima(draft, method)).note
         method.reads = [*method.reads, method.maxima]
         method.maps["scale"] = Encoding("uint8", kind="label")

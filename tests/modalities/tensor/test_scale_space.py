@@ -5,6 +5,7 @@ from support import angles, assert_same, run_job, texture
 from support.analysis import unit
 
 import fbdist
+from fbdist.methods.tensor.recipe import Recipe
 
 #: Table 2 of Kjer et al. 2025.
 SIGMAS, RHOS = (3, 2.75, 2.5, 1.5, 1.5, 1, 1, 0.5), (5.5, 4.5, 3.5, 3.5, 2.5, 2.5, 1.5, 1)
@@ -73,6 +74,26 @@ def test_a_job_with_scales_reruns_from_its_own_copy_and_refuses_a_single_scale_t
     assert set(np.unique(again.maps["scale"][...])) == {0, 1}
     with pytest.raises(fbdist.InputError, match=r"orientation\.rho: cannot go with scales"):
         run_job(tmp_path, texture((8, 8, 8)), orientation={"scales": "kjer", "rho": "2 vox"})
+
+
+def test_with_stride_auto_the_search_for_the_maxima_ends_at_clear_fibres(tmp_path, monkeypatch):
+    volume = texture((40, 64, 128)).astype(np.float32)
+    volume[:, :, :64] = ndimage.gaussian_filter(volume[:, :, :1], (1, 1, 0))
+    scales = [{"sigma": "1.5 vox", "rho": "2.5 vox"}, {"sigma": "1 vox", "rho": "1.5 vox"}]
+    searched, search = [], Recipe.largest_fa
+    monkeypatch.setattr(
+        Recipe, "largest_fa", lambda *given: searched.append(given[-1].size) or search(*given)
+    )
+    job = {"orientation": {"scales": scales, "stride": "auto"}}
+    whole = run_job(tmp_path, volume, output="whole", **job)
+    searched.clear()
+    result = run_job(tmp_path, volume, output="cut", execution={"block": 32}, **job)
+    assert 0 < sum(searched) <= 2 * 32**3
+    assert_same(whole, result)
+    fa = [one_scale(volume, *pair)[0] for pair in ((1.5, 2.5), (1, 1.5))]
+    first, second = (each / each.max() for each in fa)
+    clear = abs(first - second) > 0.002
+    assert clear.mean() > 0.4 and np.array_equal(result.maps["scale"][...][clear], (second > first)[clear])
 
 
 def test_in_memory_it_gives_the_values_of_a_run(tmp_path):
