@@ -1,11 +1,16 @@
-"""What `ignore: auto` adds to a run's processor time, in a volume and in a section with 7% obstacles."""
+"""What `ignore: auto` adds, in a volume and in a section with 7% obstacles.
+
+First to the time of the job that `init` writes, as a whole process on two workers. Then to the processor time
+of the stages up to FODs alone.
+"""
 
 import argparse
+import shutil
 import time
 
 import numpy as np
 
-from benchmarks.measure import scratch, write_job
+from benchmarks.measure import FBDIST, scratch, watch, write_job
 from benchmarks.scans import PERIOD, periodic_fibres, write_scan
 from fbdist.engine.runner import run_plan
 from fbdist.job.load import load_job
@@ -33,6 +38,21 @@ def processor_seconds(job):
     return seconds
 
 
+def whole_seconds(job, *changes):
+    output = job.parent / "whole"
+    usage = watch([*FBDIST, "run", job, "--output", output, "--workers", 2, *changes])
+    shutil.rmtree(output)
+    return usage.seconds
+
+
+def report_cost(what, plain, ours, unit):
+    verdict = "met" if ours <= 1.5 * plain else "MISSED"
+    print(
+        f"{what}: {ours / plain:.2f}× (at most 1.5×: {verdict})  {ours:.1f} and {plain:.1f} {unit}",
+        flush=True,
+    )
+
+
 def main(side, rounds):
     cube = with_cells(periodic_fibres())
     pixels = round((side**3) ** 0.5 / 2048) * 2048 or 2048
@@ -40,6 +60,10 @@ def main(side, rounds):
     for name, shape, tile in (("volume", (side,) * 3, cube), ("section", (1, pixels, pixels), section)):
         with scratch() as folder:
             source = write_scan(folder / "scan.ome.zarr", shape, tile)
+            watch([*FBDIST, "init", source["path"], "--job", first := folder / "first.yaml"])
+            ways = [[f"--set=orientation.ignore={value}"] for value in ("null", "auto")]
+            runs = [[whole_seconds(first, *way) for way in ways] for _ in range(rounds)]
+            report_cost(f"{name}, init's job", *np.min(runs, 0), "s")
             for stride in (1, "auto"):
                 scales = {"sigma": "1 vox", "rho": "3 vox", "stride": stride}
                 jobs = [
@@ -50,12 +74,7 @@ def main(side, rounds):
                 ]
                 runs = [[processor_seconds(job) for job in jobs] for _ in range(rounds)]
                 plain, ours = (min(run[n] for run in runs) / np.prod(shape) * 1e9 for n in (0, 1))
-                verdict = "met" if ours <= 1.5 * plain else "MISSED"
-                print(
-                    f"{name}, stride {stride}: {ours / plain:.2f}× (at most 1.5×: {verdict})  "
-                    f"{ours:.0f} and {plain:.0f} ns a voxel",
-                    flush=True,
-                )
+                report_cost(f"{name}, stride {stride}", plain, ours, "ns a voxel")
 
 
 if __name__ == "__main__":

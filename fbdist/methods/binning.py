@@ -44,7 +44,17 @@ def cell_means(images: NDArray[Any], cell: tuple[int, int]) -> NDArray[np.float3
 
 def spread_over(values: NDArray[Any], cell: Shape, box: Box) -> NDArray[Any]:
     """For each voxel of a box the value of its cell. `values` are of the cells that cover the box."""
-    for axis in (2, 1, 0):
+    axes = [2, 1, 0]
+    if values.itemsize == 1 and cell[2] in (
+        2,
+        4,
+        8,
+    ):  # a product repeats a byte far faster than `take`
+        words = values.view(np.uint8).astype(f"u{cell[2]}", order="C")
+        words *= int.from_bytes(b"\1" * cell[2])
+        first = box.start[axes.pop(0)] % cell[2]
+        values = words.view(values.dtype)[..., first : first + box.shape[2]]
+    for axis in axes:
         places = np.arange(box.start[axis], box.stop[axis]) // cell[axis]
         values = values.take(places - places[:1], axis)
     return values
