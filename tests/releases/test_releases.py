@@ -80,7 +80,10 @@ def assert_same_result(released, ours, same_processor):
     before, after = arrays_of(released), arrays_of(ours)
     assert before.keys() <= after.keys()
     for name in (name for name in before if not name.startswith(CHANGED)):
-        if same_processor:
+        if name.startswith("dmri_axis"):  # LAPACK's versions choose an eigenvector's sign differently
+            turned = after[name] * np.sign((after[name] * before[name]).sum(0))
+            np.testing.assert_allclose(turned, before[name], 0, 1e-5, err_msg=name)
+        elif same_processor:
             np.testing.assert_array_equal(after[name], before[name], name)
         else:
             slack = 1e-3 * np.abs(np.nan_to_num(before[name].astype(float))).max()
