@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -25,6 +25,12 @@ def round_up(count: int, unit: int) -> int:
     return ceil_div(count, unit) * unit
 
 
+def _each(combine: Callable[[int, int], int], first: Shape, second: Shape) -> Shape:
+    """Spelt out, as a generator takes three times as long and tracking makes a box for each chunk."""
+    (z, y, x), (c, b, a) = first, second
+    return combine(z, c), combine(y, b), combine(x, a)
+
+
 @dataclass(frozen=True)
 class Box:
     start: Shape
@@ -37,7 +43,8 @@ class Box:
 
     @property
     def shape(self) -> Shape:
-        return three(max(0, b - a) for a, b in zip(self.start, self.stop, strict=True))
+        (z, y, x), (c, b, a) = self.start, self.stop
+        return max(0, c - z), max(0, b - y), max(0, a - x)
 
     @property
     def size(self) -> int:
@@ -45,26 +52,20 @@ class Box:
 
     @property
     def slices(self) -> tuple[slice, slice, slice]:
-        return three(slice(a, b) for a, b in zip(self.start, self.stop, strict=True))
+        return three(map(slice, self.start, self.stop))
 
     def grown(self, halo: Shape) -> "Box":
-        return Box(
-            three(a - h for a, h in zip(self.start, halo, strict=True)),
-            three(b + h for b, h in zip(self.stop, halo, strict=True)),
-        )
+        return Box(_each(operator.sub, self.start, halo), _each(operator.add, self.stop, halo))
 
     def clipped(self, other: "Box") -> "Box":
-        return Box(three(map(max, self.start, other.start)), three(map(min, self.stop, other.stop)))
+        return Box(_each(max, self.start, other.start), _each(min, self.stop, other.stop))
 
     def relative_to(self, outer: "Box") -> "Box":
         """This box in the indices of an array that holds `outer`."""
-        return Box(
-            three(a - o for a, o in zip(self.start, outer.start, strict=True)),
-            three(b - o for b, o in zip(self.stop, outer.start, strict=True)),
-        )
+        return Box(_each(operator.sub, self.start, outer.start), _each(operator.sub, self.stop, outer.start))
 
     def moved(self, offset: Shape) -> "Box":
-        return Box(*(three(map(operator.add, corner, offset)) for corner in (self.start, self.stop)))
+        return Box(_each(operator.add, self.start, offset), _each(operator.add, self.stop, offset))
 
     def in_slice(self, k: int) -> "Box":
         """The same rows and columns in one slice."""
@@ -72,17 +73,11 @@ class Box:
 
     def scaled(self, factor: Shape) -> "Box":
         """The box of fine voxels under this box of cells."""
-        return Box(
-            three(a * f for a, f in zip(self.start, factor, strict=True)),
-            three(b * f for b, f in zip(self.stop, factor, strict=True)),
-        )
+        return Box(_each(operator.mul, self.start, factor), _each(operator.mul, self.stop, factor))
 
     def coarsened(self, factor: Shape) -> "Box":
         """The smallest box of cells that covers this box of fine voxels."""
-        return Box(
-            three(a // f for a, f in zip(self.start, factor, strict=True)),
-            three(map(ceil_div, self.stop, factor)),
-        )
+        return Box(_each(operator.floordiv, self.start, factor), _each(ceil_div, self.stop, factor))
 
     def __str__(self) -> str:
         return ", ".join(f"{axis} {a}:{b}" for axis, a, b in zip("zyx", self.start, self.stop, strict=True))
