@@ -61,11 +61,18 @@ class ShardEncoder:
         room = len(chunks) * (_HEADER_BYTES + chunk.nbytes + _CHECKSUM_BYTES)
         out, used = np.empty(room + last * (self._index.nbytes + _CHECKSUM_BYTES), np.uint8), 0
         index = self._index[box.relative_to(self._shard).coarsened(array.chunk).slices]
+        is_even, known = _is_even(stored), dict[Shape, Bytes]()
         for place, part in zip(np.ndindex(chunks.counts), chunks, strict=True):
-            if part.shape != array.chunk:
-                chunk[:] = 0
-            np.copyto(chunk[(..., *Box.of(part.shape).slices)], stored[(..., *part.slices)])
-            if size := _encode_chunk(chunk, out[used:]):
+            if (same := known.get(part.shape)) is not None:
+                out[used : used + len(same)], size = same, len(same)
+            else:
+                if part.shape != array.chunk:
+                    chunk[:] = 0
+                np.copyto(chunk[(..., *Box.of(part.shape).slices)], stored[(..., *part.slices)])
+                size = _encode_chunk(chunk, out[used:])
+                if is_even:
+                    known[part.shape] = out[used : used + size]
+            if size:
                 index[place] = self.size + used, size
                 used += size
         self.size += used
@@ -78,6 +85,13 @@ class ShardEncoder:
         out = np.empty(self._index.nbytes + _CHECKSUM_BYTES, np.uint8)
         out[:-_CHECKSUM_BYTES] = self._index.reshape(-1).view(np.uint8)
         return out[: _add_checksum(out, self._index.nbytes)]
+
+
+def _is_even(stored: NDArray[Any]) -> bool:
+    """As a mask is inside tissue. Its chunks of one shape are then all the same."""
+    if stored.dtype != np.uint8 or not stored.size:
+        return False
+    return all(part.min() == part.max() for part in (stored[..., ::_PROBED_ROWS, :], stored))
 
 
 def _encode_chunk(chunk: NDArray[Any], out: Bytes) -> int:

@@ -109,3 +109,11 @@ def test_a_file_written_past_the_cache_is_whole(tmp_path, size):
         file.write(data[:777])
         file.write(data[777:])
     assert (tmp_path / "file").read_bytes() == data
+
+
+@pytest.mark.parametrize("hole", [False, True])
+def test_a_full_mask_reads_back_with_or_without_one_hole(tmp_path, hole):
+    values = np.ones(SHAPE, np.uint8)
+    values[5, 70, 70] = not hole
+    fill(created(tmp_path, values), values)
+    assert np.array_equal(zarr.open_array(tmp_path / "0")[...], values)
