@@ -16,6 +16,8 @@ SEGMENTS = 8
 _ORDERS = 3
 #: What the segments share counts as a stripe once it is this many times what chance would give.
 _EVIDENCE = 2.5
+#: How far a segment scatters is averaged over this many lines and slices, as it has few voxels.
+_SCATTER_SIGMA = 1.5
 
 
 class Brightness(NamedTuple):
@@ -33,7 +35,7 @@ class Brightness(NamedTuple):
 
 
 def steps(before: NDArray[Any], after: NDArray[Any], brightness: Brightness) -> NDArray[np.float32]:
-    """Over the last axis: the typical change from one to the other, and the share of voxels that show it.
+    """Over the last axis: the typical change, the share of voxels that show it, and how far they scatter.
 
     The change is the logarithm of a ratio, or else a difference in units of the level.
     """
@@ -55,7 +57,8 @@ def steps(before: NDArray[Any], after: NDArray[Any], brightness: Brightness) -> 
         off = np.abs(change - typical)
         weights = worth / (1 + np.square(off / (2 * mean(off, weights) + np.float32(1e-12))))
         typical = mean(change, weights)
-    return np.array([typical[..., 0], worth.mean(-1)], np.float32)
+    scatter = mean(np.abs(change - typical), worth)
+    return np.array([typical[..., 0], worth.mean(-1), scatter[..., 0]], np.float32)
 
 
 def stripe_profiles(found: NDArray[Any], widest: float) -> Doubles:
@@ -63,15 +66,13 @@ def stripe_profiles(found: NDArray[Any], widest: float) -> Doubles:
 
     They are judged apart at each width, and at each frequency across the slices.
     """
-    change, share = found.astype(np.float64)
+    change, share, scatter = found.astype(np.float64)
     seen = share > 0.1 * share.max(2, keepdims=True) + 1e-3
     count = seen.sum(2, keepdims=True)
     seen &= count >= 3
     # Over a whole slab, even dark tissue shows a seam.
     seams = _seams(change, share > 0.01)
-    change = change - seams
-    usual = (change * seen).sum(2, keepdims=True) / np.maximum(count, 1)
-    path, seams = np.cumsum(np.where(seen, change, usual), 1), np.cumsum(seams, 1)
+    path, seams = np.cumsum(_weighted(change - seams, scatter, seen), 1), np.cumsum(seams, 1)
     # Segments that show nothing were given the others' mean, which must not pass for agreement.
     filled = np.mean(
         np.where(count >= 3, seen.shape[2] * (seen.shape[2] - 1) / np.maximum(count * (count - 1), 1), 1), 0
@@ -97,18 +98,49 @@ def stripe_profiles(found: NDArray[Any], widest: float) -> Doubles:
     return fft.idctn(marks, axes=(0, 2), norm="ortho") + seams - _smoothed(seams, widest)
 
 
+def _weighted(change: Doubles, scatter: Doubles, seen: NDArray[np.bool_]) -> Doubles:
+    """Steps whose mean over the segments is the weighted one, and whose spread is that mean's error.
+
+    A stripe shows best where the tissue is even, so a segment counts for less the more its voxels scatter.
+    The weights draw level where even the typical segment departs from the rest, as under a shadow that
+    comes and goes.
+    """
+
+    def around(values: Doubles) -> Doubles:
+        sigma = _SCATTER_SIGMA, _SCATTER_SIGMA, 0
+        total, known = (ndimage.gaussian_filter(part, sigma) for part in (values * seen, 1.0 * seen))
+        return total / (known + 1e-300)
+
+    variance = around(scatter**2)
+    between = _median(around((change - _median(change, seen)) ** 2), seen)
+    weights = seen / (variance + _median(variance, seen) + 2 * between + 1e-12)
+    weights /= weights.sum(2, keepdims=True) + 1e-300
+    usual, others = (weights * change).sum(2, keepdims=True), seen.sum(2, keepdims=True) - 1
+    # How far the mean would move without each segment, as in the jackknife.
+    return usual + (change - usual) * others * weights / (1 - weights).clip(0.1)
+
+
+def _median(values: Doubles, seen: NDArray[np.bool_]) -> Doubles:
+    """Over the last axis, which is kept, of the values that are seen. It is zero if there are none."""
+    ordered, count = np.sort(np.where(seen, values, np.inf)), seen.sum(-1, keepdims=True)
+    middle = np.take_along_axis(ordered, np.concatenate([(count - 1) // 2, count // 2], -1), -1)
+    return np.where(count, middle.mean(-1, keepdims=True), 0)
+
+
 def _seams(change: Doubles, seen: NDArray[np.bool_]) -> Doubles:
     """The steps (1, line, segment) that stand out from the lines around, in nearly all segments."""
     if change.shape[1] < 16:
         return np.zeros((1, change.shape[1], 1))
     means, known = change.mean(0), seen.mean(0) > 0.5
     excess = means - ndimage.median_filter(means, (13, 1), mode="mirror")
-    found = np.array(
-        [np.median(row[at]) if at.sum() >= 4 else 0 for row, at in zip(excess, known, strict=True)]
-    )
+    found = _median(excess, known)[:, 0] * (known.sum(1) >= 4)
     agreeing = (known & (excess * np.sign(found)[:, None] > np.abs(found)[:, None] / 3)).sum(1)
     usual = 1.48 * np.median(np.abs(found[found != 0])) if found.any() else 0
     found *= (agreeing >= 0.8 * known.sum(1)) & (np.abs(found) > 2.5 * usual)
+    # The flank of a long fibre stands out too, but hardly from the lines that are two away.
+    padded = np.pad(means, ((2, 2), (0, 0)), mode="reflect")
+    peak = _median(means - (padded[:-4] + padded[4:]) / 2, known)[:, 0]
+    found *= peak * np.sign(found) > 0.6 * np.abs(found)
     # A seam that is partly added counts for more in dark tissue, so its height may vary along it.
     heights = np.divide(excess, found[:, None], out=np.ones_like(excess), where=known & (found != 0)[:, None])
     return (found[:, None] * ndimage.median_filter(heights, (1, 3), mode="nearest").clip(0.3, 3))[None]
@@ -129,7 +161,7 @@ def slice_levels(
 
     The slow part is taken for fading only if nearly all areas share it.
     """
-    change, share = found.astype(np.float64)
+    change, share = found[:2].astype(np.float64)
     seen = share > 0.1 * share.max(1, keepdims=True) + 1e-3
     usual = np.array(
         [np.median(row[at]) if at.sum() >= 3 else 0 for row, at in zip(change, seen, strict=True)]

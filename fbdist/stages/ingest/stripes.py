@@ -79,7 +79,7 @@ class MeasureStripes(BlockStage):
     def process_block(self, box: Box) -> None:
         edges, found = (
             self.edges[box.start[2] : box.stop[2] + 1].tolist(),
-            np.zeros((2, *box.shape), np.float32),
+            np.zeros((3, *box.shape), np.float32),
         )
         brightness = Brightness(*self.brightness.value)
         for first in range(1, box.stop[1], self.lines_at_once):
@@ -140,7 +140,7 @@ class MeasureSlices(ResultStage[SliceSteps]):
             voxels = self.source.read(Box((first, *area.start[1:]), (last, *area.stop[1:]))).reshape(
                 last - first, -1
             )
-            found.append(steps(voxels[:-1], voxels[1:], Brightness(*self.brightness.value)))
+            found.append(steps(voxels[:-1], voxels[1:], Brightness(*self.brightness.value))[:2])
         return SliceSteps(np.stack(found, -1).astype(np.float64).round(6).tolist())
 
     def _levels(self, results: dict[int, SliceSteps]) -> tuple[NDArray[Any], NDArray[Any]]:

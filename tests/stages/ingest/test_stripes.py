@@ -3,54 +3,56 @@
 import numpy as np
 import pytest
 import tifffile
-from scipy import ndimage
-from support import angles, assert_same, computed, fibres, sample, write_job
+from support import assert_same, computed, fibres, sample
 from support.run import quick_run
 from support.scan import stored
+from support.stripes import SCANS, errors, marks_for, moved, noise, real_scan, run, tissue
 
-FAST = {"orientation": {"sigma": "1 vox", "rho": "3 vox"}, "pyramids": False}
-
-
-def run(folder, volume, name, execution=None, **given):
-    return quick_run(
-        write_job(
-            folder, volume.astype(np.float32), name=name, input=given, execution=execution or {}, **FAST
-        )
-    )
-
-
-def noise(shape, sigma):
-    values = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=shape), sigma)
-    return values / values.std()
-
-
-MARKS = {
-    "stripes": 1 + 0.15 * noise((48, 120, 1), (1.5, 1.5, 0)),
-    "shadows that come and go": 1 + 0.1 * noise((48, 120, 120), (1, 1, 60)),
-    "seams": 1 + 0.3 * (np.arange(120) % 40 / 40) + 0.3 * (np.arange(120) % 30 / 30)[:, None],
-    "steps": 1 + 0.08 * noise((48, 1, 1), 0),
-    "fading": np.exp(-np.arange(48) / 30)[:, None, None],
-}
+from fbdist.methods.stripes import SEGMENTS, Brightness, _seams, steps, stripe_profiles
 
 
 def test_marks_on_a_light_sheet_scan_lose_over_half_their_error(tmp_path):
-    clean = tifffile.imread(sample("axons-light-sheet/axons.tif"))[:48]
-    truth = run(tmp_path, clean, "clean").directions[...]
-    for n, (kind, marks) in enumerate(MARKS.items()):
-        spoilt, mended = (run(tmp_path, clean * marks, f"{n}{on}", stripes=on) for on in (False, True))
-        before, after = (angles(each.directions[...], truth).mean() for each in (spoilt, mended))
-        print(f"{kind}: {before:.1f}° to {after:.1f}°")
-        assert after < before / 2
+    clean = real_scan("axons")[:48]
+    marks = marks_for(clean.shape)
+    del marks["faint stripes"]
+    for before, after in errors(tmp_path, clean, marks.values()):
+        assert after.mean() < before.mean() / 2
 
 
-@pytest.mark.parametrize(
-    "name", ["axons-light-sheet/axons.tif", "carbon-micro-ct/fiberform.tif", "mouse-micro-ct/sample.tif"]
-)
+@pytest.mark.parametrize(("name", "first"), [("brain", 0), ("heart", 96), ("carbon", 48)])
+def test_stripes_on_micro_ct_lose_over_half_their_error(tmp_path, name, first):
+    clean = real_scan(name)[first : first + 48]
+    ((before, after),) = errors(tmp_path, clean, [marks_for(clean.shape)["stripes"]])
+    inside = tissue(name, first, clean)
+    assert after[inside].mean() < before[inside].mean() / 2
+
+
+@pytest.mark.parametrize("name", SCANS)
 def test_a_clean_scan_is_left_nearly_alone(tmp_path, name):
-    clean = tifffile.imread(sample(name))[:64]
-    plain, filtered = (run(tmp_path, clean, str(on), stripes=on).directions[...] for on in (False, True))
-    print(f"{name}: moved {np.median(angles(plain, filtered)):.2f}°")
-    assert np.median(angles(plain, filtered)) < 1
+    clean = real_scan(name)[:64]
+    assert np.median(moved(tmp_path, clean)[tissue(name, 0, clean)]) < 1
+
+
+def profiles(volume):
+    """The marks along x that are found in a volume, averaged along each line."""
+    segments = volume.reshape(*volume.shape[:2], SEGMENTS, -1)
+    found = steps(segments[:, :-1], segments[:, 1:], Brightness.of(volume))
+    return stripe_profiles(np.pad(found, ((0, 0), (0, 0), (1, 0), (0, 0))), 16).mean(2)
+
+
+def test_stripes_are_measured_where_the_tissue_is_even():
+    shape = 24, 96, 128
+    busy = np.where(np.arange(128) < 48, 0.5, 0.01)
+    stripes = 0.05 * noise((24, 96, 1), (1, 1, 0), seed=1)
+    found = profiles(np.exp(busy * noise(shape, 2) + stripes))
+    assert np.diff(found - stripes[..., 0]).std() < 0.25 * np.diff(stripes[..., 0]).std()
+
+
+def test_the_soft_flank_of_a_fibre_is_no_seam():
+    rows = np.arange(97)[:, None]
+    levels = 0.5 * np.tanh((rows - 30.5) / 5) + 0.1 * (rows > 70) + 0.002 * noise((24, 97, SEGMENTS), 0)
+    found = _seams(np.diff(levels, axis=1), np.ones((24, 96, SEGMENTS), bool))[0].mean(1)
+    assert abs(found[70] - 0.1) < 0.01 and np.abs(found[20:40]).max() < 0.005
 
 
 def test_the_seams_of_a_stitched_brain_are_levelled(tmp_path):
