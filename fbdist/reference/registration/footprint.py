@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from fbdist.geometry.box import Box, three
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.tiling import Tiling, pieces
-from fbdist.geometry.transform import Transform, centres, corners, holds
+from fbdist.geometry.transform import Transform, applied, centres, corners, holds
 from fbdist.methods.binning import cell_sizes
+from fbdist.methods.warped_bins import bins_of
 from fbdist.reference.registration.blocks import SIDE, blocks_of
 from fbdist.reference.registration.coarse import cube_of
 
@@ -84,16 +85,11 @@ class Footprint:
                 yield piece.scaled(self.cell).clipped(self.scan.box), self._bins(cells, piece)
 
     def _bins(self, cells: Grid, piece: Box) -> Iterator[NDArray[np.intp]]:
-        points, (depth, rows, columns) = centres(cells, piece), self.box.shape
+        points, back = centres(cells, piece), np.linalg.inv(self.transform.matrix)
         sizes = cell_sizes(piece, self.cell, self.scan.shape)
         for part in itertools.product(*map(range, self._parts)):
             offset = ((np.array(part) + 0.5) / self._parts - 0.5) * self.scan.voxel_um[::-1]
-            index = (
-                self.reference.index_xyz(self.transform.to_reference(points + offset)) - self.box.start[::-1]
-            )
-            i, j, k = np.moveaxis(np.floor(index + 0.5).astype(np.intp), -1, 0)
-            inside = (i >= 0) & (i < columns) & (j >= 0) & (j < rows) & (k >= 0) & (k < depth)
-            bins = np.where(inside, (k * rows + j) * columns + i, -1)
+            bins = bins_of(applied(back, points + offset), self.transform.warp, self.reference, self.box)
             self.counts += self.summed(bins, sizes)
             yield bins
 
