@@ -26,18 +26,18 @@ def _flattened(key: str, value: Any) -> Iterator[tuple[str, str]]:
 
 
 def _settings(folder: ResultFolder) -> dict[str, str]:
-    job = load_job((folder / "job.yaml").url, output=folder.location.url).job.model_dump(mode="json")
+    model = load_job((folder / "job.yaml").url, output=folder.location.url).job
+    job = model.model_dump(mode="json")
     parts = {f"input.{key}": job["input"].get(key) for key in _OF_INPUT} | {
         key: job[key] for key in _SECTIONS
     }
     stitching, atlas = job["input"].get("stitching") or {}, job["atlas"] or {}
     parts["input.stitching.match_intensity"] = stitching.get("match_intensity")
     parts["input.stitching.flat_field"] = "set" if stitching.get("flat_field") else None
-    if atlas:  # by name, as each machine has it in another place
+    if model.atlas:  # by name, as each machine has it in another place
         given = atlas["name"] or atlas["path"] or atlas["labels"]["path"]
         parts["atlas"] = re.sub(r"_v[\d.]+$", "", given.rpartition("/")[2])
-        way = (atlas["transform"] or {}).get("format") or atlas["registration"] or "deformable"
-        parts["atlas.registration"] = way
+        parts["atlas.registration"] = model.atlas.method
     settings = {key: text for part in parts.items() for key, text in _flattened(*part)}
     if (mask := f"mask{SUFFIX}") in folder.finished():
         sides = Layer.open(folder / mask).grid.voxel_um

@@ -87,6 +87,11 @@ class Atlas(Section):
     cell: PhysicalSize | None = None
     """With `carry`: the voxels' side there. Default: the finest that makes at most two million."""
 
+    @property
+    def method(self) -> str:
+        """How far our registration goes, or whose is taken in its place."""
+        return self.transform.format if self.transform else self.registration or "deformable"
+
     @model_validator(mode="before")
     @classmethod
     def _bare_path(cls, data: Any) -> Any:
