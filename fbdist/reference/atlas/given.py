@@ -144,7 +144,8 @@ def _plan_brainreg(draft: Draft, job: Atlas, folder: Location, whole: Grid, temp
     if are_letters(used) and used != letters:
         raise draft.error("atlas.orientation", f"is {letters}, but brainreg was given {used}. Remove it.")
     grid = replace(template, shape=fields[0].shape)
-    into = _face_to_face(whole, grid, np.array(template.rotation).T @ rotation_of_letters(letters))
+    turn = np.array(template.rotation).T @ rotation_of_letters(letters)
+    into = _face_to_face(whole, grid, turn)
     stretches = np.linalg.svd(into[:3, :3], compute_uv=False)
     if np.abs(stretches - 1).max() > 0.03 + 1.5 / min(grid.shape) or len({f.shape for f in fields}) > 1:
         raise draft.error(
@@ -152,4 +153,11 @@ def _plan_brainreg(draft: Draft, job: Atlas, folder: Location, whole: Grid, temp
             f"its fields of {grid.shape} voxels do not span the scan, turned from {letters} and reduced to "
             "the atlas's voxels. Give the scan, voxel size, orientation and atlas that brainreg was given.",
         )
+    # brainreg shrinks a slice from edge to edge, but the stack from its first slice's middle to its last's.
+    ours, theirs = whole.shape[0], grid.shape[2 - int(np.abs(turn[:, 2]).argmax())]
+    if min(ours, theirs) > 1:
+        middle, along_z = corners(whole).mean(0)[2], np.eye(4)
+        scale = (1 - 1 / theirs) / (1 - 1 / ours)
+        along_z[2, 2:] = scale, (1 - scale) * middle
+        into = into @ along_z
     return Brainreg(fields, grid, into)
