@@ -65,7 +65,7 @@ def figure(
             )
     corners = parse_box(box, "box") if box else None
     places = view, _length("at", at), _length("slab", slab), corners, camera
-    lines = colour_by, _names(region), count
+    lines = colour_by, [region] if isinstance(region, str) else list(map(str, region)), count
     request = Request(shown, *places, *lines, size, bool(white), str(title), frames, dict(limits or {}))
     log_warnings(draw_figure(sources, request, target))
 

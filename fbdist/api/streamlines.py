@@ -19,6 +19,7 @@ from fbdist.geometry.bundle import offsets_of
 from fbdist.job.section import suggestion
 from fbdist.job.tracking import Direction
 from fbdist.methods.bundles.shape import runs_along
+from fbdist.reference.atlas.stored import through_region
 from fbdist.stages.analysis.masks import through_array, through_mask
 from fbdist.stages.analysis.selection import Selection
 from fbdist.stages.export import files as export
@@ -126,13 +127,14 @@ class Streamlines(Sequence[Points]):
         return Streamlines(self._selection.through_box(low, high), self._values)
 
     @explained
-    def through_region(self, name: str) -> "Streamlines":
-        """Those that pass through one of the job's `regions`."""
-        regions = self._values.get("regions")
-        if regions is None or name not in regions.names:
-            remedy = suggestion(name, list(regions.names)) if regions else "Add it to the job, and run again."
-            raise InputError(f'the result has no region "{name}". {remedy}')
-        return Streamlines(self._selection.where(regions, name, lambda met: met > 0), self._values)
+    def through_region(self, name: str | int) -> "Streamlines":
+        """Those that pass through one of the job's `regions`, or else through a structure of its atlas.
+
+        A structure is given by acronym, name or id, and includes its descendants. "CP left" takes one side.
+        """
+        return Streamlines(
+            through_region(self._selection, self._values.get("regions"), str(name)), self._values
+        )
 
     @explained
     def through_mask(

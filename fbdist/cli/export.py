@@ -36,7 +36,7 @@ def export(
     ] = None,
     region: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="Only streamlines through this region of the job."),
+        typer.Option(metavar="NAME", help='Only streamlines through this region or structure, as "CP left".'),
     ] = None,
     mask: Annotated[
         str | None,

@@ -44,7 +44,8 @@ def figure(
         list[str] | None, typer.Option(metavar="NAME=LOW:HIGH", help="The ends of a colour scale.")
     ] = None,
     region: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Only streamlines through it.")
+        list[str] | None,
+        typer.Option(metavar="NAME", help='Only streamlines through this region or structure, as "CP left".'),
     ] = None,
     count: Annotated[int, typer.Option(metavar="N", help="At most this many streamlines, at random.")] = 3000,
     size: Annotated[

@@ -20,7 +20,7 @@ def preview(
     ] = None,
     rho: Annotated[str | None, typer.Option(metavar="LENGTHS", help="Likewise.")] = None,
     region: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Look at this region of the job.")
+        str | None, typer.Option(metavar="NAME", help='Look at this region or structure, as "CP left".')
     ] = None,
     at: Annotated[
         str | None, typer.Option(metavar="Z,Y,X", help='Look at this point, as "1 mm, 80 um, 300 vox".')

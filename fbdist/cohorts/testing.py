@@ -9,12 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fbdist.cohorts.animals import Animal, covariate_matrix, read_animals
-from fbdist.cohorts.measures import DIRECTION, Measure, mean_of, measures_of, rows_of
+from fbdist.cohorts.measures import DIRECTION, Measure, mean_of, measures_of
 from fbdist.cohorts.settings import settings_warnings
 from fbdist.errors import InputError
 from fbdist.files.location import Location
+from fbdist.formats.structures import Tree
 from fbdist.job.section import suggestion
 from fbdist.methods import groups
+from fbdist.reference.atlas.stored import StoredAnatomy
 from fbdist.storage.folder import ResultFolder
 from fbdist.words import listed
 
@@ -63,9 +65,7 @@ def analyse_cohort(table: Location, reference: str | None, only: Sequence[str]) 
         found = listed([f"{count} in {name}" for name, count in sizes.items()])
         raise InputError(f"{table}: has {found}. A test needs two groups, with two animals or more in each.")
     folders = [folder for animal in animals for folder in animal.results]
-    rows = rows_of(folders[0], "structures") if only else []
-    acronyms = {row[heading]: row["acronym"] for row in rows for heading in ("name", "id")}
-    measures, tests = _chosen(measures_of(animals), only, acronyms), list[GroupTest]()
+    measures, tests = _chosen(measures_of(animals), only, folders), list[GroupTest]()
     warnings = [*settings_warnings(folders), *_absences(animals, measures), *_own_warnings(folders)]
     for name in (name for name in names if name != reference):
         pair = np.array([animal.group in (reference, name) for animal in animals])
@@ -87,15 +87,32 @@ def analyse_cohort(table: Location, reference: str | None, only: Sequence[str]) 
 
 
 def _chosen(
-    measures: dict[Measure, NDArray[np.float64]], only: Sequence[str], acronyms: dict[str, str]
+    measures: dict[Measure, NDArray[np.float64]], only: Sequence[str], folders: list[ResultFolder]
 ) -> dict[Measure, NDArray[np.float64]]:
     names = list(dict.fromkeys(measure.name for measure in measures))
-    only = [name if name in names else acronyms.get(name, name) for name in only]
-    for name in (name for name in only if name not in names):
-        raise InputError(
-            f'the results have no structure, region or bundle "{name}". {suggestion(name, names):.300}'
-        )
-    return {measure: values for measure, values in measures.items() if not only or measure.name in only}
+    chosen = set[Measure]()
+    for name in map(str, only):
+        if name in names:
+            found = [m for m in measures if m.name == name]
+        elif anatomy := next(filter(None, map(StoredAnatomy.of, folders)), None):
+            found = _of_structure(list(measures), anatomy.tree, name)
+        else:
+            raise InputError(
+                f'the results have no structure, region or bundle "{name}". {suggestion(name, names):.300}'
+            )
+        chosen.update(found)
+    return {measure: values for measure, values in measures.items() if not only or measure in chosen}
+
+
+def _of_structure(measures: list[Measure], tree: Tree, name: str) -> list[Measure]:
+    try:
+        structure, side = tree.find_with_side(name, list({m.name for m in measures if m.kind != "structure"}))
+    except LookupError as error:
+        raise InputError(str(error)) from None
+    found = [m for m in measures if m.kind == "structure" and side in (None, m.hemisphere)]
+    if not (found := [m for m in found if structure is None or m.name == structure.acronym]):
+        raise InputError(f'no scan holds enough of "{name}" to test it. Give another structure.')
+    return found
 
 
 def _tests(

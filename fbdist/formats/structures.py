@@ -5,7 +5,7 @@ import difflib
 import io
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -40,6 +40,24 @@ class Tree:
 
     def find(self, wanted: int | str) -> Structure:
         """By acronym, in which case matters, or by name or id. Raises `LookupError` with advice."""
+        if found := self._match(wanted):
+            return found
+        text = str(wanted).strip()
+        raise LookupError(f'the atlas has no structure "{text}". {self._advice(text)}')
+
+    def find_with_side(self, text: str, others: Sequence[str] = ()) -> tuple[Structure | None, str | None]:
+        """As in "CP", "CP left" or "left". `others` are the names of regions that may have been meant."""
+        if found := self._match(text):
+            return found, None
+        rest, _, side = text.strip().rpartition(" ")
+        if side.lower() not in ("left", "right"):
+            rest, side = text, ""
+        elif not rest or (found := self._match(rest)):
+            return found, side.lower()
+        advice = self._advice(rest.strip(), f" {side}".rstrip(), difflib.get_close_matches(text, others, 1))
+        raise LookupError(f'there is no region or structure "{text}". {advice}')
+
+    def _match(self, wanted: int | str) -> Structure | None:
         text = str(wanted).strip()
         for matches in (
             [] if isinstance(wanted, int) else [s for s in self.structures if s.acronym == text],
@@ -51,9 +69,12 @@ class Tree:
                 raise LookupError(f'"{text}" names several structures. Give one of their ids: {ids}.')
             if matches:
                 return matches[0]
-        near = " or ".join(f'"{s.acronym}" ({s.name})' for s in self._near(text))
-        remedy = f"Did you mean {near}?" if near else f"Give an acronym, name or id from {self.location}."
-        raise LookupError(f'the atlas has no structure "{text}". {remedy}')
+        return None
+
+    def _advice(self, text: str, side: str = "", others: Sequence[str] = ()) -> str:
+        names = [f'"{name}"' for name in others]
+        near = " or ".join(names + [f'"{s.acronym}{side}" ({s.name})' for s in self._near(text)])
+        return f"Did you mean {near}?" if near else f"Give an acronym, name or id from {self.location}."
 
     def _near(self, text: str) -> list[Structure]:
         plain = _plain(text)

@@ -52,8 +52,8 @@ class Weights(Section):
 
 class Profile(Section):
     through: list[str] = []  # noqa: RUF012
-    """Names of `regions` that its streamlines must all meet. With two or more, the profile runs from the
-    first to the last. Default: all streamlines."""
+    """Names of `regions`, or of structures as in `MOp left`, that its streamlines must all meet. With two or
+    more, the profile runs from the first to the last. Default: all streamlines."""
     maps: list[str] = Field(default=["fa"], min_length=1)
     """The maps to sample."""
     points: int = Field(default=100, ge=2, le=1000)

@@ -62,7 +62,7 @@ class Conditions(FileKeys):
     hemisphere: Literal["left", "right"] | None = None
     """Keep this side of the brain, as the job's `atlas` gives it."""
     name: str | None = None
-    """One of the job's `regions`."""
+    """One of the job's `regions`, or else a structure, as in `CP left`."""
     box: BoxSpec | None = None
     """A box."""
     sphere: Sphere | None = None

@@ -15,6 +15,7 @@ from fbdist.figures.page import Keys, Ramp
 from fbdist.figures.render import Doubles, Surface, Tubes
 from fbdist.figures.slices import SliceView
 from fbdist.job.section import suggestion
+from fbdist.reference.atlas.stored import through_region
 from fbdist.scenes.request import Request
 from fbdist.scenes.sources import Sources, nearest_values
 from fbdist.stages.analysis.selection import Selection
@@ -38,10 +39,9 @@ def _chosen(
     near = [store.firsts[batch] + ranks for batch, ranks in store.near(low, high, _MOST_BATCHES)]
     selection = Selection(store, np.concatenate([np.zeros(0, np.int64), *near]))
     for region in request.regions:
-        if (met := values.get("regions")) is None or region not in met.names:
-            remedy = suggestion(region, list(met.names)) if met else "Add it to the job, and run again."
-            raise InputError(f'{name}: have no region "{region}". {remedy}')
-        selection = selection.where(met, region, lambda flags: flags > 0)
+        if transform:
+            raise InputError(f"region: cannot choose among {name}, which lie in another image. Leave it out.")
+        selection = through_region(selection, values.get("regions"), region)
     selection = selection.sample(request.count, 0)
     return selection, columns_of(selection, values.values())
 

@@ -143,6 +143,9 @@ class Anatomy(Protocol):
 
     def region(self, spec: Conditions, key: str) -> Region: ...
 
+    def named(self, name: str, key: str) -> Region:
+        """A structure, a side, or both, as in "CP left"."""
+
     def nodes(self, spec: Connectome, key: str) -> Nodes: ...
 
 

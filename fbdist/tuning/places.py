@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from fbdist.engine.reuse import Holdings
 from fbdist.errors import InputError
 from fbdist.geometry.box import Box, Triple, three
 from fbdist.geometry.grid import Grid
@@ -13,6 +14,9 @@ from fbdist.job.regions import RegionSpec
 from fbdist.job.section import suggestion
 from fbdist.job.units import Length, parse_length
 from fbdist.pipeline import JobPlan, begin
+from fbdist.reference.atlas.codes import StoreStructures
+from fbdist.reference.atlas.regions import region_named, region_of
+from fbdist.reference.atlas.stored import StoredAnatomy
 from fbdist.stages.regions.files import plan_labels
 
 #: The most of a region's file that is searched.
@@ -43,6 +47,8 @@ def given_point(grid: Grid, lengths: list[Length]) -> Triple:
 
 def region_middle(plan: JobPlan, name: str) -> Triple:
     regions = plan.job.regions
+    if name not in regions and plan.job.atlas:
+        return _within_structure(plan, name, None)
     if name not in regions:
         remedy = suggestion(name, list(regions)) if regions else "Define it under regions, or use --at."
         raise InputError(f'--region: the job has no region "{name}". {remedy}')
@@ -54,7 +60,30 @@ def region_middle(plan: JobPlan, name: str) -> Triple:
         return _at_index(grid, three((a + b) // 2 for a, b in zip(box.start, box.stop, strict=True)))
     if spec.path and (found := _within_file(plan, spec, f"regions.{name}.path")):
         return found
+    if spec.structure or spec.hemisphere:
+        return _within_structure(plan, name, spec)
     raise InputError(f'--region: cannot tell where "{name}" lies without a run. Give a point with --at.')
+
+
+def _within_structure(plan: JobPlan, name: str, spec: RegionSpec | None) -> Triple:
+    """By the registration that a run of the job has left."""
+    anatomy = Holdings.of(plan).is_complete(StoreStructures.name) and StoredAnatomy.of(plan.folder)
+    if not anatomy:
+        raise InputError(
+            f'--region: cannot tell where "{name}" lies until the atlas is registered. Run the job, or give '
+            "a point with --at."
+        )
+    tree, codes = anatomy.tree, anatomy.codes
+    try:
+        if spec:
+            region = region_of(tree, codes, [tree.find(s).id for s in spec.structure or []], spec.hemisphere)
+        else:
+            region = region_named(tree, codes, name, list(plan.job.regions))
+    except LookupError as error:
+        raise InputError(f"--region: {error}") from None
+    if (found := anatomy.deepest_um(region)) is None:
+        raise InputError(f'--region: the scan has no voxel of "{name}". Give a structure that it holds.')
+    return found
 
 
 def _within_file(plan: JobPlan, spec: RegionSpec, key: str) -> Triple | None:

@@ -143,7 +143,7 @@ def test_past_a_formats_limit_an_export_switches_or_says_so(tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["a.tck", "--region", "rin"], 'no region "rin". Did you mean "rim"?'),
+        (["a.tck", "--region", "rin"], 'no region "rin". Did you mean "rim"? It has no atlas'),
         (["a.tck", "--mask", "labels.zarr", "--label", 8], "labels.zarr: has no label 8"),
         (["a.tck", "--cluster", 9999], "there is no cluster 9999"),
         (["a.tck", "--box", "x=1:5"], "--box: 1 has no unit"),

@@ -27,6 +27,8 @@ from fbdist.storage.tally import Tally
 from fbdist.storage.volume import Volume
 
 SIDES = ("left", "right")
+#: What a result keeps to look structures up by, beside the codes and the transform.
+NOTE = "anatomy"
 #: Halves that differ by more are not taken for the hemispheres.
 _MOST_IMBALANCE = 0.04
 _LEAST_DIVISION = 0.005
@@ -138,6 +140,10 @@ class CodesInScan:
         codes *= sample(self.held.grid, self.held.read, self.held.dtype, self.grid, box, True)
         return codes * (codes % 2 == SIDES.index(self.side)) if self.side else codes
 
+    def at(self, grid: Grid) -> "CodesInScan":
+        """With the voxels of another grid as its cells."""
+        return replace(self, grid=grid)
+
     def on(self, grid: Grid, box: Box, table: NDArray[Any] | None = None) -> NDArray[Any]:
         """The codes on any grid of the scan, or their entries in a table."""
         if table is None:
@@ -170,17 +176,23 @@ class Coverage(BlockStage):
 class StoreStructures(BlockStage):
     """The labels and sides on the scan, at the atlas's resolution, to look at and to export."""
 
-    name, task_bytes = "atlas_labels", LOOKUP_BYTES + 24 * 128**3
+    name, task_bytes, version = "atlas_labels", LOOKUP_BYTES + 24 * 128**3, 2
 
     def __init__(self, draft: Draft, tree: Tree, source: CodesInScan) -> None:
         grid = draft.grid.coarsened(draft.grid.whole_voxels(source.codes.grid.vox_um))
         self.source, self.ids = source, by_code([structure.id for structure in tree.structures], np.uint32)
         self.structures = draft.folder.layer("structures", grid, Encoding("uint32", kind="label"))
         self.hemispheres = draft.folder.layer("hemispheres", grid, Encoding("uint8", kind="label"))
-        self.reads, self.writes = source.reads, [self.structures, self.hemispheres]
+        self.tree, self.note = tree, draft.folder.note(NOTE)
+        self.reads, self.writes = source.reads, [self.structures, self.hemispheres, self.note]
         self.tiling, self.settings = cubes_of(grid), source.settings
 
     def process_block(self, box: Box) -> None:
-        codes = replace(self.source, grid=self.structures.grid).read(box)
+        codes = self.source.at(self.structures.grid).read(box)
         self.structures.write(box, self.ids[codes])
         self.hemispheres.write(box, ((1 + codes % 2) * (codes > 0)).astype(np.uint8))
+
+    def finish(self, tally: Tally) -> None:
+        cells, side = self.source.grid.to_json(), self.source.side
+        self.note.write({"structures": self.tree.structures, "cells": cells, "side": side})
+        super().finish(tally)

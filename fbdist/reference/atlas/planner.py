@@ -1,6 +1,6 @@
 """The stages of an atlas."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -102,8 +102,10 @@ def _image(draft: Draft, job: Atlas) -> Volume:
     try:
         return draft.background
     except StopIteration:
-        message = "is needed, as the mask names a structure and this method has no image before it. Add one."
-        raise draft.error("atlas.image", message) from None
+        why = "the mask names a structure and this method has no image before it"
+        if draft.unstored:
+            why = "this job stores no map to register on"
+        raise draft.error("atlas.image", f"is needed, as {why}. Add one.") from None
 
 
 def _check_size(draft: Draft, scan: Grid, template: Grid) -> None:
@@ -125,7 +127,7 @@ class DrawOutlines(Stage):
     name = "atlas_outlines"
 
     def __init__(self, draft: Draft, tree: Tree, scan: Layer, codes: CodesInScan) -> None:
-        self.tree, self.scan, self.codes = tree, scan, replace(codes, grid=scan.grid)
+        self.tree, self.scan, self.codes = tree, scan, codes.at(scan.grid)
         self.figure = draft.folder / "figures/atlas_registration.png"
         self.reads, self.writes, self.settings = [scan, *codes.reads], [self.figure], codes.side
         self.task_bytes = LIBRARY_BYTES + LOOKUP_BYTES + 40 * scan.grid.box.size
@@ -146,6 +148,11 @@ def plan_atlas(
 ) -> Tractograms:
     atlas = plan_anatomy(draft)
     tree, codes = atlas.tree, atlas.codes
+    if draft.in_plane:
+        draft.warnings.append(
+            "Directions lie in the plane of the sections, so the axes in tables/structures.csv show only "
+            "that part of each structure's fibres. Compare them between brains that were cut alike."
+        )
     draft.add(DrawOutlines(draft, tree, atlas.scan, codes))
     stored = draft.add(StoreStructures(draft, tree, codes))
     coverage = draft.add(Coverage(draft, tree, codes))

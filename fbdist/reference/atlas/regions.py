@@ -42,6 +42,23 @@ class ByStructure:
         return self.codes.on(grid, box, self.table)
 
 
+def _on_side(tree: Tree, side: str | None) -> NDArray[np.bool_]:
+    codes = np.arange(code_count(tree))
+    return codes % 2 == SIDES.index(side) if side else codes >= 0
+
+
+def region_of(tree: Tree, codes: CodesInScan, ids: list[int], side: str | None) -> ByStructure:
+    """Some structures with their descendants, or else the whole brain."""
+    inside = by_code([not ids or any(id in s.path for id in ids) for s in tree.structures], bool)
+    return ByStructure(codes, inside & _on_side(tree, side) & _on_side(tree, codes.side), [ids, side])
+
+
+def region_named(tree: Tree, codes: CodesInScan, name: str, others: Sequence[str]) -> ByStructure:
+    """See `Tree.find_with_side`."""
+    structure, side = tree.find_with_side(name, others)
+    return region_of(tree, codes, [structure.id] if structure else [], side)
+
+
 class ListNodes(Stage):
     """Those that have voxels in the atlas, so that every animal's matrix has the same rows."""
 
@@ -86,14 +103,14 @@ class NamedAnatomy:
         except LookupError as error:
             raise self.draft.error(f"{key}.structure", str(error)) from None
 
-    def _on_side(self, side: str | None) -> NDArray[np.bool_]:
-        codes = np.arange(code_count(self.tree))
-        return codes % 2 == SIDES.index(side) if side else codes >= 0
-
     def region(self, spec: Conditions, key: str) -> Region:
-        ids = self._chosen(spec, key)
-        inside = by_code([not ids or any(id in s.path for id in ids) for s in self.tree.structures], bool)
-        return ByStructure(self.codes, inside & self._on_side(spec.hemisphere), [ids, spec.hemisphere])
+        return region_of(self.tree, self.codes, self._chosen(spec, key), spec.hemisphere)
+
+    def named(self, name: str, key: str) -> Region:
+        try:
+            return region_named(self.tree, self.codes, name, list(self.draft.job.regions))
+        except LookupError as error:
+            raise self.draft.error(key, str(error)) from None
 
     def nodes(self, spec: Connectome, key: str) -> Nodes:
         ids = self._chosen(spec, key)
@@ -103,7 +120,8 @@ class NamedAnatomy:
             levels = [n for n, id in enumerate(structure.path) if id in ids] if ids else [0]
             return structure.path[: max(levels[-1], spec.depth or 0) + 1][-1] if levels else 0
 
-        table = by_code(list(map(node_of, self.tree.structures)), np.int64) * self._on_side(spec.hemisphere)
+        table = by_code(list(map(node_of, self.tree.structures)), np.int64)
+        table *= _on_side(self.tree, spec.hemisphere)
         table[::2] *= -1
         labels = ByStructure(self.codes, table, [ids, spec.hemisphere, spec.depth])
         names = {label: f"{s.acronym} {side}" for label, s, side in _nodes_of(self.tree)}

@@ -69,7 +69,7 @@ def _through(
             seen[part] |= found.any(others)
     if not occupied[0].any():
         lack = "is empty: all its voxels are 0" if label is None else f"has no label {label}"
-        hint = " A structure with parts has none of its own: name it under regions." * (label is not None)
+        hint = " A structure with parts has none of its own: give it as a region." * (label is not None)
         raise InputError(f"{name}: {lack}. Give a region that holds voxels.{hint}")
     ends = (np.flatnonzero(seen)[[0, -1]] + [-1, 1] for seen in occupied[::-1])
     to_stored = np.linalg.inv(stored.affine_mm) @ grid.affine_mm

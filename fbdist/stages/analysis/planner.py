@@ -19,7 +19,7 @@ from fbdist.stages.export.files import ExportStreamlines, Tractograms
 from fbdist.stages.fod import Fods
 from fbdist.stages.orientation.directions import Directions
 from fbdist.stages.regions.files import plan_labels
-from fbdist.stages.regions.planner import plan_region
+from fbdist.stages.regions.planner import plan_named, plan_region
 from fbdist.stages.sources import Nodes, Region
 from fbdist.storage.layer import Layer
 from fbdist.storage.streamlines import StreamlineStore
@@ -50,13 +50,6 @@ def plan_analysis(
 
 
 def _check(draft: Draft, asked: Analysis) -> None:
-    for name, profile in asked.profiles.items():
-        for region in profile.through:
-            if region not in (named := list(draft.job.regions)):
-                remedy = suggestion(region, named) if named else "Define it under regions."
-                raise draft.error(
-                    f"analysis.profiles.{name}.through", f'there is no region "{region}". {remedy}'
-                )
     for key in ("peaks", "weights"):
         if getattr(asked, key) and not (draft.job.fod and draft.job.fod.lmax):
             raise draft.error(f"analysis.{key}", "needs FODs. Add a fod section, with an lmax of 2 or more.")
@@ -72,6 +65,11 @@ def _plan_bundles(
 ) -> tuple[Tractograms, list[Measured]]:
     tractograms: Tractograms = {store: []}
     measured: list[Measured] = []
+    regions = regions | {
+        region: plan_named(draft, region, f"analysis.profiles.{name}.through")
+        for name, profile in asked.profiles.items()
+        for region in profile.through
+    }
     weights = plan_weights(draft, asked.weights, fods.fod, store) if asked.weights and fods else None
     tractograms[store] += [weights] if weights else []
     if asked.track_density:

@@ -44,6 +44,16 @@ def plan_region(draft: Draft, spec: Conditions, key: str, within: tuple[str, ...
     return draft.once(("region", key), plan)
 
 
+def plan_named(draft: Draft, name: str, key: str, within: tuple[str, ...] = ()) -> Region:
+    """One of the job's regions, or else a structure of its atlas."""
+    if name in (named := draft.job.regions):
+        return plan_region(draft, named[name], f"regions.{name}", within)
+    if draft.job.atlas:
+        return draft.anatomy(key).named(name, key)
+    remedy = suggestion(name, list(named)) if named else "Define it under regions."
+    raise draft.error(key, f'there is no region "{name}". {remedy}')
+
+
 def intensity_bounds(spec: Conditions) -> dict[str, float | str]:
     return {
         key: given for key in ("min_intensity", "max_intensity") if (given := getattr(spec, key)) is not None
@@ -73,11 +83,7 @@ def region_parts(draft: Draft, spec: Conditions, key: str, within: tuple[str, ..
         named_by = "structure" if spec.structure else "hemisphere"
         parts[named_by] = draft.anatomy(f"{key}.{named_by}").region(spec, key)
     if spec.name is not None:
-        named = draft.job.regions
-        if spec.name not in named:
-            remedy = suggestion(spec.name, list(named)) if named else "Define it under regions."
-            raise draft.error(f"{key}.name", f'there is no region "{spec.name}". {remedy}')
-        parts["name"] = plan_region(draft, named[spec.name], f"regions.{spec.name}", within)
+        parts["name"] = plan_named(draft, spec.name, f"{key}.name", within)
     if spec.union:
         members = [plan_region(draft, one, f"{key}.union.{n}", within) for n, one in enumerate(spec.union)]
         parts["union"] = Combined(some=members)

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from unittest import mock
 
 import nibabel
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import ndimage
 from support import angles, cli
 from support.atlas import (
     ATLAS_SHAPE,
+    BACK,
     BODY,
     FIBRES,
     FRONT,
@@ -29,6 +31,12 @@ from support.atlas import (
 from support.run import quick_run
 
 import fbdist
+from fbdist.files.location import Location
+from fbdist.job.load import load_job
+from fbdist.pipeline import make_plan
+from fbdist.reference.atlas.table import StructureTable
+from fbdist.storage.transform import StoredTransform
+from fbdist.tuning.places import region_middle
 
 SHAPE, LETTERS = (52, 64, 88), "ilp"
 MIDDLE = (np.array(ATLAS_SHAPE) - 1) / 2 * 0.2
@@ -51,7 +59,10 @@ def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("named")
     write_atlas(folder / "toy")
     (folder / "brainreg").mkdir()
-    fields = in_atlas_mm(bent(points_of((44, 26, 32), 0.2, "asr"))).astype(np.float32)
+    # Along the scan's z, brainreg reduces with SciPy's zoom.
+    points = points_of((44, 26, 32), 0.2, "asr")
+    points[..., 2] = ndimage.zoom(points_of(SHAPE, 0.1, LETTERS)[::-1, 0, :1, 2], (0.5, 1), order=1)
+    fields = in_atlas_mm(bent(points)).astype(np.float32)
     for axis in range(3):
         tifffile.imwrite(folder / f"brainreg/deformation_field_{axis}.tiff", fields[..., axis])
     (folder / "brainreg/brainreg.json").write_text(json.dumps({"orientation": LETTERS}))
@@ -67,12 +78,22 @@ def given(folder, **keys):
 
 SECTIONS = {
     "mask": {"structure": "root", "minus": {"structure": "Occipital cortex", "hemisphere": "left"}},
-    "regions": {"tract": {"structure": "cc"}, "nucleus": {"structure": NUCLEUS, "hemisphere": "right"}},
+    "regions": {
+        "tract": {"structure": "cc"},
+        "nucleus": {"structure": NUCLEUS, "hemisphere": "right"},
+        "bark": {"structure": "CTX"},
+    },
     "tracking": {
         "seeds": {"count": 300, "mask": {"structure": "CP", "hemisphere": "right"}},
         "max_angle": 20,
     },
-    "analysis": {"connectivity": {"depth": 1}},
+    "analysis": {
+        "connectivity": {"depth": 1},
+        "profiles": {
+            "a": {"through": ["CP right", "CTX"], "clip": True},
+            "b": {"through": ["nucleus", "bark"], "clip": True},
+        },
+    },
 }
 
 
@@ -94,8 +115,9 @@ def test_a_structure_has_its_descendants_and_sides(out):
     regions = {row["region"]: int(row["voxels"]) for row in rows_of(out / "tables/regions.csv")}
     assert regions["tract"] == pytest.approx(np.isin(labels, [GENU, BODY]).sum(), rel=0.01)
     assert regions["nucleus"] == pytest.approx(((labels == NUCLEUS) & right).sum(), rel=0.02)
-    assert [int(table[key]["voxels"]) for key in (("cc", "both"), ("CP", "right"))] == list(regions.values())[
-        1:
+    assert [int(table[key]["voxels"]) for key in (("cc", "both"), ("CP", "right"))] == [
+        regions["tract"],
+        regions["nucleus"],
     ]
     assert float(table["FC", "left"]["volume_mm3"]) == pytest.approx(
         ((labels == FRONT) & ~right).sum() / 1e3, 0.02
@@ -104,6 +126,12 @@ def test_a_structure_has_its_descendants_and_sides(out):
     assert table["gone", "both"]["name"].startswith("'=") and table["gone", "both"]["odi"] == ""
     assert float(table["OC", "left"]["fibre_density"]) == 0 < float(table["OC", "right"]["fibre_density"])
     assert float(table["cc", "both"]["coverage"]) == 1
+
+
+def test_brainregs_fields_are_placed_as_it_reduced_the_scan(out):
+    transform, index = StoredTransform(Location.parse(out / "atlas/transform.npz")).value, np.indices(SHAPE)
+    found = transform.to_reference(100.0 * np.moveaxis(index[::-1], 0, -1))[..., ::-1] / 1000
+    assert np.quantile(np.abs(found - in_atlas_mm(POINTS))[labels_at(POINTS) > 0], 0.99) < 0.003
 
 
 def test_axes_are_anatomical_and_the_sides_are_pooled_as_mirror_images(out):
@@ -123,10 +151,19 @@ def test_means_are_those_of_the_maps(out):
         assert mean == pytest.approx(result.maps[name][...][inside].mean(), abs=0.003)
 
 
-def test_the_cut_does_not_show(folder, out):
-    quick_run(atlas_job(folder, POINTS, given(folder), **SECTIONS, name="cut", execution={"block": 37}))
-    for name in ("structures", "connectivity", "atlas_registration"):
-        assert (folder / f"cut/tables/{name}.csv").read_bytes() == (out / f"tables/{name}.csv").read_bytes()
+def test_neither_the_cut_nor_s3_nor_an_interruption_shows(folder, out, memory_s3):
+    job, remote = folder / "out.yaml", Location.parse("s3://brains/out")
+    with (
+        mock.patch.object(StructureTable, "finish", side_effect=KeyboardInterrupt),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        quick_run(job, remote.url, execution__block=37)
+    result = quick_run(job, remote.url, execution__block=37)
+    assert result.summary["stages"]["atlas_registration"]["computed"] == 0
+    for file in (*out.glob("tables/*"), *out.glob("exports/*")):
+        assert (remote / str(file.relative_to(out))).read_bytes() == file.read_bytes(), file.name
+    chosen = (each.streamlines.through_region("FC").indices for each in (result, fbdist.open_result(out)))
+    assert np.array_equal(*chosen)
 
 
 def test_the_connectome_has_names_at_its_depth(out):
@@ -136,6 +173,75 @@ def test_the_connectome_has_names_at_its_depth(out):
     ]
     counts = {name: sum(map(int, row.values())) for name, row in matrix.items()}
     assert sum(counts[name] for name in counts if "right" in name) > 4 * counts["CTX left"] + 200
+
+
+def meeting(result, inside):
+    """The streamlines with a point in some voxels, and those with one in or beside them."""
+    voxels = [tuple(np.rint(line[:, ::-1] / 100).astype(int).T) for line in result.streamlines]
+    return (
+        {n for n, at in enumerate(voxels) if each[at].any()}
+        for each in (ndimage.minimum_filter(inside, 3), ndimage.maximum_filter(inside, 3))
+    )
+
+
+def test_streamlines_are_chosen_by_structure_without_the_scan_or_the_atlas(folder, out, tmp_path):
+    shutil.copytree(out, tmp_path / "moved")
+    (tmp_path / "moved/job.yaml").unlink()
+    (labels, right), result = true_labels(), fbdist.open_result(tmp_path / "moved")
+    lines = result.streamlines
+    for name, inside in (("CTX", np.isin(labels, [FRONT, BACK])), ("Frontal cortex right", labels == FRONT)):
+        sure, near = meeting(result, inside & (right | (name == "CTX")))
+        assert set() < sure <= set(lines.through_region(name).indices) <= near < set(range(len(lines)))
+    for name in ("CTX", "cerebral cortex", 10):
+        assert np.array_equal(lines.through_region(name).indices, lines.through_region("bark").indices)
+    assert len(lines.through_region("right")) == len(lines) > 20 * len(lines.through_region("CP left"))
+    assert cli("export", out, tmp_path / "a.tck", "--region", "CTX right", "--region", "FC").status == 0
+    both = lines.through_region("CTX right").through_region("FC")
+    assert len(nibabel.streamlines.load(tmp_path / "a.tck").streamlines) == len(both) > 0
+
+
+@pytest.mark.parametrize(
+    ("name", "said"),
+    [
+        ("cp left", 'no region or structure "cp left". Did you mean "CP left" (Caudoputamen)?'),
+        ("trakt", 'Did you mean "tract"'),
+        ("99", "tables/structures.csv"),
+        ("gone", 'the scan has no voxel of "gone"'),
+    ],
+)
+def test_every_command_answers_a_wrong_name_alike(folder, out, tmp_path, name, said):
+    for command in (
+        ["export", out, tmp_path / "a.tck"],
+        ["figure", out, tmp_path / "a.png", "--view", "3d"],
+        ["preview", folder / "out.yaml"],
+    ):
+        outcome = cli(*command, "--region", name)
+        assert outcome.status == 2 and said in outcome.err
+
+
+def test_a_preview_looks_inside_a_structure_once_the_atlas_is_registered(folder, out, tmp_path):
+    labels, right = true_labels()
+    for name, label, side in (("corpus callosum, body left", BODY, False), ("nucleus", NUCLEUS, True)):
+        at = tuple(round(um / 100) for um in region_middle(make_plan(load_job(folder / "out.yaml")), name))
+        assert (labels[at], right[at]) == (label, side)
+    outcome = cli("preview", folder / "out.yaml", "--region", "CP", "--set", f"output={tmp_path / 'new'}")
+    assert "until the atlas is registered" in outcome.err
+
+
+def test_a_profile_runs_from_a_structure(out):
+    rows = rows_of(out / "tables/profiles.csv")
+    assert labels_at(POINTS[tuple(round(float(rows[0][f"{axis}_um"]) / 100) for axis in "zyx")]) == NUCLEUS
+    assert [row | {"bundle": "b"} for row in rows[:100]] == rows[100:]
+
+
+def test_a_cohort_is_narrowed_to_a_structure_and_side(out, tmp_path):
+    for n in range(4):
+        shutil.copytree(out, tmp_path / str(n))
+    (tmp_path / "animals.csv").write_text("result,group\n0,a\n1,a\n2,b\n3,b\n")
+    fbdist.cohort(tmp_path / "animals.csv", tmp_path / "cohort", only=["caudoputamen left", "tract"])
+    found = {(row["name"], row["hemisphere"]) for row in rows_of(tmp_path / "cohort/measures.csv")}
+    assert found == {("CP", "left"), ("tract", "")}
+    assert 'Did you mean "cc"' in cli("cohort", tmp_path / "animals.csv", "--only", "callosum").err
 
 
 def test_exports_lie_in_the_atlas_and_are_reoriented(out):
@@ -221,6 +327,7 @@ def test_an_atlas_is_found_in_the_cache_by_name(folder, tmp_path, monkeypatch):
             'mask.structure: the atlas has no structure "callosum". Did you mean "cc"',
         ),
         ({"regions": {"a": {"structure": "cp"}}}, 'Did you mean "CP" (Caudoputamen)'),
+        ({"mask": {"name": "cx left"}}, 'mask.name: there is no region or structure "cx left". Did you'),
         ({"orientation": {"ignore": {"structure": 99}}}, "orientation.ignore.structure: the atlas has no"),
         ({"mask": {"structure": ["cc", "gone"]}}, 'the scan has no voxel of "gone"'),
         ({"mask": {"hemisphere": "left"}, "atlas": None}, "mask.hemisphere: needs an atlas"),

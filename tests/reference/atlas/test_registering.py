@@ -1,11 +1,24 @@
 import json
+from unittest import mock
 
 import numpy as np
 import pytest
 import tifffile
 from scipy.spatial.transform import Rotation
-from support import sample, texture, write_job
-from support.atlas import NUCLEUS, atlas_job, dice, labels_at, points_of, rows_of, structures_of, write_atlas
+from support import angles, sample, texture, write_job
+from support.atlas import (
+    FIBRES,
+    NUCLEUS,
+    atlas_job,
+    dice,
+    image_at,
+    labels_at,
+    points_of,
+    rows_of,
+    structures_of,
+    write_atlas,
+)
+from support.psoct import DN, measure, view
 from support.run import quick_run
 
 import fbdist
@@ -39,6 +52,42 @@ def test_what_is_no_brain_is_called_a_poor_fit(tmp_path):
     atlas = {"path": str(write_atlas(tmp_path / "toy")), "registration": "affine"}
     quick_run(write_job(tmp_path, ball * (200 + texture(shape)), "200 um", atlas=atlas, pyramids=False))
     assert "registration to the atlas is poor" in warnings_of(tmp_path / "out")
+
+
+# Checking the sections against each other would take longer than all else.
+@mock.patch("fbdist.stages.sections.directions.plan_alignment", new=lambda *_: None)
+def test_ps_oct_is_registered_on_its_birefringence(tmp_path):
+    points = points_of((26, 32, 44), 0.2, "ilp")
+    fibres = FIBRES * np.where(points[..., :1] < 0, [-1, 1, 1], 1)
+    axes, strength = fibres[..., [1, 0, 2]], DN * image_at(points, [0.5, 1, 0.3, 0.7])
+    job = write_job(
+        tmp_path,
+        None,
+        "200 um",
+        input={"views": [view(tmp_path, t, measure(axes, t, dn=strength, noise=0.005)) for t in (0, 15)]},
+        orientation={"method": "psoct", "registration": "none"},
+        mask={"min_birefringence": DN / 8},
+        atlas={"path": str(write_atlas(tmp_path / "toy")), "orientation": "ilp", "registration": "affine"}
+        | {"carry": True, "cell": "400 um", "maps": ["birefringence"]},
+        regions={"nucleus": {"structure": "CP", "hemisphere": "left"}},
+        tracking={"seeds": {"count": 50, "mask": {"name": "nucleus"}}},
+        analysis={"connectivity": {"depth": 1}},
+        pyramids=False,
+    )
+    result, table = quick_run(job), structures_of(tmp_path / "out")
+    assert dice(result.maps["structures"][...] == NUCLEUS, labels_at(points) == NUCLEUS) > 0.9
+    axis = [float(table["CP", "left"][f"axis_{name}"]) for name in ("right", "anterior", "superior")]
+    assert angles(axis, FIBRES * [-1, 1, 1]) < 3
+    assert len(result.streamlines.through_region("CP left")) == len(result.streamlines) > 40
+    assert sum(int(row["CTX left"]) for row in rows_of(tmp_path / "out/tables/connectivity.csv")) > 20
+    carried, cells = result.maps["birefringence_in_atlas"][...], points_of((24, 14, 18), 0.4, "asr")
+    assert np.median(carried[labels_at(cells) == NUCLEUS]) == pytest.approx(0.3 * DN, rel=0.25)
+    for change, said in (
+        ({"mask__structure": "root"}, "atlas.image: is needed, as the mask names"),
+        ({"tracking__only": True}, "atlas.image: is needed, as this job stores no map"),
+    ):
+        with pytest.raises(fbdist.InputError, match=said):
+            quick_run(job, **change)
 
 
 def test_the_two_photon_brain_agrees_with_brainreg(tmp_path):
