@@ -5,6 +5,7 @@ import difflib
 import io
 import json
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -81,12 +82,15 @@ class Tree:
         if text.isdecimal() or not plain:
             return []
 
+        parts = Counter(id for structure in self.structures for id in structure.path)
+
         def likeness(structure: Structure) -> float:
             names = _plain(structure.acronym), _plain(structure.name)
             ratio = max(difflib.SequenceMatcher(None, plain, name).ratio() for name in names)
             # A word of the name, or the stem of one: "callosum", "hippocampus".
             is_part = len(plain) > 4 and plain[: max(5, len(plain) - 2)] in names[1]
-            return max(ratio, 0.75 + ratio / 10 - structure.depth / 200) if is_part else ratio
+            # Of those, a large division is more likely meant than a small part.
+            return max(ratio, 0.75 + ratio / 10 + min(parts[structure.id], 10) / 200) if is_part else ratio
 
         ranked = sorted(((likeness(s), s) for s in self.structures), key=lambda pair: -pair[0])[:3]
         return [s for score, s in ranked if score >= max(0.6, ranked[0][0] - 0.08)]
