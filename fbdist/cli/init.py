@@ -66,8 +66,11 @@ def init(
         typer.Option(help="What lies around the tissue. Default: as the samples look."),
     ] = None,
     method: Annotated[
-        Literal["psoct", "field"] | None,
-        typer.Option(help="INPUT holds PS-OCT views, or ready orientation maps, in place of a scan."),
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="INPUT holds maps in place of a scan: psoct views, or a ready field.",
+        ),
     ] = None,
     schema: Annotated[
         bool,
@@ -79,7 +82,8 @@ def init(
     """Look at a scan, and write a job for it that runs as it is."""
     from fbdist.files.location import Location
     from fbdist.formats.tile_list import tiles_of
-    from fbdist.modalities.table import modality_named
+    from fbdist.job.tiles import MOST_TILES
+    from fbdist.modalities.table import MODALITIES, modality_named
     from fbdist.tuning import map_starter, starter
     from fbdist.tuning.account import account, cautions
     from fbdist.tuning.survey import Hints, intensity_range, survey
@@ -96,6 +100,8 @@ def init(
         )
     if method and (hints != Hints() or (protocol and method != method_of(protocol))):
         raise InputError("--method: cannot go with --kind, --fibres, --background or another's --preset.")
+    if method and method not in (known := [n for n in MODALITIES if modality_named(n).first_job]):
+        raise InputError(f"--method: {method} takes no maps. Give {' or '.join(known)}, or leave it out.")
     chosen = {"dataset": dataset, "channel": channel, "time": time, "axes": axes and axes.lower()}
     modality = modality_named(name := method or method_of(protocol))
     if modality.first_job:
@@ -117,7 +123,7 @@ def init(
     def opened(tile: tuple[Location, dict[str, Any]]) -> "Scan":
         return modality.open(tile[0], **chosen | tile[1])
 
-    tiles = tiles_of(given, channel)
+    tiles = tiles_of(given, MOST_TILES, channel, time)
     scan = opened(tiles[0] if tiles else (given, {}))
     looked_at = TileSample(scan, tiles, opened) if tiles else scan
     if not tiles:

@@ -97,14 +97,14 @@ def _step(plan: Plan, stage: Stage, held: Holdings, start: Holdings | None) -> S
         unsure = [need for need in stage_names_of_notes(plan, stage) if not held.is_complete(need)]
         proviso = f", if {listed(unsure)} comes out as before" if unsure else ""
         return Step(name, "narrow", f"the new mask is applied to the stored directions{proviso}", seconds)
-    return Step(name, "redo", _why(old, wanted, stage), seconds) if old else Step(name, "compute")
+    return Step(name, "redo", _why(old, wanted), seconds) if old else Step(name, "compute")
 
 
 def stage_names_of_notes(plan: Plan, stage: Stage) -> list[str]:
     return [each.name for each in plan.stages if any(note in each.writes for note in stage.decisive_notes)]
 
 
-def _why(old: Record, new: Record, stage: Stage) -> str:
+def _why(old: Record, new: Record) -> str:
     if old.fingerprint == new.fingerprint:
         return "an output has been deleted"
     if not old.fingerprint:

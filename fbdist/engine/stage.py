@@ -60,6 +60,8 @@ class Stage(Reopens, ABC):
     task_bytes = 0
     #: Whether its findings stand at the top of the report.
     gives_verdict = False
+    #: Whether it looks at a few samples, however large the scan.
+    only_samples = False
     #: That all its tasks work through, for showing a rate.
     voxels: int | None = None
     #: What the plan requests. It keeps down the number of stored objects.

@@ -36,6 +36,10 @@ class Together(Stage):
     def layout(self) -> Any:
         return [part.layout for part in self.parts]
 
+    @property
+    def share(self) -> float:
+        return self.parts[0].share
+
     def first_states(self) -> NDArray[np.uint8]:
         return np.concatenate([part.first_states() for part in self.parts])
 

@@ -13,7 +13,7 @@ from fbdist.files.overlap import side_by_side
 from fbdist.geometry.box import Box, three
 from fbdist.geometry.extents import covering
 from fbdist.geometry.grid import Grid
-from fbdist.geometry.tiling import Tiling
+from fbdist.geometry.samples import random_boxes
 from fbdist.storage.volume import Volume
 
 Point = NDArray[np.float64]
@@ -178,8 +178,6 @@ def find_focus(fibre: Pyramid | None, grid: Grid, window: Box | None = None) -> 
 
 
 def _fullest_probe(level: Volume, within: Box) -> Box:
-    tiling = Tiling(within.shape, (_CHUNK_DEPTH,) * 3)
-    picks = np.random.default_rng(0).choice(len(tiling), min(48, len(tiling)), replace=False)
     return max(
-        (tiling[int(n)].moved(within.start) for n in picks), key=lambda box: np.count_nonzero(level.read(box))
+        random_boxes(within, (_CHUNK_DEPTH,) * 3, 48), key=lambda box: np.count_nonzero(level.read(box))
     )

@@ -14,6 +14,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import TypeVar
 
+R = TypeVar("R")
 S = TypeVar("S")
 T = TypeVar("T")
 _READS_AHEAD = 16
@@ -73,25 +74,21 @@ def side_by_side(function: Callable[[S], T], items: Iterable[S], at_once: int = 
     return results
 
 
-def in_batches(function: Callable[[S], T], items: Sequence[S], at_once: int) -> Iterator[T]:
-    """`side_by_side`, holding the results of one batch at a time."""
-    for first in range(0, len(items), at_once):
-        yield from side_by_side(function, items[first : first + at_once], at_once)
+def read_ahead(
+    start: Callable[[S], Callable[[], R]], finish: Callable[[S, R], T], items: Sequence[S], room: int
+) -> Iterator[T]:
+    """`finish` of each item and its data. `start` begins a read, and gives the function that ends it.
 
-
-def read_ahead(start: Callable[[S], Callable[[], T]], items: Sequence[S], room: int) -> Iterator[tuple[S, T]]:
-    """Each item and what was read for it. `start` begins a read, and gives the function that ends it.
-
-    The first reads begin at once, and no more are under way than there is `room` for.
+    The first reads begin at once. No more data are held or under way than there is `room` for.
     """
     ahead = max(1, min(room, _READS_AHEAD))
     reads = deque(map(start, items[:ahead]))
 
-    def each() -> Iterator[tuple[S, T]]:
+    def each() -> Iterator[T]:
         for position, item in enumerate(items, ahead):
-            value = reads.popleft()()
+            made = finish(item, reads.popleft()())
             reads.extend(map(start, items[position : position + 1]))
-            yield item, value
+            yield made
 
     return each()
 

@@ -42,11 +42,13 @@ class TileList(NamedTuple):
     chose_channel: bool = False
 
 
-def tiles_of(location: Location, channel: int | None) -> list[tuple[Location, dict[str, Any]]]:
+def tiles_of(
+    location: Location, most: int, channel: int | None, time: int | None
+) -> list[tuple[Location, dict[str, Any]]]:
     """If a file lists tiles: each with the options that open it, from their middle outwards."""
     if not _is_tile_list(location):
         return []
-    listed = read_tile_list(location, 10**6, channel)
+    listed = read_tile_list(location, most, channel, time)
     places = np.array([[float(t.offset.get(axis, "0").split()[0]) for axis in "zyx"] for t in listed.tiles])
     tiles = (listed.tiles[n] for n in np.linalg.norm(places - places.mean(0), axis=1).argsort(kind="stable"))
     chosen = dict.fromkeys(["channel"] * listed.chose_channel)

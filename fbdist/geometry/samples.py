@@ -3,6 +3,8 @@
 import itertools
 import math
 
+import numpy as np
+
 from fbdist.geometry.box import Box, Shape, three
 from fbdist.geometry.tiling import Tiling
 
@@ -41,3 +43,10 @@ def spread_boxes(shape: Shape, count: int, side: int) -> list[Box]:
     )
     chosen = {(int(z * sections) * rows + int(y * rows)) * columns + int(x * columns) for z, y, x in places}
     return [tiling[index] for index in sorted(chosen)]
+
+
+def random_boxes(within: Box, side: Shape, most: int) -> list[Box]:
+    """Blocks of a box, always the same ones, in no order."""
+    tiling = Tiling(within.shape, side)
+    picked = np.random.default_rng(0).choice(len(tiling), min(most, len(tiling)), replace=False)
+    return [tiling[n].moved(within.start) for n in picked.tolist()]

@@ -58,6 +58,11 @@ class OrientationSection(Section):
         """The regions that it holds, by their dotted key."""
         return {}
 
+    @property
+    def could_be_sparser(self) -> bool:
+        """Whether `stride: auto` is still to be had."""
+        return False
+
 
 #: A part of a path that is no name of a file unless there is such a file: one with a backslash or a variable.
 _SHELL = re.compile(r"[^/]*(\\|\$\{\w+\})[^/]*|(?<![^/])(\$[A-Za-z_]|%\w+%)[^/]*")

@@ -57,6 +57,10 @@ class StructureTensor(OrientationSection):
     takes_psf = True
 
     @property
+    def could_be_sparser(self) -> bool:
+        return self.stride != "auto"
+
+    @property
     def regions(self) -> dict[str, Any]:
         return {"orientation.ignore": self.ignore} if isinstance(self.ignore, RegionSpec) else {}
 

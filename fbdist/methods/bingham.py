@@ -21,9 +21,8 @@ _CELLS_AT_ONCE = 2048
 
 
 class Bingham(NamedTuple):
-    #: (..., 3): the mean axis, and the axis toward which the distribution spreads most.
+    #: (..., 3): the mean axis.
     axis: Doubles
-    spread_axis: Doubles
     #: The concentrations: κ and κ − β in Tariq et al.
     narrow: Doubles
     wide: Doubles
@@ -53,7 +52,7 @@ def fit_scatter(scatter: Doubles) -> Bingham:
         part = slice(start, start + _CELLS_AT_ONCE)
         found[:, part] = _concentrations(*variances[part].T)
     narrow, wide = found.reshape(2, *values.shape[:-1])
-    return Bingham(vectors[..., 2], vectors[..., 1], np.maximum(narrow, wide), wide)
+    return Bingham(vectors[..., 2], np.maximum(narrow, wide), wide)
 
 
 def scatter_of(fod: NDArray[Any]) -> Doubles:

@@ -45,11 +45,8 @@ def cell_means(images: NDArray[Any], cell: tuple[int, int]) -> NDArray[np.float3
 def spread_over(values: NDArray[Any], cell: Shape, box: Box) -> NDArray[Any]:
     """For each voxel of a box the value of its cell. `values` are of the cells that cover the box."""
     axes = [2, 1, 0]
-    if values.itemsize == 1 and cell[2] in (
-        2,
-        4,
-        8,
-    ):  # a product repeats a byte far faster than `take`
+    # A product repeats a byte far faster than `take`.
+    if values.itemsize == 1 and cell[2] in (2, 4, 8):
         words = values.view(np.uint8).astype(f"u{cell[2]}", order="C")
         words *= int.from_bytes(b"\1" * cell[2])
         first = box.start[axes.pop(0)] % cell[2]

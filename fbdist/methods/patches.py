@@ -35,7 +35,7 @@ class Patches(NamedTuple):
     planarity: Values
     #: The degrees by which the direction turns if the mean gradient is taken away: far where shading sets it.
     turn: Values
-    #: Of a volume: the cosine between the direction and z.
+    #: The cosine between the direction and z. Zero in a plane.
     steepness: Values
     #: Of a volume: the gradient's energy along z, over that along the axis where it is largest.
     depth: Values
@@ -99,10 +99,8 @@ def patches_of(
     patch = [int(np.clip(round(side / d), min(3, n), n)) for d, n in zip(sides, bins.shape, strict=True)]
 
     def sums(values: NDArray[Any]) -> Values:
-        for axis, (n, p) in enumerate(zip(values.shape, patch, strict=True)):
-            kept = values[(slice(None),) * axis + (slice(n // p * p),)]
-            values = kept.reshape(*values.shape[:axis], n // p, p, *values.shape[axis + 1 :]).sum(axis + 1)
-        return values.ravel().astype(np.float64)
+        kept = values[tuple(slice(n // p * p) for n, p in zip(values.shape, patch, strict=True))]
+        return cell_sums(kept, patch).ravel().astype(np.float64)
 
     count = sums(counts)
     tensors = np.zeros((len(count), len(axes), len(axes)))
@@ -120,6 +118,6 @@ def patches_of(
         1 - roots[:, 0] / roots[:, 1],
         1 - roots[:, -2] / roots[:, -1],
         np.degrees(np.arccos(np.minimum(cosines[kept], 1))),
-        np.abs(vectors[kept, 0, 0]),
+        np.abs(vectors[kept, 0, 0]) * (len(axes) == 3),
         tensors[kept, 0, 0] / roots[:, -1],
     )

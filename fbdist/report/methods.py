@@ -84,8 +84,6 @@ def _preparation(plan: JobPlan) -> Iterator[str]:
         )
         if sections.bridge:
             yield f"Gaps of up to {sections.bridge} sections were interpolated from either side."
-    elif getattr(plan.job.orientation, "align_sections", False):
-        yield "Each section was aligned rigidly to those before it."
 
 
 def _orientation(plan: JobPlan) -> Iterable[str]:

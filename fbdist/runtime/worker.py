@@ -18,8 +18,8 @@ class Worker:
     def __init__(self, environment: dict[str, str]) -> None:
         keep_freed_memory()
         os.environ.update(environment)
-        self._news, self._listening = queue.SimpleQueue[None](), contextlib.ExitStack()
-        self._listening.enter_context(compiling.noticed(lambda: self._news.put(None)))
+        self._compiling, self._listening = queue.SimpleQueue[None](), contextlib.ExitStack()
+        self._listening.enter_context(compiling.noticed(lambda: self._compiling.put(None)))
         self._number = -1
         self._work: Work | None = None
 
@@ -31,7 +31,7 @@ class Worker:
 
     def outlive(self) -> None:
         """Returns only if it compiles, so the caller hears of its death even while it has no task."""
-        self._news.get()
+        self._compiling.get()
 
     def run(self, number: int, pickled_work: bytes | None, payload: Any) -> Any:
         """The result of one task of work `number`, or a `Failure`."""

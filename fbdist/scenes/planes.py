@@ -70,7 +70,8 @@ class Painter:
         values, images = self._plane(name, view), self.sources.contents.images
         if self.sources.image(name).encoding.kind != "axis":
             return values, np.nan_to_num(np.abs(values[0]))
-        weights = ("dmri_fa",) if name.startswith("dmri") else ("confidence", "birefringence", "fa")
+        own = "confidence", self.sources.contents.stand_in or "fa"
+        weights = ("dmri_fa",) if name.startswith("dmri") else own
         weight = next((each for each in weights if each in images and name != "normal"), None)
         return values, np.where(values[:3].any(0), self._plane(weight, view)[0] if weight else 1, 0)
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from fbdist.stages.draft import Draft
     from fbdist.stages.orientation.directions import Directions
     from fbdist.stages.orientation.method import Method
-    from fbdist.stages.sources import TrackerChoice
+    from fbdist.stages.sources import Region, TrackerChoice
     from fbdist.storage.streamlines import StreamlineStore
 
 S = TypeVar("S", bound=OrientationSection)
@@ -80,6 +80,10 @@ class Modality(Generic[S, M]):
     exported_maps: tuple[str, ...] = ()
     #: The map that stands for the scan in pictures and registration, if there is no one scan.
     stand_in: str | None = None
+    #: The map that says how clear its directions are, which a preview shows.
+    quality: str | None = None
+    #: What its method leaves out of the directions around it, which a preview shows too.
+    ignored: Callable[[M], "Region | None"] = lambda _: None
     #: Whether all directions lie in the plane of their section.
     in_plane: Callable[[Job, Grid], bool] = lambda _, grid: grid.shape[0] == 1
     stacking: Callable[[Job], Stacking] = lambda _: Stacking.VOLUME

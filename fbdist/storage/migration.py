@@ -11,6 +11,8 @@ def results_from_tally(tally: dict[str, Any]) -> dict[str, list[Any]]:
         if found := re.fullmatch(r"max (match|value) (\d+)", key):
             value = tally.pop(key)
             results[found[2]] = [value[:3], value[3], value[4:]] if found[1] == "match" else [value]
+        elif found := re.fullmatch(r"section (\d+)", key):
+            results[found[1]] = [billionths / 10**9 for billionths in tally.pop(key)]
         elif key.startswith("doubt: "):
             results[str(-1 - len(results))] = [key.removeprefix("doubt: ")]
             del tally[key]

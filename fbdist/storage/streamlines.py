@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 from fbdist.files import chunked
 from fbdist.files.handles import Reopens, handle
 from fbdist.files.location import Location
-from fbdist.files.overlap import in_batches
+from fbdist.files.overlap import side_by_side
 from fbdist.geometry.box import Box, ceil_div, round_up, three
 from fbdist.geometry.bundle import Bundle, offsets_of, quantum_um, runs
 from fbdist.geometry.extents import NOTHING
@@ -202,7 +202,9 @@ class StreamlineStore(Reopens):
 
     def several(self, read: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
         """`map`, for small reads. A remote store gets many at once, as each has a long wait."""
-        return in_batches(read, items, 1 if self.location.is_local else _REMOTE_READS)
+        at_once = 1 if self.location.is_local else _REMOTE_READS
+        for first in range(0, len(items), at_once):
+            yield from side_by_side(read, items[first : first + at_once], at_once)
 
     def quanta(self, points_um: ArrayLike) -> NDArray[np.float64]:
         return (np.asarray(points_um, np.float64) - self.grid.origin_um[::-1]) / quantum_um(self.grid)

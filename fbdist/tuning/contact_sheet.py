@@ -54,7 +54,7 @@ def contact_sheet(preview: Preview) -> bytes:
             sheet.text(MARGIN + n * (SITE_PANEL + _GAP) + 3, top + LABEL + 9, label)
 
     scan = _grey(preview.scan)
-    quality = next((_quality(cell) for row in rows for cell in row if cell.field), "fa")
+    quality = rows[0][0].quality
     legend = (
         f"direction, {spelt(quality)} (0 to 1 on this scale) and mask" if quality else "direction and mask"
     )
@@ -119,19 +119,12 @@ def place_of(grid: Grid) -> str:
     return ", ".join(f"{axis} = {format_length(um)}" for axis, um in zip("zyx", middle, strict=True))
 
 
-def _quality(cell: Cell) -> str | None:
-    """The map that says how clear the directions are."""
-    return next(
-        (name for name in ("fa", "coherence", "vesselness") if cell.field and name in cell.field.maps), None
-    )
-
-
 def _panels(cell: Cell, scan: Pixels, flat: bool) -> Iterator[Pixels]:
     if cell.field is None:
         yield (scan // 2).astype(np.uint8)
         return
     yield colours.over(colours.direction_colour(cell.field.directions[:, 0], flat), scan)
-    if name := _quality(cell):
-        values = cell.field.maps[name][0]
+    if cell.quality:
+        values = cell.field.maps[cell.quality][0]
         yield colours.EVEN[colours.scaled(values, 0, FRACTION_UNIT)] * (values != 0)[..., None]
     yield (cell.field.maps["mask"][0] != 0) * np.uint8(255)

@@ -11,7 +11,6 @@ from typing import Any
 
 from fbdist.engine.plan import worker_bytes
 from fbdist.engine.stage import BlockStage, Stage, location_of
-from fbdist.engine.together import Together
 from fbdist.errors import FbdistError
 from fbdist.files.location import Location
 from fbdist.geometry.box import Box, Shape, ceil_div, three
@@ -21,7 +20,6 @@ from fbdist.job.load import LoadedJob
 from fbdist.pipeline import JobPlan, make_plan
 from fbdist.stages.export.files import ExportImage, ExportStreamlines
 from fbdist.stages.ingest.copying import Ingest
-from fbdist.stages.tracking.seeds import Census
 from fbdist.stages.tracking.stage import Track
 from fbdist.stages.tracking.stitch import ENDED
 from fbdist.storage.streamlines import BATCH_SEEDS
@@ -41,8 +39,6 @@ _WARM_UP_SEEDS, _LEAST_SEEDS, _MOST_SEEDS = 30, 1000, 2 * BATCH_SEEDS
 _HANDING_OVER = 1.35
 #: Stages whose work does not grow with the length of the streamlines.
 _BY_STREAMLINE = ("export_csv", "bundle_statistics")
-#: Stages that look at a few samples, however large the scan.
-_SAMPLING = re.compile(r"levels|padding|check_regions|laminae|ridge_contrast|\w+_(noise|conventions)")
 #: Stages that a crop lacks and that cost next to nothing. A pyramid's later pass reads a 4096th of its first.
 _TRIFLING = re.compile(r"padding|pyramid_(fod|fod_peaks|.*_\d+)")
 
@@ -140,7 +136,7 @@ def _measure(trial: Trial, scratch: Location, overlaps: bool) -> tuple[list[Stag
             if name in preparing and name in own:
                 times_as_much = weight * preparing[name] / own[name]
                 seconds, size = times_as_much * cost.busy[name], times_as_much * cost.stored_bytes[name]
-            elif _SAMPLING.fullmatch(name):
+            elif stage.only_samples:
                 seconds, size = weight * extra, weight * cost.stored_bytes[name]
             elif name in cost.exporting:
                 seconds, size = (weight * images[name] * each for each in cost.exporting[name])
@@ -154,7 +150,7 @@ def _measure(trial: Trial, scratch: Location, overlaps: bool) -> tuple[list[Stag
                     lines * longer * each for each in (extra / max(0.5, 1 - points), cost.stored_bytes[name])
                 )
             else:
-                share = _share_of_scan(stage)
+                share = stage.share
                 seconds = times * share * extra / max(0.5, 1 - small.size / box.size)
                 size = times * (masked if share < 1 else 1) * cost.stored_bytes[name]
             busy[name], stored[name] = busy[name] + seconds, stored[name] + size
@@ -212,12 +208,6 @@ def _masked(plan: JobPlan) -> float:
 
 def _export_bytes(plan: JobPlan, stage: Stage) -> int:
     return output_bytes(plan, stage) if isinstance(stage, ExportImage) else 0
-
-
-def _share_of_scan(stage: Stage) -> float:
-    if isinstance(stage, Census):
-        return stage.places.size / len(stage.tiles)
-    return stage.parts[0].share if isinstance(stage, Together) else stage.share
 
 
 def _preparing_maps(plan: JobPlan) -> dict[str, int]:

@@ -45,6 +45,8 @@ class Cell:
     rho: Length | None
     #: Of the slice. None if the mask left nothing.
     field: Field | None
+    #: The map of the field that says how clear its directions are.
+    quality: str | None
 
 
 @dataclass(frozen=True)
@@ -111,7 +113,7 @@ def make_preview(
         within = shown.relative_to(crop)
         cells: list[Cell] = []
         for sigma, rho, part in plans:
-            cells.append(Cell(sigma, rho, part.source.compute(within)[0]))
+            cells.append(Cell(sigma, rho, part.source.compute(within)[0], part.modality.quality))
         sites = [_site(trial, shown, crop, Location.parse(folder) / "0")]
         side, halo = (
             side if flat else max(_LEAST_SITE_SIDE, side // 2),
@@ -157,7 +159,7 @@ def _site(trial: Trial, shown: Box, crop: Box, output: Location) -> Site:
     store = plan.tracking.store if plan.tracking else None
     run_plan(plan.making([*plan.source.reads, *([store] if store else [])]), InlinePool(), Progress())
     field, grid = plan.source.compute(within)[0], plan.grid.cropped(within)
-    ignore, lines = getattr(plan.source.method, "ignore", None), None
+    ignore, lines = plan.modality.ignored(plan.source.method), None
     if store:
         sample, corner = sample_of(store), np.subtract(grid.origin_um, store.grid.origin_um)[::-1]
         lines = Segments.of((sample.points - corner).astype(np.float32), sample.counts)

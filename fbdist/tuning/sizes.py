@@ -109,7 +109,7 @@ def excesses(plan: JobPlan) -> Iterator[str]:
     if (total := sum(stored.values())) > max(_LARGE_BYTES, _MOST_TIMES_THE_SCAN * scan):
         largest = max(stored, key=stored.__getitem__)
         remedy = "Check that the store has room for it."
-        if largest.name == "orientation" and getattr(plan.job.orientation, "stride", "auto") != "auto":
+        if largest.name == "orientation" and plan.job.orientation.could_be_sparser:
             remedy = "Set orientation.stride to auto, or fod.only."
         elif largest.name.startswith("tracking"):
             remedy = "Give tracking.seeds a count."

@@ -12,6 +12,7 @@ from fbdist.engine.runner import run_plan
 from fbdist.engine.stage import Stage, location_of
 from fbdist.files.location import Location
 from fbdist.geometry.box import Box, Shape
+from fbdist.geometry.samples import random_boxes
 from fbdist.geometry.tiling import Tiling
 from fbdist.pipeline import JobPlan
 from fbdist.runtime import compiling
@@ -129,10 +130,7 @@ def typical_blocks(trial: Trial, block: Shape) -> list[tuple[Box, float]]:
     if len(tiling) <= _TIMED_BLOCKS:
         return [(trial.extent, 1.0)]
     probed = _PROBED_BLOCKS if trial.scan.chunked else _PROBED_BLOCKS // 4
-    boxes = [
-        tiling[int(n)].moved(trial.extent.start)
-        for n in np.random.default_rng(0).choice(len(tiling), min(probed, len(tiling)), False)
-    ]
+    boxes = random_boxes(trial.extent, block, probed)
     shares, sizes = np.array([_share(trial, box) for box in boxes]), np.array([box.size for box in boxes])
     order = np.argsort(-shares, kind="stable")
     # Empty blocks are skipped and cost next to nothing, so they are a group of their own.

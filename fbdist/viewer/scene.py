@@ -18,7 +18,7 @@ from fbdist.viewer.volumes import VolumeSource
 
 #: An image whose coarsest level has a longer side than this is too slow to be shown whole at first.
 _LARGEST_LEVEL = 1024
-_SHOWN_AT_FIRST = ("scan", "birefringence", "directions", "streamlines")
+_SHOWN_AT_FIRST = ("scan", "directions", "streamlines")
 
 
 class SceneLayer(NamedTuple):

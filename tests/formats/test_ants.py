@@ -10,7 +10,7 @@ from fbdist.files.location import Location
 from fbdist.formats.mri import MriImage
 from fbdist.geometry.transform import centres
 from fbdist.job.dmri import GivenTransform
-from fbdist.reference.registration.placement import Placement
+from fbdist.reference.dmri.placement import Placement
 from fbdist.reference.registration.worlds import into_itk
 
 SFORM = affine_of(np.array([0.8, 1, 1.2]), (0, 10, 20), (-3, -4, -5))

@@ -11,7 +11,7 @@ from fbdist.files.location import Location
 from fbdist.formats.mri import MriImage
 from fbdist.geometry.transform import applied, centres, stored_to_world
 from fbdist.job.dmri import GivenTransform
-from fbdist.reference.registration.placement import Placement
+from fbdist.reference.dmri.placement import Placement
 
 MATRIX = affine_of(np.array([1.1, 0.9, 1.0]), (10, 20, -5), (1, -2, 0.5))
 PARAMETERS, CENTRE = [*MATRIX[:3, :3].ravel(), *MATRIX[:3, 3]], [3.0, -1.0, 2.0]

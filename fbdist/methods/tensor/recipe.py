@@ -59,7 +59,7 @@ class Recipe:
         if spacing := self._spacing(scale):
             return orient_sampled(patch, *given, keep, self.stride, spacing, stored, self.with_shape)
         field = orient(patch.voxels, *given, keep.relative_to(patch.box), self.stride, stored)
-        return Solved(field, _NO_SHAPE, None)
+        return Solved(field, _NO_SHAPE)
 
     def largest_fa(self, scale: Scale, patch: Patch, normalisation: Normalisation, keep: Box) -> int:
         if self._spacing(scale):
@@ -77,7 +77,7 @@ class Recipe:
                 return sampled_working_bytes(block, scale, self.stride, spacing, self.scan[0] == 1)
             return working_bytes(block, scale, self.stride)
 
-        per_output = 4 * self.ignores + 4 * 32 * self.with_shape
+        per_output = 4 * 33 * self.with_shape
         return max(map(of, self.scales)) + per_output * Box.of(block).size
 
     def shape_maps(self, solved: Solved) -> dict[str, NDArray[Any]]:

@@ -46,8 +46,6 @@ class Solved(NamedTuple):
     field: NDArray[Any]
     #: (7, z, y, x) as `eigen.solve_shape` gives it, in (intensity per smallest voxel side)²; or empty.
     shape: Floats
-    #: The share of each window whose gradients count. None if nothing is ignored.
-    support: Floats | None
 
 
 def orient_sampled(
@@ -74,7 +72,7 @@ def orient_sampled(
     components = np.array([*range(3 if is_flat else 6), *[bands.SUPPORT] * has_holes])
     units = STORED_UNITS if stored else np.ones_like(STORED_UNITS)
     out = np.empty((5, *shape), np.int16 if stored else np.float32)
-    more = np.empty((7 * with_shape + has_holes, *shape), np.float32)
+    more = np.empty(((7 + has_holes) * with_shape, *shape), np.float32)
     tile, planes = _tile_shape(shape, stride, spacing, is_flat), _planes_at_once(spacing)
     pitches, sizes, rings = _layout(tile, scale, stride, spacing, len(components), is_flat)
     buffers = BandBuffers._make([*pitches, *map(aligned_zeros, sizes)])
@@ -115,7 +113,7 @@ def orient_sampled(
             share = np.maximum(more[-1], bands.LEAST_SUPPORT) if has_holes else 1
             more[4:7] = more[4:7] / share / np.float64(normalisation.gain) / normalisation.gain
         more[6] *= not is_flat
-    return Solved(out, more[: 7 * with_shape], more[-1] if has_holes else None)
+    return Solved(out, more[: 7 * with_shape])
 
 
 def sampled_working_bytes(shape: Shape, scale: Scale, stride: Shape, spacing: Shape, is_flat: bool) -> int:

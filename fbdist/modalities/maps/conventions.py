@@ -46,6 +46,7 @@ class Suspicion(NamedTuple):
 
 class CheckConventions(ResultStage[Suspicion]):
     name, result = "psoct_conventions", Suspicion
+    only_samples = True
     may_refuse = True
 
     def __init__(self, draft: Draft, units: Sequence[StatedUnit]) -> None:

@@ -21,6 +21,7 @@ class ChooseSigma(ResultStage[SectionNoise]):
     """A task is a section. The note holds each one's σ in µm."""
 
     name, result, task_bytes = "nissl_noise", SectionNoise, 2**25
+    only_samples = True
 
     def __init__(self, draft: Draft, slide: Slide) -> None:
         self.slide, self.note = slide, draft.folder.note(self.name)

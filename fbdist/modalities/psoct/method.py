@@ -31,6 +31,7 @@ _BOXES, _SIDE, _MOST_PIXELS = 96, 96, 100_000
 
 class FindNoise(Stage):
     name = "psoct_noise"
+    only_samples = True
 
     def __init__(self, views: Views, note: Note) -> None:
         self.views, self.note = views, note

@@ -10,6 +10,8 @@ from fbdist.words import listed
 
 
 def _describe(job: Job, settings: Psoct, grid: Grid) -> Iterator[str]:
+    if settings.align_sections:
+        yield "Each section was aligned rigidly to those before it."
     tilts = [f"{view.tilt:g}°" for view in job.input.views or []]
     if len(tilts) == 1:
         yield "In-plane fibre directions were taken from one PS-OCT view (Liu et al. 2024)."

@@ -2,11 +2,11 @@
 
 import math
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fbdist.engine.stage import BlockStage
+from fbdist.engine.stage import BlockStage, ResultStage
 from fbdist.files.tables import write_table
 from fbdist.geometry.box import Box
 from fbdist.geometry.tiling import Tiling
@@ -18,12 +18,10 @@ from fbdist.modalities.psoct import pictures
 from fbdist.modalities.psoct.maps import Maps
 from fbdist.stages.draft import Draft
 from fbdist.storage.layer import Encoding, Layer
-from fbdist.storage.tally import Tally
+from fbdist.words import first_few
 
 #: Channels: the shift along x and y in pixels, and the turn in degrees.
 WARP = Encoding("float32", channels=3)
-#: Figures of a section travel in a tally, as whole multiples of one over this.
-FIGURE_UNIT = 10**9
 _PATCH, _PATCHES_ACROSS, _TILE = 256, 4, 512
 
 
@@ -41,27 +39,23 @@ class ViewWarp:
         return Raster(self.layer.read(box)[:, 0], self.spacing, box.start[1:])
 
 
-def as_tally(section: int, figures: Any) -> Tally:
-    return {f"section {section}": np.rint(np.ravel(figures) * FIGURE_UNIT).astype(np.int64)}
-
-
-def by_section(tally: Tally) -> Doubles:
-    return np.array([tally[f"section {k}"] for k in range(len(tally))]) / FIGURE_UNIT
-
-
 def least_correlation(maps: Maps) -> float:
     """Under this, two sections have probably not been matched. Small ones correlate more by chance."""
     return min(0.8, max(0.25, 25 / math.sqrt(maps.shape[1] * maps.shape[2])))
 
 
-def unmatched(correlations: Doubles, maps: Maps) -> str:
-    """The sections that were not matched, for a message. Empty if there are none."""
-    weak = np.flatnonzero(correlations < least_correlation(maps)).tolist()
-    return ", ".join(map(str, weak[:10])) + (f" and {len(weak) - 10} more" if len(weak) > 10 else "")
+class ViewFit(NamedTuple):
+    shift_x_vox: float
+    shift_y_vox: float
+    turn_deg: float
+    correlation_before: float
+    correlation_after: float
 
 
-class RegisterSections(BlockStage):
+class RegisterSections(ResultStage[ViewFit]):
     """A task is a section, seen as an overview."""
+
+    result = ViewFit
 
     def __init__(self, draft: Draft, view: int, fixed: Maps, moving: Maps, bends: bool) -> None:
         self.name, self.view = f"psoct_registration_{view}", view
@@ -76,8 +70,19 @@ class RegisterSections(BlockStage):
         self.task_bytes = pictures.registration_bytes(fixed.shape)
         self.voxels = len(self.tiling) * fixed.shape[1] * fixed.shape[2]
 
-    def process_block(self, box: Box) -> Tally:
-        section = box.start[0]
+    @property
+    def tasks(self) -> int:
+        return len(self.tiling)
+
+    @property
+    def layout(self) -> Any:
+        return list(self.tiling.block)
+
+    def create(self) -> None:
+        self.warp.layer.create(self.tiling.block)
+
+    def process(self, payload: int) -> ViewFit:
+        section, box = payload, self.tiling[payload]
         levels = affine.pyramid(
             pictures.overview(self.fixed, section), pictures.overview(self.moving, section)
         )
@@ -92,7 +97,7 @@ class RegisterSections(BlockStage):
         # A false match would turn every angle, which is worse than no match.
         nodes = deformable.with_turn(shifts, self.aspect).values * (after >= least_correlation(self.fixed))
         self.warp.layer.write(box, nodes[:, None])
-        return as_tally(section, [*nodes.mean((1, 2), np.float64), before, after])
+        return ViewFit(*map(float, (*nodes.mean((1, 2), np.float64), before, after)))
 
     def _sharpened(self, section: int, whole: affine.Textures, matrix: Doubles) -> Doubles:
         """Refine at full resolution, on the most telling patch of each part of the section."""
@@ -112,28 +117,24 @@ class RegisterSections(BlockStage):
                 matrix = affine.improve([whole, *pairs], matrix, affine.AFFINE)
         return matrix
 
-    def finish(self, tally: Tally) -> None:
-        super().finish(tally)
-        header = [
-            "section",
-            "shift_x_vox",
-            "shift_y_vox",
-            "turn_deg",
-            "correlation_before",
-            "correlation_after",
-        ]
-        write_table(
-            self.table, header, ([k, *row] for k, row in enumerate(by_section(tally).round(3).tolist()))
-        )
+    def finish(self, found: dict[int, ViewFit]) -> None:
+        super().finish(found)
+        rows = ([section, *np.round(fit, 3).tolist()] for section, fit in found.items())
+        write_table(self.table, ["section", *ViewFit._fields], rows)
 
-    def findings(self, tally: Tally) -> list[str]:
-        before, after = np.median(by_section(tally)[:, 3:], 0)
+    def findings(self, found: dict[int, ViewFit]) -> list[str]:
+        before, after = np.median(
+            [(fit.correlation_before, fit.correlation_after) for fit in found.values()], 0
+        )
         return [
             f"view {self.view} correlates with the reference by {after:.2f}, from {before:.2f} unregistered"
         ]
 
-    def warnings(self, tally: Tally) -> list[str]:
-        if weak := unmatched(by_section(tally)[:, 4], self.fixed):
+    def warnings(self, found: dict[int, ViewFit]) -> list[str]:
+        least = least_correlation(self.fixed)
+        if weak := first_few(
+            [section for section, fit in found.items() if fit.correlation_after < least], 10
+        ):
             return [
                 f"View {self.view} hardly matches the reference view in section {weak}, and is not moved "
                 "there. Check the files, or set orientation.registration to none if they are registered."

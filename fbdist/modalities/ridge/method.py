@@ -83,6 +83,7 @@ class FindNorms(Stage):
     """How strongly the intensity must curve to count. Lone fibres leave the median to the noise."""
 
     name = "ridge_contrast"
+    only_samples = True
 
     def __init__(
         self, draft: Draft, method: RidgeMethod, contrast: float | None, region: Region | None

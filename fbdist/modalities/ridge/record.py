@@ -23,5 +23,6 @@ MODALITY = Modality(
     Ridge,
     lazily("fbdist.modalities.ridge.method", "plan_ridge"),
     _describe,
+    quality="vesselness",
     exported_maps=("directions", "vesselness", "scale"),
 )

@@ -13,8 +13,7 @@ from fbdist.figures.sampling import sample_of
 from fbdist.files.overlap import side_by_side
 from fbdist.geometry.box import Box, ceil_div, three
 from fbdist.geometry.grid import Grid
-from fbdist.geometry.samples import box_around, spread_boxes
-from fbdist.geometry.tiling import Tiling
+from fbdist.geometry.samples import box_around, random_boxes, spread_boxes
 from fbdist.job.model import Job
 from fbdist.methods.binning import spread_over
 from fbdist.methods.ground import find_background, find_lone_fibres, sparing_texture
@@ -62,7 +61,7 @@ def doubts(
         if len((patches := Patches.joined(each)).energy) >= _LEAST_PATCHES:
             found += _of_mask(job, patches)
             found = found or list(_of_shading(job, patches, grid))
-            found += _of_blur(patches) if grid.shape[0] > 1 and not job.input.psf else []
+            found += _of_blur(patches) if not job.input.psf else []
     yield from found
 
 
@@ -73,12 +72,8 @@ def _samples(method: TensorMethod, directions: Directions, scale: Scale, side_um
         min(3 * side_um, 96 * grid.vox_um) if grid.shape[0] > 1 else min(10 * side_um, 512 * grid.vox_um)
     )
     within = directions.layers["directions"].filled if directions.layers else directions.grid.box
-    tiling, stride = (
-        Tiling(within.shape, directions.grid.whole_voxels(wide_um)),
-        method.recipe.stride,
-    )
-    order = np.random.default_rng(0).choice(len(tiling), min(len(tiling), _MOST_TRIED), replace=False)
-    for cells in (tiling[n].moved(within.start) for n in order.tolist()):
+    side, stride = directions.grid.whole_voxels(wide_um), method.recipe.stride
+    for cells in random_boxes(within, side, _MOST_TRIED):
         field, box = directions.field(cells, ["mask"])[0], cells.scaled(stride).clipped(grid.box)
         if field is None or not (mask := field.maps["mask"] != 0).any():
             continue
@@ -94,7 +89,7 @@ def _samples(method: TensorMethod, directions: Directions, scale: Scale, side_um
         ):
             found.append(Piece(method.volume.read(box), near))
         # A thin mask takes more boxes to give as many patches.
-        filled = sum(piece.counted.sum() for piece in found) / Box.of(tiling.block).scaled(stride).size
+        filled = sum(piece.counted.sum() for piece in found) / Box.of(side).scaled(stride).size
         if len(found) >= _SAMPLES and filled >= _SAMPLES / 2:
             break
     return found
@@ -182,8 +177,8 @@ def _of_shading(job: Job, patches: Patches, grid: Grid) -> Iterator[str]:
     """A slope of brightness gives a confident direction along its contours, wherever the texture is faint."""
     if (share := np.mean(patches.turn > _TURN_DEGREES)) > _MOST_TURNED[grid.shape[0] > 1]:
         remedy = "Lower orientation.sigma, or mask the parts that show no fibres."
-        if not job.input.stitching.flat_field:
-            remedy = "Lower orientation.sigma, or even out tiles with input.stitching.flat_field."
+        if job.input.has_tiles and not job.input.stitching.flat_field:
+            remedy = "Set input.stitching.flat_field to auto."
         yield (
             f"In about {share:.0%} of the mask, uneven brightness turns the directions by over "
             f"{_TURN_DEGREES}°. They follow its contours, as of vignetting, rather than fibres. {remedy}"

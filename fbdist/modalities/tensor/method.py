@@ -129,8 +129,8 @@ def plan_tensor(draft: Draft, settings: StructureTensor) -> TensorMethod:
         )
     # The maxima of scales, and the search for what to ignore, take in masked voxels.
     region = None if settings.scales or settings.ignore == "auto" else mask_file(draft)
-    levels = FindNormalisation(volume, draft.folder.note("levels"), region, settings.stride == "auto")
-    normalisation = draft.add(levels).note
+    finding = FindNormalisation(volume, draft.folder.note("levels"), region, settings.stride == "auto")
+    normalisation = draft.add(finding).note
     if settings.stride == "auto":
         sparse, stride = True, sparse_stride(scales, volume.grid.shape)
         draft.facts["stride_vox"] = stride

@@ -38,6 +38,8 @@ MODALITY = Modality(
     StructureTensor,
     lazily("fbdist.modalities.tensor.method", "plan_tensor"),
     _describe,
+    quality="fa",
+    ignored=lambda method: method.ignore,
     doubts=lazily("fbdist.modalities.tensor.doubts", "doubts"),
     exported_maps=(
         "fa",

@@ -37,10 +37,12 @@ class Coarsen(BlockStage):
         self.voxels = source.grid.box.size
 
     def process_block(self, box: Box) -> None:
-        self.target.write(box, cell_means(self.source, self.cell, box, self.target.encoding.channels))
+        self.target.write(box, read_cell_means(self.source, self.cell, box, self.target.encoding.channels))
 
 
-def cell_means(source: Volume, cell: Shape, box: Box, channels: int | None = None) -> NDArray[np.float32]:
+def read_cell_means(
+    source: Volume, cell: Shape, box: Box, channels: int | None = None
+) -> NDArray[np.float32]:
     """Of a box of cells, read a piece at a time."""
     sums = np.zeros((channels, *box.shape) if channels else box.shape)
     side = cube_of(_PIECE // (channels or 1), source.grid.coarsened(cell).shape)

@@ -13,8 +13,7 @@ from fbdist.reference.registration.carrying import plan_carrying
 from fbdist.reference.registration.coarse import cell_for, plan_coarse
 from fbdist.reference.registration.export import ExportTransform
 from fbdist.reference.registration.footprint import covering
-from fbdist.reference.registration.placement import lack_of_overlap
-from fbdist.reference.registration.space import Space
+from fbdist.reference.registration.space import Space, lack_of_overlap
 from fbdist.reference.scan.difference import AngularDifference, DrawDifference, directions_of
 from fbdist.reference.scan.register import KeepInPlace, RegisterScan, as_stated
 from fbdist.stages.draft import Draft

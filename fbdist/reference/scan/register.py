@@ -13,7 +13,7 @@ from fbdist.geometry.grid import Grid
 from fbdist.geometry.transform import Transform, applied, corners, rotation_of, stored_to_world
 from fbdist.job.reference import Reference
 from fbdist.reference.registration.blocks import LIBRARY_BYTES
-from fbdist.reference.registration.coarse import COARSE_VOXELS, cell_for, cell_means
+from fbdist.reference.registration.coarse import COARSE_VOXELS, cell_for, read_cell_means
 from fbdist.reference.registration.footprint import covering
 from fbdist.reference.registration.space import Space
 from fbdist.stages.draft import Draft
@@ -100,7 +100,9 @@ class RegisterScan(ResultStage[ScanFit]):
             cell = cell_for(self.whole.grid.cropped(window), self.scan.grid.vox_um)
             if (cells := self.whole.grid.coarsened(cell)).vox_um < 0.75 * self.coarse.grid.vox_um:
                 box = window.coarsened(cell)
-                reference = Specimen.filling(scaled(cell_means(self.whole, cell, box), cells.cropped(box)))
+                reference = Specimen.filling(
+                    scaled(read_cell_means(self.whole, cell, box), cells.cropped(box))
+                )
             matrix = repeats.refined(scan, reference, matrix, self.method == "rigid")
             size = min(repeats.size_of(scan.image), repeats.size_of(reference.image))
             transform = Transform(np.linalg.inv(matrix))

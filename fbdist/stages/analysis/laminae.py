@@ -49,6 +49,7 @@ class Sheets(NamedTuple):
 
 class MeasureLaminae(ResultStage[Sheets]):
     name, result = "laminae", Sheets
+    only_samples = True
 
     def __init__(
         self, draft: Draft, directions: Directions, named: dict[str, Region], populations: int

@@ -31,6 +31,7 @@ class FindPadding(ResultStage[Padding]):
     """Notes the padding's value for each volume that has some. It reads a few rows at most."""
 
     name, result = "padding", Padding
+    only_samples = True
 
     def __init__(
         self, draft: Draft, volumes: Sequence[Volume], centres: Sequence[Centre], padding: Any, grid: Grid

@@ -25,6 +25,7 @@ class FindNormalisation(Stage):
     """With a region, it reads nothing outside it, unless that is too thin to be found."""
 
     name = "levels"  # as results have it
+    only_samples = True
 
     def __init__(
         self, volume: Volume, note: Note, region: Region | None = None, rounds: bool = False

@@ -25,6 +25,7 @@ class CheckRegions(BlockStage):
     """`wanted` holds regions that must have a voxel, by their key in the job and what to say if not."""
 
     name, may_refuse = "check_regions", True
+    only_samples = True
 
     def __init__(self, draft: Draft, wanted: dict[tuple[str, str], Region]) -> None:
         self.grid, self.regions = draft.grid, list(wanted.values())

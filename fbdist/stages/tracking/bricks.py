@@ -63,19 +63,16 @@ class Bricks:
         for number in cached:
             self._held.move_to_end(number)
         wanted = [number for number in groups if number not in self._held]
-        reads = read_ahead(self._start_read, wanted, self._ahead)
+        reads = read_ahead(self._start_read, self._keep, wanted, self._ahead)
         yield from [(number, self._held[number]) for number in cached]
-        for number, stored in reads:
-            yield number, self._keep(number, self._prepared(stored))
+        yield from zip(wanted, reads, strict=True)
 
     def _start_read(self, number: int) -> Callable[[], Any]:
         return self._field.start_read(self.field_box(number), self.tiling[number])
 
-    def _prepared(self, stored: Any) -> Any:
+    def _keep(self, number: int, stored: Any) -> Any:
         self.bytes_read += stored.nbytes
-        return self._tracker.prepare(stored)
-
-    def _keep(self, number: int, brick: Any) -> Any:
+        brick = self._tracker.prepare(stored)
         if number not in self._held:
             self._held[number] = brick
             self._held_bytes += brick.nbytes

@@ -34,10 +34,8 @@ class _Batch:
 class Coordinator:
     """A batch is launched, advanced until its last particle ends, stitched, and then recorded as done."""
 
-    def __init__(
-        self, batches: Iterable[int], mark_done: MarkDone, most_particles: int = MOST_PARTICLES
-    ) -> None:
-        self._unlaunched, self._mark_done, self._most_particles = iter(batches), mark_done, most_particles
+    def __init__(self, batches: Iterable[int], mark_done: MarkDone) -> None:
+        self._unlaunched, self._mark_done = iter(batches), mark_done
         self._open: dict[int, _Batch] = {}
         self._to_stitch: deque[int] = deque()
         self._queues = Queues()
@@ -68,7 +66,7 @@ class Coordinator:
         return Task(f"seeding batch {number}", Launch(number, next(self._file_names)))
 
     def _advance(self, cached: deque[int]) -> Task | None:
-        workers, room, parts = len(self._cached), self._most_particles, dict[int, list[ParticleBatch]]()
+        workers, room, parts = len(self._cached), MOST_PARTICLES, dict[int, list[ParticleBatch]]()
         spare_queues = len(self._queues.lengths) // (TASKS_PER_WORKER * workers)
         for _ in range(1 + min(workers // _WORKERS_PER_BLOCK_OF_A_TASK, spare_queues)):
             block = self._choose_block(cached) if room else None

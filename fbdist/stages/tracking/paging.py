@@ -73,8 +73,7 @@ class _LayerPages:
             else:
                 absent.append(number)
         room = self._room // (32 if self._packs else 8) + 1
-        for number, stored in read_ahead(self._start_read, absent, room):
-            self._keep(number, stored)
+        list(read_ahead(self._start_read, self._keep, absent, room))
 
     def _start_read(self, number: int) -> Callable[[], NDArray[Any]]:
         return functools.partial(chunked.wait, self._layer.start_read(self.tiling[number]))

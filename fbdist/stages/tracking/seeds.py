@@ -79,6 +79,10 @@ class Census(Stage):
     def tasks(self) -> int:
         return ceil_div(self.places.size, _TILES_PER_TASK)
 
+    @property
+    def share(self) -> float:
+        return self.places.size / len(self.tiles)
+
     @handle
     def order(self) -> Numbers:
         is_whole = chunked.open_array(self.counts_location).shape[0] == len(self.tiles)  # as first released

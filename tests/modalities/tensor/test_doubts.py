@@ -33,6 +33,11 @@ CASES = {
     "noise": (lambda: noise((48, 48, 48)), {}, ["no clear direction"]),
     "blur along z": (lambda: gaussian_filter(noise((48, 48, 48)), (3, 1, 1)), {}, ["input.psf"]),
     "fibres along z": (lambda: fibres((48, 48, 48), (0, 0, 1)) + noise((48, 48, 48)), {}, []),
+    "faint fibres in thick slices": (
+        lambda: fibres((3, 130, 130), (0, 1, 0)) + noise((3, 130, 130), 60),
+        {"voxel_size": {"z": "100 um", "y": "1 um", "x": "1 um"}},
+        [],
+    ),
     "grey matter beside fibres": (
         lambda: np.where(np.indices((48,) * 3)[1] < 14, fibres((48,) * 3, (1, 0, 0)), 128) + noise((48,) * 3),
         TRACKED | {"mask": {"min_intensity": -999}},
