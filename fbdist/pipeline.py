@@ -23,6 +23,7 @@ from fbdist.stages.orientation.sparse import at_each_voxel, masked
 from fbdist.stages.orientation.stage import plan_orientation
 from fbdist.stages.pyramids import plan_pyramids
 from fbdist.stages.regions.planner import plan_region
+from fbdist.stages.regions.presence import plan_region_checks
 from fbdist.stages.sources import Region
 from fbdist.stages.tracking.planner import plan_tracking, usual_choice
 from fbdist.stages.tracking.stage import Track
@@ -78,6 +79,7 @@ def make_plan(loaded: LoadedJob, folder: ResultFolder | None = None) -> JobPlan:
     directions = plan_orientation(draft, source)
     per_voxel = at_each_voxel(directions)
     fods = plan_fod(draft, per_voxel)
+    plan_region_checks(draft)
     own_tracker = draft.modality.plan_products(draft, method, directions)
     if job.tracking:
         choice = own_tracker or usual_choice(draft, job.tracking, directions, fods)

@@ -73,9 +73,14 @@ class _UntilFound(InOrder):
 
 
 def plan_region_checks(draft: Draft) -> None:
+    """Once, as early as it can be: an atlas may have to wait for a map to be registered on."""
+    atlas = draft.job.atlas
+    if not atlas or atlas.image or draft.volume or {"mask", "density"} & draft.maps.keys():
+        draft.once("region checks", lambda: _plan_checks(draft))
+
+
+def _plan_checks(draft: Draft) -> None:
     job, wanted = draft.job, dict[tuple[str, str], Region]()
-    if job.atlas and not (job.atlas.image or draft.volume):
-        return  # The atlas is registered on a map that is yet to be made.
     specs: dict[str, Conditions] = {f"regions.{name}": spec for name, spec in job.regions.items()}
     specs |= job.orientation.regions
     if job.tracking:

@@ -85,6 +85,7 @@ def test_ps_oct_is_registered_on_its_birefringence(tmp_path):
     for change, said in (
         ({"mask__structure": "root"}, "atlas.image: is needed, as the mask names"),
         ({"tracking__only": True}, "atlas.image: is needed, as this job stores no map"),
+        ({"regions__nucleus__structure": ["CP", "gone"]}, 'the scan has no voxel of "gone"'),
     ):
         with pytest.raises(fbdist.InputError, match=said):
             quick_run(job, **change)
