@@ -83,7 +83,7 @@ def analyse_cohort(table: Location, reference: str | None, only: Sequence[str]) 
         values = {measure: each[pair] for measure, each in measures.items()}
         tests += _tests(values, second, covariates, (reference, name), len(names) - 1)
     tests.sort(key=lambda test: (test.p_corrected, test.p_value))
-    return Cohort(animals, measures, tests, [*warnings, *_doubts(animals, tests)])
+    return Cohort(animals, measures, tests, [*warnings, *_doubts(tests)])
 
 
 def _chosen(
@@ -155,7 +155,7 @@ def _own_warnings(folders: list[ResultFolder]) -> Iterator[str]:
         yield f"{'Every result' if len(names) == len(folders) else listed(names)} warned: {text}"
 
 
-def _doubts(animals: list[Animal], tests: list[GroupTest]) -> Iterator[str]:
+def _doubts(tests: list[GroupTest]) -> Iterator[str]:
     if not tests:
         yield "Nothing could be tested: no measure is there, and varies, in two animals of each group."
     if any(test.significant and (test.of.kind, test.of.measure) == ("region", DIRECTION) for test in tests):

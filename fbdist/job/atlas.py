@@ -92,10 +92,7 @@ class Atlas(Section):
         """How far our registration goes, or whose is taken in its place."""
         return self.transform.format if self.transform else self.registration or "deformable"
 
-    @model_validator(mode="before")
-    @classmethod
-    def _bare_path(cls, data: Any) -> Any:
-        return {"path": data} if isinstance(data, str) else data
+    bare = "path"
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

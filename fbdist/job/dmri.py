@@ -84,10 +84,7 @@ class Model(Section):
     tensor: Fitted | None = None
     """Ready diffusion tensors, in place of `fit`."""
 
-    @model_validator(mode="before")
-    @classmethod
-    def _fit_alone(cls, data: Any) -> Any:
-        return {"fit": data} if isinstance(data, str) else data
+    bare = "fit"
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:

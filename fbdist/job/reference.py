@@ -1,6 +1,6 @@
 """The `reference` section."""
 
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 from pydantic import model_validator
 
@@ -30,10 +30,7 @@ class Reference(FileKeys):
     cell: PhysicalSize | None = None
     """With `carry`: the voxels' side there. Default: the finest that makes at most two million."""
 
-    @model_validator(mode="before")
-    @classmethod
-    def _bare_path(cls, data: Any) -> Any:
-        return {"path": data} if isinstance(data, str) else data
+    bare = "path"
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

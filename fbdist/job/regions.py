@@ -94,10 +94,7 @@ class Conditions(FileKeys):
         """Whether a voxel's place in the region depends on its neighbours."""
         return any((self.smooth, self.local, self.close, self.open, self.shrink, self.grow))
 
-    @model_validator(mode="before")
-    @classmethod
-    def _bare_path(cls, data: Any) -> Any:
-        return {"path": data} if isinstance(data, str) else data
+    bare = "path"
 
     @field_validator("structure", mode="before")
     @classmethod

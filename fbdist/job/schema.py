@@ -33,7 +33,8 @@ def job_schema() -> Schema:
         # The default method needs no naming, so the others do.
         if "const" in section["properties"].get("method", {}) and name != "StructureTensor":
             section["required"] = ["method", *section.get("required", [])]
-        if {n for n, v in validators.model_validators.items() if v.info.mode == "before"} - _MERE_CHECKS:
+        expanders = {n for n, v in validators.model_validators.items() if v.info.mode == "before"}
+        if classes[name].bare or expanders - _MERE_CHECKS:
             schema["$defs"][name] = {"anyOf": [section, _TEXT, {"type": "array"}]}
     return {"$schema": "http://json-schema.org/draft-07/schema#", **_tidied(schema), "title": "fbdist job"}
 

@@ -38,9 +38,14 @@ class Section(BaseModel):
         defer_build=True,  # a worker validates nothing, and starts the sooner
     )
 
+    #: The key that a text in place of the whole section stands for.
+    bare: ClassVar[str | None] = None
+
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, data: Any) -> Any:
+        if cls.bare and isinstance(data, str):
+            return {cls.bare: data}
         if isinstance(data, dict):
             for key in data:
                 if key not in cls.model_fields:

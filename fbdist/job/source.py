@@ -99,7 +99,4 @@ class VolumeFile(FileKeys):
     path: Path
     """A volume in any format. A bare path means the same."""
 
-    @model_validator(mode="before")
-    @classmethod
-    def _bare_path(cls, data: Any) -> Any:
-        return {"path": data} if isinstance(data, str) else data
+    bare = "path"
