@@ -76,12 +76,17 @@ def widened(ignored: NDArray[np.bool_], voxel: Triple, sigma: float) -> NDArray[
 
 
 def patches_of(
-    voxels: NDArray[Any], voxel: Triple, sigma: float, side: float, usable: NDArray[np.bool_] | None = None
+    voxels: NDArray[Any],
+    voxel: Triple,
+    sigma: float | Triple,
+    side: float,
+    usable: NDArray[np.bool_] | None = None,
 ) -> Patches:
     """`sigma` and `side` are in the unit of `voxel`. A patch needs a tenth of `usable` gradients."""
     axes = [a for a in range(3) if voxels.shape[a] > 1]
     # Wide scales are taken on bins, which keeps the cost down.
-    bin = [max(1, min(int(sigma / 1.4 / d), n // 4)) for d, n in zip(voxel, voxels.shape, strict=True)]
+    sigmas = np.broadcast_to(sigma, 3)
+    bin = [max(1, min(int(s / 1.4 / d), n // 4)) for s, d, n in zip(sigmas, voxel, voxels.shape, strict=True)]
     whole = tuple(slice(n // b * b) for n, b in zip(voxels.shape, bin, strict=True))
     bins, sides = cell_sums(voxels[whole], bin) / math.prod(bin), np.multiply(voxel, bin)
     known = bins[np.isfinite(bins)]
@@ -89,7 +94,7 @@ def patches_of(
         return Patches.joined([])
     scaled = ((bins - known.min()) / spread).astype(np.float32)
     smooth = ndimage.gaussian_filter(
-        scaled, np.sqrt(np.maximum((sigma / sides) ** 2 - 0.2, 0)), mode="nearest", truncate=3
+        scaled, np.sqrt(np.maximum((sigmas / sides) ** 2 - 0.2, 0)), mode="nearest", truncate=3
     )
     gradients = [g / np.float32(sides[a]) for a, g in zip(axes, np.gradient(smooth, axis=axes), strict=True)]
     counts = np.isfinite(sum(gradients))

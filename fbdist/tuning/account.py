@@ -41,7 +41,12 @@ def account(found: Survey, hints: Hints, grid: Grid) -> Iterator[tuple[str, str]
             "none that stands apart from the tissue; if there is one, give --background dark or bright",
         )
     if hints.fibres:
-        yield "fibres", f"{found.fibres}, as given; the mask keeps only the {found.fibres}er tissue"
+        kept = (
+            f"only the {found.fibres}er tissue"
+            if found.margin is not None
+            else "all tissue, as it is all alike"
+        )
+        yield "fibres", f"{found.fibres}, as given; the mask keeps {kept}"
     else:
         yield (
             "fibres",

@@ -121,8 +121,12 @@ def make_preview(
             .scaled(plan.directions.grid.stride_over(plan.grid) if plan.volume else (1, 1, 1))
             .shape,
         )
+        seen = [shown]
         for n, centre in enumerate(others, 1):
             there = box_around(centre, (1, side, side), whole.shape)
+            if any(2 * there.clipped(other).size > there.size for other in seen):
+                continue
+            seen.append(there)
             around = there.grown((0 if flat else halo[0], *halo[1:])).clipped(whole)
             sites.append(_site(trial, there, around, Location.parse(folder) / str(n)))
     rows = [cells[n : n + len(sigmas)] for n in range(0, len(cells), len(sigmas))]

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import yaml
 
 from fbdist.files.location import Location
@@ -86,7 +87,7 @@ def _orientation(found: Survey) -> Iterator[str]:
         if is_sparse
         else "orientation:\n"
     )
-    reason = "wide, as the scan is noisy" if found.sigma_vox > 2 else "the finest clear of noise"
+    reason = "wide, for noise or thick slices" if found.sigma_vox > 2 else "the finest clear of noise"
     yield _noted(
         f"  sigma: {found.sigma_vox:g} vox",
         f"the gradient's scale; {'about an axon radius' if is_sparse else reason}",
@@ -98,7 +99,7 @@ def _orientation(found: Survey) -> Iterator[str]:
 
 
 def _mask(found: Survey, hints: Hints, grid: Grid, is_integer: bool) -> Iterator[str]:
-    ground, narrows = found.ground, found.kind == "dense" and hints.fibres
+    ground, narrows = found.ground, found.margin is not None
     is_faint_section = found.is_faint and grid.shape[0] == 1
     if not (ground or narrows or is_faint_section):
         yield _noted("mask:", "no background to leave out, so every voxel counts")
@@ -114,9 +115,11 @@ def _mask(found: Survey, hints: Hints, grid: Grid, is_integer: bool) -> Iterator
         width = 2 if found.kind == "sparse" or grid.vox_um >= COARSE_UM else 4
         yield _noted(f"  smooth: {width} vox", "averaged first, as single voxels stray across the level")
     if narrows:
-        radius = min(1024, max(16, max(grid.shape) // 10))
+        margin = np.format_float_positional(found.margin or 0, 2, fractional=False, trim="0")
+        radius = min(1024, max(64, max(grid.shape) // 10))
         yield _noted(
-            f"  local: {{keep: {hints.fibres}, radius: {radius} vox, margin: 0.1}}", "than the tissue around"
+            f"  local: {{keep: {hints.fibres}, radius: {radius} vox, margin: {margin}}}",
+            "than the tissue around",
         )
         yield _noted("  open: 1 vox", "removes specks, and the tissue's thin rim")
     elif ground and is_faint_section:

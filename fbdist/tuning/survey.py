@@ -29,6 +29,8 @@ _EDGE_SLOPE = -1.0
 _CLEAR, _CLEAR_IF_MASKED = 0.05, 0.2
 #: In a plane, wider scales only find more outlines.
 _MOST_SECTION_SIGMA = 2.0
+#: Voxels are uneven if their longest side is this many times their shortest.
+_UNEVEN = 1.5
 OTHER_SHADE: dict[Shade, Shade] = {"bright": "dark", "dark": "bright"}
 
 
@@ -56,6 +58,8 @@ class Survey:
     ignored: float | None = None
     #: Whether the clearer texture lies in the darker or the brighter part of the tissue.
     fibres: Shade = "bright"
+    #: If `fibres` is given: by what share of the tissue's mean they stand out. None if it is all alike.
+    margin: float | None = None
 
     @property
     def is_faint(self) -> bool:
@@ -82,7 +86,7 @@ def survey(scan: Scan | TileSample, grid: Grid, hints: Hints) -> Survey:
     grid = Grid(grid.shape, voxel)
 
     if ground := _lone_fibres(samples, grid, background, hints):
-        sigma = 1.0 if _thickness(samples, ground) < 3 else 1.4
+        sigma = max(1.0 if _thickness(samples, ground) < 3 else 1.4, _even_scale(grid))
         return Survey(
             *span,
             "sparse",
@@ -103,6 +107,7 @@ def survey(scan: Scan | TileSample, grid: Grid, hints: Hints) -> Survey:
         background = sparing_texture(background, samples, obstacles) or (background if is_kept else None)
     tissue = [np.isfinite(s) & (~background.holds(s) if background else True) for s in samples]
     sigma = _clearest(at_each) or _unclear_scale(samples, grid, at_each, background, is_coarse)
+    sigma = max(sigma, _even_scale(grid))
     patches, plain = at_each[_SIGMAS.tolist().index(sigma)], _patches(samples, grid, sigma)
     in_job = (obstacle_voxels(sample, Grid(sample.shape, voxel), sigma) for sample in samples)
     found = sum(int((o & t).sum()) for o, t in zip(in_job, tissue, strict=True))
@@ -114,7 +119,21 @@ def survey(scan: Scan | TileSample, grid: Grid, hints: Hints) -> Survey:
         else round(6 * sigma if patches.are_faint else 3 * sigma + 2)
     )
     fibres = hints.fibres or _clearer_shade(samples, tissue, obstacles, grid, sigma)
-    return Survey(*span, "dense", background, sigma, rho, patches if is_harmless else plain, ignored, fibres)
+    margin = hints.fibres and _margin(probes, background, hints.fibres, span[0])
+    shown = patches if is_harmless else plain
+    return Survey(*span, "dense", background, sigma, rho, shown, ignored, fibres, margin)
+
+
+def _margin(probes: list[Probe], ground: Ground | None, fibres: Shade, lowest: float) -> float | None:
+    """A tenth of the way from the scan's darkest to the tissue's mean, which an offset does not change."""
+    planes = np.array([probe.voxels[0] for probe in probes], np.float64)
+    tissue = np.isfinite(planes) & (~ground.holds(planes) if ground else True)
+    share, sums = (ndimage.uniform_filter(np.where(tissue, each, 0.0), (1, 13, 13)) for each in (1, planes))
+    if not (values := (sums / share.clip(0.5))[share > 0.95]).size:
+        return None
+    mean, step = values.mean(), 0.1 * (values.mean() - lowest)
+    beyond = values > mean + 2 * step if fibres == "bright" else values < mean - 2 * step
+    return float(min(step / max(abs(mean), 1e-30), 99)) if beyond.mean() > 0.01 else None
 
 
 def _samples(scan: Scan | TileSample, probes: list[Probe], background: Ground | None) -> Samples:
@@ -165,6 +184,13 @@ def _clearest(at_each: list[Patches]) -> float | None:
     # Wider still, what is clear is the outline of a whole bundle.
     unclear = unclear[: np.argmax(unclear <= 1 - CLEAR) + 2]
     return float(_SIGMAS[np.argmax(unclear <= max(1.5 * unclear.min(), 0.025))])
+
+
+def _even_scale(grid: Grid) -> float:
+    """The finest σ that is as wide across thick slices as within them. A finer one turns noise toward z."""
+    thickest = max(grid.voxel_um[grid.shape[0] == 1 :])
+    enough = _SIGMAS.searchsorted(_SIGMAS[0] * thickest - 0.01) if thickest >= _UNEVEN else 0
+    return float(_SIGMAS[min(enough, 3 if grid.shape[0] == 1 else len(_SIGMAS) - 2)])
 
 
 def _unclear_scale(

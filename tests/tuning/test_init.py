@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import tifffile
 import yaml
+from scipy import ndimage
 from support import angles, cli, fibres, sample, save_zarr
 from support.report import ROD_RADIUS, ROD_Y, ROD_Z, rod
 from support.tissue import bundle, sparse_axons
@@ -169,3 +170,26 @@ def test_the_glass_around_a_mosaic_is_seen_though_its_middle_tile_is_all_tissue(
     (listed := tmp_path / "TileConfiguration.txt").write_text("\n".join(lines))
     assert cli("init", listed, "--voxel-size", "1 um", "--job", tmp_path / "job.yaml").status == 0
     assert 26 < yaml.safe_load((tmp_path / "job.yaml").read_text())["mask"]["min_intensity"] < 120
+
+
+def test_noise_in_thick_slices_does_not_turn_a_bundle_toward_z(tmp_path):
+    random = np.random.default_rng(0)
+    across = ndimage.gaussian_filter(random.normal(size=(96, 80, 1)), (1.5, 1.5, 0))
+    slices = (120 * across / across.std()).reshape(24, 4, 80, 1).mean(1)
+    tifffile.imwrite(tmp_path / "scan.tif", random.normal(2000 + slices, 100, (24, 80, 80)).astype(np.uint16))
+    job = tmp_path / "job.yaml"
+    assert cli("init", tmp_path / "scan.tif", "--voxel-size", "4 um, 1 um, 1 um", "--job", job).status == 0
+    directions = fbdist.run(job, workers=0, overrides={"tracking": None}).directions[...]
+    assert np.median(angles(directions, [1, 0, 0])) < 8
+
+
+@pytest.mark.parametrize(("offset", "flags"), [(0, []), (30000, ["--background", "none"])])
+def test_bright_fibres_keep_the_whole_of_a_wide_tract_at_any_offset(tmp_path, offset, flags):
+    tract = np.abs(np.indices((40, 160, 96))[1] - 80) < 30
+    noise = np.random.default_rng(0).normal(1000 + offset, 40, tract.shape)
+    scan = noise + tract * (172.0 + fibres(tract.shape, (1, 0, 0.3)))
+    tifffile.imwrite(tmp_path / "scan.tif", scan.astype(np.uint16))
+    given = ["--voxel-size", "1 um", "--job", job := tmp_path / "job.yaml", "--fibres", "bright", *flags]
+    assert cli("init", tmp_path / "scan.tif", *given).status == 0
+    mask = fbdist.run(job, workers=0, overrides={"tracking": None}).maps["mask"][...] > 0
+    assert mask[tract].mean() > 0.85 and mask[~tract].mean() < 0.1

@@ -41,7 +41,7 @@ def match(
 
     In `shaded` arrays only detail refines it, as their slopes would pull it by half a voxel.
     """
-    if not (first := _Patch.of(a)) or not (second := _Patch.of(b)):
+    if not (first := _Patch.of(a, shaded)) or not (second := _Patch.of(b, shaded)):
         return None
     least = [min(_LEAST_OVERLAP, n, m) for n, m in zip(a.shape, b.shape, strict=True)]
     low = np.maximum(np.floor(np.subtract(expected, search)), np.subtract(least, b.shape)).astype(int)
@@ -56,7 +56,8 @@ def match(
 
     lag = max(_phase_peaks(first.detail, second.detail, low, high), key=score)
     fine = (first.detail, second.detail) if shaded else (first.smooth, second.smooth)
-    for _ in range(_CLIMB_STEPS):
+    # Shading can put the best peak far down the ridge that fibres make.
+    for _ in range(max(_CLIMB_STEPS, shaded * int((high - low).max()))):
         offset = _summit(*fine, lag, high > low)
         moved = np.clip(lag + np.rint(offset).astype(int), low, high)
         if np.abs(offset).max() <= 0.6 or (moved == lag).all():
@@ -96,25 +97,35 @@ class _Patch(NamedTuple):
     spread: float
 
     @classmethod
-    def of(cls, array: NDArray[Any]) -> "_Patch | None":
+    def of(cls, array: NDArray[Any], shaded: bool) -> "_Patch | None":
         valid = np.isfinite(array)
         values = array[valid].astype(np.float64)
         if not values.size or not (spread := values.std()):
             return None
         scaled = np.where(valid, (array - values.mean()) / spread, 0).astype(np.float32)
 
-        def blurred(sigma: float) -> Image:
+        def blurred(image: Image, sigma: float) -> Image:
             if values.size == array.size:
-                return ndimage.gaussian_filter(scaled, sigma, truncate=2.5)
+                return ndimage.gaussian_filter(image, sigma, truncate=2.5)
             weight = ndimage.gaussian_filter(valid.astype(np.float32), sigma, truncate=2.5)
-            total = ndimage.gaussian_filter(scaled, sigma, truncate=2.5)
+            total = ndimage.gaussian_filter(image * valid, sigma, truncate=2.5)
             return np.divide(total, weight, out=np.full_like(total, np.nan), where=valid)
 
-        smooth = blurred(_FINE)
-        return cls(smooth, smooth - blurred(_COARSE), float(values.mean()), float(spread))
+        # The filters would make a band of a slope along each face, which lies elsewhere in the other array.
+        level = scaled - _trend(scaled, valid) if shaded else scaled
+        detail = blurred(level, _FINE) - blurred(level, _COARSE)
+        return cls(blurred(scaled, _FINE), detail, float(values.mean()), float(spread))
 
     def moments(self, values: NDArray[Any]) -> tuple[float, float]:
         return self.mean + self.spread * float(values.mean()), self.spread * float(values.std())
+
+
+def _trend(image: Image, valid: NDArray[np.bool_]) -> Image:
+    """The quadratic in y and x that fits best. `image` is zero where it is not `valid`."""
+    y, x = np.meshgrid(*(np.linspace(-1, 1, n) for n in image.shape[1:]), indexing="ij")
+    terms, seen = np.stack([y**0, y, x, y * y, x * y, x * x], -1), valid.any(0)
+    means = image.sum(0)[seen] / valid.sum(0)[seen]
+    return np.asarray(terms @ np.linalg.lstsq(terms[seen], means)[0].round(6), np.float32)
 
 
 def _phase_peaks(a: Image, b: Image, low: NDArray[Any], high: NDArray[Any]) -> list[NDArray[Any]]:

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from fbdist.figures.sampling import sample_of
 from fbdist.files.overlap import side_by_side
-from fbdist.geometry.box import Box, ceil_div, three
+from fbdist.geometry.box import Box, Triple, ceil_div, three
 from fbdist.geometry.grid import Grid
 from fbdist.geometry.samples import box_around, random_boxes, spread_boxes
 from fbdist.job.model import Job
@@ -36,6 +37,8 @@ _TURN_DEGREES, _MOST_TURNED = 10, (0.15, 0.35)
 _STEEP_DEGREES, _MOST_STEEP = 20, 0.15
 #: A round fibre across z has a `depth` of 0.75 to 0.9.
 _ROUND = 0.68
+#: Blurred noise stays under this `_persistence`.
+_LONG = 0.45
 
 
 class Piece(NamedTuple):
@@ -50,18 +53,19 @@ def doubts(
     scales, grid = method.recipe.scales, method.volume.grid
     scale = sorted(scales, key=lambda scale: scale.sigma)[len(scales) // 2]
     side_um = max(3.5 * scale.rho, (10 if grid.shape[0] > 1 else 20) * grid.vox_um)
+    if scale.blur:  # it widens the filters, and a patch must hold several of them
+        side_um = max(side_um, 8 * max(_sigmas_um(scale)))
     if not (samples := _samples(method, directions, scale, side_um)):
         return
     found = list(_of_texture(samples, grid, scale, side_um, method.ignore is not None))
+    each = (patches_of(s.voxels, grid.voxel_um, _sigmas_um(scale), side_um, s.counted) for s in samples)
+    patches = Patches.joined(each)
     # Under `mask.path` the user has said where the tissue is, and the rest is not to be read.
     if streamlines and not job.mask.path:
-        found += _of_background(job, method.volume, samples, streamlines, scale)
-    if not found:
-        each = (patches_of(s.voxels, grid.voxel_um, scale.sigma, side_um, s.counted) for s in samples)
-        if len((patches := Patches.joined(each)).energy) >= _LEAST_PATCHES:
-            found += _of_mask(job, patches)
-            found = found or list(_of_shading(job, patches, grid))
-            found += _of_blur(patches) if not job.input.psf else []
+        found += _of_background(job, method.volume, samples, streamlines, scale, patches)
+    if not found and len(patches.energy) >= _LEAST_PATCHES:
+        found = list(_of_shading(job, patches, grid)) or list(_of_mask(job, patches))
+        found += [] if job.input.psf else _of_blur(patches, samples)
     yield from found
 
 
@@ -95,6 +99,10 @@ def _samples(method: TensorMethod, directions: Directions, scale: Scale, side_um
     return found
 
 
+def _sigmas_um(scale: Scale) -> Triple:
+    return three(np.multiply(scale.sigma_vox, scale.voxel).tolist() if scale.blur else [scale.sigma] * 3)
+
+
 def _sides(grid: Grid) -> tuple[float, float, float]:
     return three(side / grid.vox_um for side in grid.voxel_um)
 
@@ -114,7 +122,7 @@ def _of_texture(
     def textured(usable: list[NDArray[np.bool_]]) -> Patches:
         each = zip(samples, usable, strict=True)
         return Patches.joined(
-            patches_of(s.voxels, grid.voxel_um, scale.sigma, side_um, u) for s, u in each
+            patches_of(s.voxels, grid.voxel_um, _sigmas_um(scale), side_um, u) for s, u in each
         ).textured()
 
     patches, sigma, rho = (
@@ -139,9 +147,9 @@ def _of_texture(
         )
     if patches.are_edges:
         yield (
-            "Directions follow edges rather than texture: most of the sampled gradients come from outlines, "
-            "with no grain along them. FA is high on an edge too. Compare the directions with the scan "
-            "before using them."
+            "Directions follow edges rather than texture: most of the sampled gradients come from outlines "
+            "or uneven brightness, with no grain along them. FA is high on an edge too. Compare the "
+            "directions with the scan before using them."
         )
         return
     if clarity < CLEAR and not ignores:
@@ -175,28 +183,47 @@ def _of_mask(job: Job, patches: Patches) -> Iterator[str]:
 
 def _of_shading(job: Job, patches: Patches, grid: Grid) -> Iterator[str]:
     """A slope of brightness gives a confident direction along its contours, wherever the texture is faint."""
-    if (share := np.mean(patches.turn > _TURN_DEGREES)) > _MOST_TURNED[grid.shape[0] > 1]:
+    is_volume = grid.shape[0] > 1
+    # Where the grain is clear, chance turns it less.
+    turned = patches.turn > np.where(is_volume & (patches.clarity > CLEAR), 0.5, 1) * _TURN_DEGREES
+    if (share := turned.mean()) > _MOST_TURNED[is_volume]:
         remedy = "Lower orientation.sigma, or mask the parts that show no fibres."
         if job.input.has_tiles and not job.input.stitching.flat_field:
             remedy = "Set input.stitching.flat_field to auto."
+        elif is_volume and not job.input.stripes:
+            remedy += " If the scan fades with depth, set input.stripes to {along: none} instead."
         yield (
-            f"In about {share:.0%} of the mask, uneven brightness turns the directions by over "
-            f"{_TURN_DEGREES}°. They follow its contours, as of vignetting, rather than fibres. {remedy}"
+            f"In about {share:.0%} of the mask, uneven brightness turns the directions. They follow its "
+            f"contours, as of vignetting, rather than fibres. {remedy}"
         )
 
 
-def _of_blur(patches: Patches) -> Iterator[str]:
-    """Fibres that truly run along z are clear, and leave those that cross them round."""
+def _of_blur(patches: Patches, samples: list[Piece]) -> Iterator[str]:
+    """Fibres that truly run along z are clear and long, and leave those that cross them round."""
     steep, level = patches.steepness > np.cos(np.radians(_STEEP_DEGREES)), patches.steepness < 0.5
     if steep.sum() < max(_LEAST_PATCHES, _MOST_STEEP * len(steep)):
         return
     are_round = level.sum() >= _LEAST_PATCHES and np.median(patches.depth[level]) > _ROUND
-    if np.median(patches.clarity[steep]) < CLEAR and not are_round:
+    if np.median(patches.clarity[steep]) < CLEAR:
+        is_doubtful = not are_round
+    else:
+        is_doubtful = steep.mean() > 0.4 and max(_persistence(s.voxels) for s in samples) < _LONG
+    if is_doubtful:
         yield (
-            f"About {steep.mean():.0%} of the directions lie within {_STEEP_DEGREES}° of z, with no clear "
-            "grain. A blur that is longer along z draws such false fibres. If the scan has one, give it as "
-            "input.psf."
+            f"About {steep.mean():.0%} of the sampled texture points within {_STEEP_DEGREES}° of z, with no "
+            "clear, long grain. Thick slices, or a blur that is longer along z, draw such false fibres. Give "
+            "the blur, or at least the voxel's size, as input.psf, and an orientation.rho as wide."
         )
+
+
+def _persistence(voxels: NDArray[Any]) -> float:
+    """How well the detail in the first half of the slices correlates with the second's, at any shift."""
+    values = np.nan_to_num(voxels.astype(np.float64))
+    detail = ndimage.gaussian_filter(values, (0, 1, 1)) - ndimage.gaussian_filter(values, (0, 3, 3))
+    half = len(detail) // 2
+    first, second = detail[:half], detail[half : 2 * half]
+    products = np.fft.irfft2((np.fft.rfft2(first) * np.fft.rfft2(second).conj()).sum(0), detail.shape[1:])
+    return float(products.max() / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-300))
 
 
 def _roughness(samples: list[Piece]) -> float:
@@ -207,7 +234,7 @@ def _roughness(samples: list[Piece]) -> float:
 
 
 def _of_background(
-    job: Job, volume: Volume, samples: list[Piece], store: StreamlineStore, scale: Scale
+    job: Job, volume: Volume, samples: list[Piece], store: StreamlineStore, scale: Scale, patches: Patches
 ) -> Iterator[str]:
     grid, boxes = volume.grid, [sample.voxels for sample in samples]
     squares = [
@@ -227,6 +254,9 @@ def _of_background(
         or (job.mask.max_intensity if ground.shade == "dark" else job.mask.min_intensity) is not None
     ):
         return
+    own = job.mask.min_intensity if ground.shade == "dark" else job.mask.max_intensity
+    if isinstance(own, float) and not ground.holds(np.array(own)):  # the mask is as strict already
+        return
     if not len(points := sample_of(store).points):
         return
     picked = points[np.linspace(0, len(points) - 1, _MOST_POINTS).astype(int), ::-1]
@@ -237,7 +267,9 @@ def _of_background(
     share = np.mean(
         [ground.holds(around).mean() > 0.8 for around in side_by_side(volume.read, places, _AT_ONCE)]
     )
-    if share > _MOST_IN_BACKGROUND and not (
+    # What is mostly clear grain is fibre too, though dimmer than some other.
+    grain = np.mean((patches.clarity > CLEAR) & (patches.one_sided < 0.2)) if len(patches.energy) else 0
+    if _MOST_IN_BACKGROUND < share < 1.3 - grain and not (
         background and sparing_texture(background, boxes, _obstacles(samples, grid, scale)) is None
     ):
         key = "min_intensity" if ground.shade == "dark" else "max_intensity"

@@ -32,6 +32,22 @@ CASES = {
     "walls": (lambda: bundle(share=0.1).scan, {}, ["orientation.ignore"]),
     "noise": (lambda: noise((48, 48, 48)), {}, ["no clear direction"]),
     "blur along z": (lambda: gaussian_filter(noise((48, 48, 48)), (3, 1, 1)), {}, ["input.psf"]),
+    "a long blur along z": (lambda: gaussian_filter(noise((48, 48, 48)), (5, 1, 1)), {}, ["input.psf"]),
+    "a blur that is given": (
+        lambda: gaussian_filter(noise((64, 64, 64)), (3, 1, 1)),
+        {"input": {"psf": {"z": "7 um", "y": "2.35 um", "x": "2.35 um"}}},
+        ["no clear direction"],
+    ),
+    "noise in thick slices": (
+        lambda: noise((16, 64, 64)),
+        {"voxel_size": {"z": "4 um", "y": "1 um", "x": "1 um"}},
+        ["input.psf"],
+    ),
+    "a bright fascicle among dim fibres": (
+        lambda: fibres((48, 96, 96), (1, 0, 0)) + 900 * (np.indices((48, 96, 96))[1] < 14),
+        AUTO | TRACKED,
+        [],
+    ),
     "fibres along z": (lambda: fibres((48, 48, 48), (0, 0, 1)) + noise((48, 48, 48)), {}, []),
     "faint fibres in thick slices": (
         lambda: fibres((3, 130, 130), (0, 1, 0)) + noise((3, 130, 130), 60),

@@ -5,11 +5,13 @@ import pytest
 import tifffile
 import yaml
 from PIL import Image
+from scipy import ndimage
 from support import cli, sample, texture, write_job
 from support.run import quick_run
 from support.scan import placement, stored, table
 
 import fbdist
+from fbdist.methods.stitching.correlation import match
 
 FAST = {"orientation": {"sigma": "1 vox", "rho": "2 vox"}, "pyramids": False}
 SIDE, PITCH = 160, 136
@@ -174,3 +176,15 @@ def test_bigstitchers_xml_and_its_text_list_place_the_views(tmp_path, halves):
         assert np.allclose(stored(tmp_path / listed[:4], "volume"), halves.astype(np.int16), atol=0.5)
         moved = table(tmp_path / listed[:4], "tiles")[1]
         assert [float(moved[f"shift_{axis}_um"]) for axis in "zyx"] == [-4, 0, -1.5]
+
+
+def test_shading_does_not_make_tiles_slip_along_their_fibres():
+    random = np.random.default_rng(0)
+    grain = ndimage.gaussian_filter(random.normal(size=(40, 80, 150)), (1.2, 1.2, 12))
+    scan, (y, x) = 3000 + 120 * grain / grain.std(), np.ogrid[-1:1:80j, -1:1:90j]
+    first, second = (
+        scan[..., start : start + 90] * (1 - 0.3 * (x**2 + y**2)) + random.normal(0, 20, (40, 80, 90))
+        for start in (0, 60)
+    )
+    found = match(first[..., 50:], second[..., :45], (0, 0, 12), (4, 8, 8), shaded=True)
+    assert found.shift == pytest.approx((0, 0, 10), abs=0.6)
