@@ -190,7 +190,8 @@ def _grid_of(scan: "Scan", voxel_um: "Triple | None") -> "Grid":
     if voxel_um:
         return scan.with_voxels(voxel_um)
     if scan.stated is None:
-        raise InputError(f'{scan.location}: {scan.unplaced}. Give it, as in --voxel-size "1.2 um".')
+        example = "3 um, {:g} um, {:g} um".format(*scan.stated_pixel_um) if scan.stated_pixel_um else "1.2 um"
+        raise InputError(f'{scan.location}: {scan.unplaced}. Give it, as in --voxel-size "{example}".')
     return scan.stated
 
 

@@ -78,7 +78,9 @@ class Hdf5Scan(Scan):
     def _letters(self, data: Any) -> str | None:
         if text(data, "IMAGE_SUBCLASS") == "IMAGE_TRUECOLOR" and data.ndim == 3 and not self.selection.axes:
             return "syx" if text(data, "INTERLACE_MODE") == "INTERLACE_PLANE" else "yxs"
-        return letters_of(_axis_names(data))
+        letters = letters_of(_axis_names(data))
+        self.corrected |= "axis_names" in data.attrs and letters not in (None, "zyx", "yx")
+        return letters
 
     def _axes_of(self, data: Any) -> Axes:
         shape = self._ordered(data.shape)
@@ -110,7 +112,17 @@ class Hdf5Scan(Scan):
             self._state([axis and axis[1] for axis in along], [axis[0] if axis else 0 for axis in along])
             return
         for owner in (data, data.parent, data.file):
-            if sides := _sides_um(owner):
+            name, sides = _sides_um(owner)
+            if (
+                len(set(sides)) > 1
+                and name != "element_size"
+                and not (self._letters(data) or self.selection.axes)
+            ):
+                order = ", ".join("zyx"[-len(sides) :])
+                self._warn(
+                    f"names no axes, so its {name} is taken as {order}. If that is wrong, set `voxel_size`."
+                )
+            if sides:
                 named = len(sides) == len(self.axes.sizes) and set(self.axes.letters) <= set("zyx")
                 padded = [None, *sides][-3:] if len(sides) > 1 else sides * 3
                 self._state(self.axes.spatial(sides, None) if named else padded)
@@ -153,7 +165,8 @@ def _axis_names(data: Any) -> list[str]:
     """By NeXus's `axes`, the labels of the dimensions, or ilastik's tags."""
     if tags := text(data, "axistags"):
         return [axis["key"] for axis in json.loads(tags)["axes"]]
-    for names in (texts(data.parent, "axes"), texts(data, "axes"), texts(data, "DIMENSION_LABELS")):
+    own = (texts(data, key) for key in ("axes", "axis_names", "DIMENSION_LABELS"))
+    for names in (texts(data.parent, "axes"), *own):
         if len(names) == 1:
             names = names[0].replace(",", ":").split(":")
             names = list(names[0]) if len(names) == 1 else names
@@ -182,8 +195,8 @@ def _coordinates_um(data: Any, axis: int) -> tuple[float, float] | None:
     return float(ticks[0]) * unit + are_edges * step / 2, float(f"{step:.{digits}g}")
 
 
-def _sides_um(owner: Any) -> list[float] | None:
-    """A voxel size counts only with its unit: in its name, beside it, or on it."""
+def _sides_um(owner: Any) -> tuple[str, list[float]]:
+    """With their name. A voxel size counts only with its unit: in its name, beside it, or on it."""
     for name in _SIZE_NAMES:
         member = owner.get(name) if isinstance(owner, h5py.Group) else None
         found = [(owner.attrs.get(f"{name}_{unit}"), micrometres_per(unit)) for unit in ("um", "nm", "mm")]
@@ -193,5 +206,5 @@ def _sides_um(owner: Any) -> list[float] | None:
         for values, unit in found:
             if unit and np.asarray(values).dtype.kind in "iuf" and 1 <= np.size(values) <= 3:
                 # Through text, so that 1.3 in float32 is 1.3.
-                return [float(str(value)) * unit for value in np.ravel(values)]
-    return None
+                return name, [float(str(value)) * unit for value in np.ravel(values)]
+    return "", []

@@ -82,8 +82,16 @@ class NiftiScan(BinaryScan):
             )
             return
         self.stated = grid
+        listed = header["pixdim"][1:4] * (unit or 1000)
+        sides, is_long = 1000 * np.linalg.norm(affine[:3, :3], axis=0), np.array(header["dim"][1:4]) > 1
+        if not np.allclose(listed[is_long & (listed > 0)], sides[is_long & (listed > 0)], 0.01, 0):
+            theirs, ours = (" × ".join(f"{side:g}" for side in each) for each in (listed, sides))
+            self._warn(
+                f"its pixdim gives voxels of {theirs} um and its affine {ours} um, which is used. If that is "
+                "wrong, set `voxel_size`."
+            )
         if unit is None:
-            self.warnings = (f"{self.location} states no unit; its header is read as millimetres.",)
+            self.warnings += (f"{self.location} states no unit; its header is read as millimetres.",)
         elif unit != 1000:
             self._warn(
                 f"its unit is the {header.get_xyzt_units()[0]}, which fbdist obeys. MRtrix3 and nibabel "

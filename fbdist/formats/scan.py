@@ -148,6 +148,12 @@ class Scan(Reopens, ABC):
         with identity.taken(identity.By.CONTENT, len(files)) if is_shared else nullcontext():
             return " ".join(file.identity() for file in files)
 
+    @property
+    def stated_pixel_um(self) -> tuple[float, float] | None:
+        """Along y and x. A file may give these, and no distance between its slices."""
+        _, y, x = self.sides_um
+        return (abs(y), abs(x)) if y and x else None
+
     def _warn(self, text: str) -> None:
         self.warnings += (f"{self.location}: {text}",)
 

@@ -22,7 +22,7 @@ _PICK = 'Move one away, or pick one with a pattern, as in "dataset: {}".'
 #: Ways to read the numbers in names, tried in turn. A hyphen after a letter or digit may be only a hyphen.
 _WHOLE = r"((?:(?<![^_ =(])-)?\d+)"
 _READINGS = (_WHOLE, r"((?:(?<![^_ =(])[-+])?\d+(?:[.,]\d+)?)", r"([-+]?\d+(?:[.,]\d+)?)")
-_CHANNEL = re.compile(r"(?i)(?:(?<![a-z])ch|chan|channel)[-_ ]?(\d+)")
+_CHANNEL = re.compile(r"(?i)(?:(?<![a-z])ch|chan|channel|(?<=_)c(?=\d\d_))[-_ ]?(\d+)")
 _NO_SLICE = {
     "c": "channels",
     "w": "wavelengths",
@@ -208,9 +208,11 @@ def _counted(folder: Location, names: list[str], numbers: list[list[Decimal]], r
             if all(own[n] == numbers[0][n] for n in fixed)
         ]
         other = next(name for name in names if name not in one)
+        are_channels = len({mark[1] for name in (names[0], other) if (mark := _CHANNEL.search(name))}) > 1
         raise InputError(
             f"{folder}: holds two series: {names[0]} and {other}. "
             + _PICK.format(pattern_of(one, names, reading))
+            + " If they are channels, set `channel`, from 0." * are_channels
         )
     # Of several numbers that all change, such as an index and a time, the index has the least range.
     at = min(varying, key=lambda n: max(fields[n]) - min(fields[n]), default=0)

@@ -51,6 +51,8 @@ class Tree:
         if found := self._match(text):
             return found, None
         rest, _, side = text.strip().rpartition(" ")
+        if side.lower() == "both" and (found := self._match(rest)):
+            return found, None
         if side.lower() not in ("left", "right"):
             rest, side = text, ""
         elif not rest or (found := self._match(rest)):
@@ -73,8 +75,8 @@ class Tree:
         return None
 
     def _advice(self, text: str, side: str = "", others: Sequence[str] = ()) -> str:
-        names = [f'"{name}"' for name in others]
-        near = " or ".join(names + [f'"{s.acronym}{side}" ({s.name})' for s in self._near(text)])
+        found = dict.fromkeys(others, "") | {f"{s.acronym}{side}": f" ({s.name})" for s in self._near(text)}
+        near = " or ".join(f'"{name}"{meaning}' for name, meaning in found.items())
         return f"Did you mean {near}?" if near else f"Give an acronym, name or id from {self.location}."
 
     def _near(self, text: str) -> list[Structure]:

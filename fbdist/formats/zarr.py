@@ -42,8 +42,28 @@ class ZarrScan(StoreScan):
             self._open_level(*above)
         else:
             self._open(node)
-            self._lay_out(letters_of(attributes.get("_ARRAY_DIMENSIONS") or self.meta.get("dimension_names")))
+            names = attributes.get("_ARRAY_DIMENSIONS") or attributes.get("axis_names")
+            self._lay_out(letters := letters_of(names or self.meta.get("dimension_names")))
             self._check_chunks()
+            if letters and "axis_names" in attributes:
+                self.corrected = letters != "zyx"[-len(letters) :]
+                self._place_plain(attributes)
+
+    def _place_plain(self, attributes: dict[str, Any]) -> None:
+        """As funlib writes it: `voxel_size`, `units` and `offset`, for the named spatial axes."""
+        letters = [letter for letter in self.axes.letters if letter in "zyx"]
+        lists: list[Any] = [attributes.get(key) for key in ("voxel_size", "units")] + [
+            attributes.get("offset", [0] * len(letters))
+        ]
+        if all(isinstance(each, list) and len(each) == len(letters) for each in lists):
+            sides, origin = {}, {}
+            for letter, side, unit, offset in zip(letters, lists[0], lists[1], lists[2], strict=True):
+                um = micrometres_per(str(unit)) or 0
+                sides[letter], origin[letter] = side * um, offset * um
+            self._state(
+                [sides.get(a) for a in "zyx"],
+                [origin.get(a, 0) for a in "zyx"] if any(origin.values()) else None,
+            )
 
     def _open_level(self, image: Location, attributes: dict[str, Any], dataset: dict[str, Any]) -> None:
         multiscale = attributes["multiscales"][0]

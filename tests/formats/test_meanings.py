@@ -7,6 +7,7 @@ import nibabel.testing
 import numpy as np
 import pytest
 import tifffile
+import zarr
 from PIL import Image, ImageOps
 from support import run_job, texture
 from support.formats import opened, read, whole
@@ -143,3 +144,39 @@ def test_a_mirrored_file_gives_the_directions_of_the_upright_one(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", IMAGE[::-1], extratags=[(274, "H", 1, 4, True)])
     found = run_job(tmp_path, tmp_path / "a.tif").directions[...]
     assert found.any() and np.array_equal(found, run_job(tmp_path, IMAGE[None]).directions[...])
+
+
+def test_a_nifti_whose_pixdim_contradicts_its_affine_says_so(tmp_path):
+    image = nibabel.Nifti1Image(VOLUME.T, np.diag([0.5, 0.5, 2, 1]))
+    image.header.set_xyzt_units("mm")
+    nibabel.save(image, tmp_path / "sound.nii")
+    image.header.set_zooms((0.002, 0.002, 0.003))
+    (tmp_path / "a.nii").write_bytes(image.header.binaryblock + (tmp_path / "sound.nii").read_bytes()[348:])
+    (warning,) = opened(tmp_path / "a.nii").warnings
+    assert "2 × 2 × 3 um" in warning and not opened(tmp_path / "sound.nii").warnings
+
+
+@pytest.mark.parametrize("names", [None, ["x", "y", "z"]])
+def test_uneven_voxels_in_hdf5_follow_named_axes_or_are_warned_of(tmp_path, names):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["scan"] = VOLUME.T if names else VOLUME
+        file["scan"].attrs.update({"resolution": [1.25, 1.5, 2], "unit": "um"})
+        file["scan"].attrs.update({"axis_names": names} if names else {})
+    scan = opened(tmp_path / "a.h5")
+    assert np.array_equal(whole(scan), VOLUME) and scan.stated.voxel_um[0] == (2 if names else 1.25)
+    assert ["taken as z, y, x" in warning for warning in scan.warnings] == [True] * (not names)
+
+
+def test_a_plain_zarr_may_name_its_axes_and_their_units(tmp_path):
+    given = {"axis_names": ["x", "y", "z"], "voxel_size": [1250, 1500, 2000], "units": ["nm"] * 3}
+    zarr.create_array(tmp_path / "a.zarr", data=VOLUME.T, attributes=given)
+    scan = opened(tmp_path / "a.zarr")
+    assert np.array_equal(whole(scan), VOLUME) and scan.stated.voxel_um == (2, 1.5, 1.25)
+
+
+def test_channels_are_told_from_slices_in_the_names_of_an_ultramicroscope(tmp_path):
+    for channel, k in np.ndindex(2, len(VOLUME)):
+        tifffile.imwrite(tmp_path / f"brain_C{channel:02}_xyz-Table Z{k:04}.tif", VOLUME[k] * channel)
+    assert np.array_equal(whole(opened(tmp_path, channel=1)), VOLUME)
+    with pytest.raises(InputError, match="set `channel`"):
+        opened(tmp_path)

@@ -10,7 +10,8 @@ from fbdist.stages.ingest.padding import Centre
 def placed_grid(draft: Draft, scan: Scan, given: VoxelSize | None, key: str = "input.voxel_size") -> Grid:
     if given is None:
         if scan.stated is None:
-            example = "{z: 3 um, y: 1 um, x: 1 um}" if "between slices" in scan.unplaced else "1.2 um"
+            pixel = scan.stated_pixel_um
+            example = "{{z: 3 um, y: {:g} um, x: {:g} um}}".format(*pixel) if pixel else "1.2 um"
             message = (
                 f'is missing, and {scan.location} {scan.unplaced}. Add it, as in "voxel_size: {example}".'
             )
