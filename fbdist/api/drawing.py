@@ -58,6 +58,8 @@ def figure(
         raise InputError("slab: goes with a plane. In 3d, give a box.")
     sources = Sources(result._folder if isinstance(result, Result) else ResultFolder(Location.parse(result)))
     shown = _names(show) if show else _usual(sources, view)
+    if region and not set(shown) & set(sources.contents.streamlines):
+        raise InputError("region: chooses streamlines, and none are shown. Show them too, or leave it out.")
     for name, (low, high) in (limits or {}).items():
         if name not in (*shown, colour_by) or not low < high:
             raise InputError(

@@ -1,5 +1,6 @@
 """The table of a cohort: each result with its animal, group and covariates."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,10 +12,11 @@ from fbdist.files.sheets import Sheet
 from fbdist.storage.folder import ResultFolder
 
 _MOST_BYTES, _MOST_RESULTS = 2**22, 2000
+_ID = r"(id|no|nr|num|number|name|code|tag|#)"
 _HEADINGS = {
-    **dict.fromkeys(("result", "results", "output", "path", "folder"), "result"),
-    **dict.fromkeys(("animal", "subject", "mouse", "id"), "animal"),
-    "group": "group",
+    "result": r"results?|output|path|folder",
+    "animal": rf"(animal|subject|mouse|rat|monkey|donor|participant)[\W_]*{_ID}?\.?|ear[\W_]*tag|id",
+    "group": r"group",
 }
 _FORM = "Give the columns result and group, and if you like animal and any covariates."
 
@@ -30,22 +32,20 @@ class Animal:
 def read_animals(location: Location) -> list[Animal]:
     """Rows with the same `animal` are scans of one. A column that holds a number must hold only numbers."""
     sheet = Sheet.read(location, _MOST_BYTES, has_numbers=False)
-    header, lines = sheet.table(
-        lambda cells: {"result", "group"} <= {_HEADINGS.get(c.lower()) for c in cells}
-    )
+    header, lines = sheet.table(lambda cells: {"result", "group"} <= set(map(_meaning, cells)))
     if header is None:
         raise InputError(f"{location}: has no header with a result and a group. {_FORM}")
-    names = [_HEADINGS.get(cell.lower(), cell) for cell in header[1]]
+    names = list(map(_meaning, header[1]))
     if twice := next((name for name in names if name and names.count(name) > 1), None):
         raise sheet.error(header[0], f"has two columns for {twice}. Keep one.")
     rows = {line: _cells(sheet, line, names, cells) for line, cells in lines}
     if not 0 < len(rows) <= _MOST_RESULTS:
         raise InputError(f"{location}: lists {len(rows):,} results. Give up to {_MOST_RESULTS:,}, one a row.")
-    further = [name for name in names if name not in ("", *_HEADINGS.values())]
+    further = [name for name in names if name not in ("", *_HEADINGS)]
     numeric = {n for n in further if any(Sheet.is_number(row[n]) for row in rows.values())}
     animals, seen = dict[str, Animal](), dict[Location, int]()
     for line, row in rows.items():
-        folder = ResultFolder(Location.parse(row["result"], location.parent))
+        folder = ResultFolder(Location.parse(row["result"].replace("\\", "/"), location.parent))
         if seen.setdefault(folder.location, line) != line:
             raise sheet.error(line, f"gives the result of line {seen[folder.location]} again. Remove one.")
         covariates = {n: sheet.number(line, row[n]) if n in numeric else row[n] for n in further}
@@ -57,6 +57,10 @@ def read_animals(location: Location) -> list[Animal]:
     for column in ("group", *further):
         _check_spelling(location, column, {row[column] for row in rows.values()})
     return list(animals.values())
+
+
+def _meaning(heading: str) -> str:
+    return next((name for name, forms in _HEADINGS.items() if re.fullmatch(forms, heading.lower())), heading)
 
 
 def _cells(sheet: Sheet, line: int, names: list[str], cells: list[str]) -> dict[str, str]:

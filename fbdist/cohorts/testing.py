@@ -74,7 +74,8 @@ def analyse_cohort(table: Location, reference: str | None, only: Sequence[str]) 
         if groups.is_confounded(second, covariates):
             raise InputError(
                 f"{table}: the covariates ({listed(list(animals[0].covariates))}) leave nothing by which to "
-                f"tell {name} from {reference}. Remove those that follow the group or name the animal."
+                f"tell {name} from {reference}. Remove those that follow the group, and head one that names "
+                "the animal `animal`."
             )
         if not groups.can_shuffle(second):
             warnings.append(

@@ -79,7 +79,9 @@ def _panel(cohort: Cohort, test: GroupTest) -> GroupPanel:
 def verdict(cohort: Cohort) -> str:
     found = sum(test.significant for test in cohort.tests)
     tested = f"{len(cohort.tests):,} tests on {len(cohort.animals)} animals"
-    return f"{found or 'None'} of {tested} show a difference, at a corrected p under {ALPHA}."
+    covariates = ", ".join(cohort.animals[0].covariates)
+    allowing = f" They allow for {covariates}." * bool(covariates)
+    return f"{found or 'None'} of {tested} show a difference, at a corrected p under {ALPHA}.{allowing}"
 
 
 def _page(cohort: Cohort, clearest: list[GroupTest], figure: bytes) -> bytes:

@@ -52,9 +52,10 @@ def test_a_planted_difference_is_found_and_no_other(animals, tmp_path):
     assert {row["name"] for row in fbdist.cohort(animals / "animals.csv", tmp_path, only="back")} == {"back"}
 
 
-def test_scans_of_one_animal_count_once(animals, tmp_path):
-    rows = [f"{animals}/m{n},{'ab'[n < 5]},mouse{min(n, 7)}" for n in range(10)]
-    (tmp_path / "table.csv").write_text("\n".join(["result,group,animal", *rows]))
+@pytest.mark.parametrize("heading", ["animal", "Animal ID", "Mouse no."])
+def test_scans_of_one_animal_count_once(animals, tmp_path, heading):
+    rows = [f"{animals}\\m{n},{'ab'[n < 5]},{min(n, 7)}" for n in range(10)]
+    (tmp_path / "table.csv").write_text("\n".join([f"result,group,{heading}", *rows]))
     tests = fbdist.cohort(tmp_path / "table.csv", tmp_path / "out", reference="a")
     assert {(test["n_reference"], test["n_group"]) for test in tests} == {(3, 5)}
 

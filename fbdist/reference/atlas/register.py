@@ -172,6 +172,13 @@ class RegisterAtlas(ResultStage[AtlasFit], WholeStage):
                 "figures/atlas_registration.png before you use any named structure. Check the voxel size and "
                 "atlas.orientation, or give atlas.image or atlas.transform."
             )
+        stated = np.array(self.scan.grid.rotation)
+        is_mirrored = self.letters and np.linalg.det(stated @ rotation_of_letters(self.letters)) < 0
+        if is_mirrored and not np.allclose(stated, np.eye(3)):
+            warnings.append(
+                f"atlas.orientation is {self.letters}, the mirror image of the {letters_of(stated)} that the "
+                "scan's file states, so left and right differ from the file's. Check which is true."
+            )
         if fit.left_right == "assumed":
             warnings.append(
                 f"Left and right are assumed, as a brain fits the atlas as well mirrored. The scan is taken "

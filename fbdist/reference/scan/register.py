@@ -110,7 +110,9 @@ class RegisterScan(ResultStage[ScanFit]):
                 transform = matching.deformed(scan, reference, matrix, size)
             detail = matching.judged(scan, reference, transform, size, scan.known).detail
         self.transform.write(transform)
-        turn = np.arccos(np.clip((np.sum(rotation_of(matrix) * start) - 1) / 2, -1, 1))
+        # A mirror image may be one along any axis.
+        starts = [stated * signs for signs in 1 - 2 * np.eye(3)] if self.mirror else [stated]
+        turn = np.arccos(np.clip((max(np.sum(rotation_of(matrix) * each) for each in starts) - 1) / 2, -1, 1))
         middle = transform.to_reference(corners(self.scan.grid).mean(0, keepdims=True))[0, ::-1]
         scale = abs(np.linalg.det(matrix)) ** (-1 / 3)
         fit = ScanFit(*map(float, (*middle, np.degrees(turn), scale, detail, rival)))

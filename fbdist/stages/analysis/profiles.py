@@ -188,7 +188,7 @@ class Profiles(ResultStage[ProfileSums]):
         if apart > along[-1] / 2:
             return (
                 f"is no single bundle: its streamlines lie {format_length(apart)} from their mean curve, "
-                f"which is {format_length(along[-1])} long. Give it one hemisphere, or a region at each end."
+                f"which is {format_length(along[-1])} long. Give a region at each end, on one side."
             )
         count = int(total[0, 0, 0])
         return f"rests on only {count} streamlines. Seed more densely." * (count < _LEAST_STREAMLINES)
