@@ -11,12 +11,14 @@ demo: .venv/installed
 	test -e scans/fornix.ome.zarr/zarr.json || { rm -rf scans/fornix.ome.zarr; $(BIN)/fbdist phantom fornix scans/fornix.ome.zarr; }
 	$(BIN)/fbdist run jobs/demo.yaml
 
+# mypy runs beside the first tests, which mostly wait.
 test: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	scripts/isolated $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(BIN)/mypy & types=$$!; \
+	scripts/isolated $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder $(ARGS); \
+	tests=$$?; wait $$types && exit $$tests
 
 # fiberorient comes without its dependencies, as they include a 3D renderer.
 bench: .venv/installed-dev

@@ -61,8 +61,8 @@ def psoct(folder):
 
 
 def dmri(folder):
-    b0 = 1 + np.random.default_rng(0).random((16, 14, 14))
-    given = write_dwi(folder, along((1, 0, 0), b0.shape), affine_of(0.01), (1000, 2000), b0)
+    b0 = 1 + np.random.default_rng(0).random((10, 8, 8))
+    given = write_dwi(folder, along((1, 0, 0), b0.shape), affine_of(0.016), (1000, 2000), b0)
     given |= {"denoise": True, "gibbs": True, "registration": "none", "tracking": {}}
     sections = {
         "regions": {"a": {"box": {"x": ["0 vox", "80 vox"]}}},

@@ -113,15 +113,18 @@ def test_unfit_nodes_are_named_before_any_work(tmp_path, cluster, s3_endpoint):
     assert SECRET not in printed and not any("/c/" in name for name in download(output, s3_endpoint))
 
 
-@pytest.mark.parametrize("token", [{"RAY_AUTH_TOKEN": "a-wrong-token"}, {"RAY_AUTH_MODE": "disabled"}])
-def test_a_wrong_or_missing_token_is_named(tmp_path, cluster, token):
-    began = time.monotonic()
-    environment = cluster.environment | token
-    status, printed = finish(
-        start("run", orient_job(tmp_path), "--address", cluster.address, environment=environment)
-    )
-    assert status in (1, 2) and "RAY_AUTH_TOKEN" in printed and time.monotonic() - began < 30
-    assert environment["RAY_AUTH_TOKEN"] not in printed and "Traceback" not in printed
+def test_a_wrong_or_missing_token_is_named(tmp_path, cluster):
+    """Both at once, as each waits for Ray to give up."""
+    began, job, runs = time.monotonic(), orient_job(tmp_path), []
+    for n, token in enumerate([{"RAY_AUTH_TOKEN": "a-wrong-token"}, {"RAY_AUTH_MODE": "disabled"}]):
+        environment, where = cluster.environment | token, ["--output", tmp_path / str(n)]
+        runs.append(
+            (environment, start("run", job, *where, "--address", cluster.address, environment=environment))
+        )
+    for environment, run in runs:
+        status, printed = finish(run)
+        assert status in (1, 2) and "RAY_AUTH_TOKEN" in printed and time.monotonic() - began < 30
+        assert environment["RAY_AUTH_TOKEN"] not in printed and "Traceback" not in printed
 
 
 @pytest.mark.parametrize("listening", [False, True])
