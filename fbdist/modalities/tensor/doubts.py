@@ -57,9 +57,8 @@ def doubts(
         side_um = max(side_um, 8 * max(_sigmas_um(scale)))
     if not (samples := _samples(method, directions, scale, side_um)):
         return
-    found = list(_of_texture(samples, grid, scale, side_um, method.ignore is not None))
-    each = (patches_of(s.voxels, grid.voxel_um, _sigmas_um(scale), side_um, s.counted) for s in samples)
-    patches = Patches.joined(each)
+    patches = _patches_in(samples, [s.counted for s in samples], grid, scale, side_um)
+    found = list(_of_texture(patches.textured(), samples, grid, scale, side_um, method.ignore is not None))
     # Under `mask.path` the user has said where the tissue is, and the rest is not to be read.
     if streamlines and not job.mask.path:
         found += _of_background(job, method.volume, samples, streamlines, scale, patches)
@@ -116,20 +115,17 @@ def _obstacles(samples: list[Piece], grid: Grid, scale: Scale) -> list[NDArray[n
     ]
 
 
-def _of_texture(
-    samples: list[Piece], grid: Grid, scale: Scale, side_um: float, ignores: bool
-) -> Iterator[str]:
-    def textured(usable: list[NDArray[np.bool_]]) -> Patches:
-        each = zip(samples, usable, strict=True)
-        return Patches.joined(
-            patches_of(s.voxels, grid.voxel_um, _sigmas_um(scale), side_um, u) for s, u in each
-        ).textured()
+def _patches_in(
+    samples: list[Piece], usable: list[NDArray[np.bool_]], grid: Grid, scale: Scale, side_um: float
+) -> Patches:
+    each = zip(samples, usable, strict=True)
+    return Patches.joined(patches_of(s.voxels, grid.voxel_um, _sigmas_um(scale), side_um, u) for s, u in each)
 
-    patches, sigma, rho = (
-        textured([s.counted for s in samples]),
-        scale.sigma / grid.vox_um,
-        scale.rho / grid.vox_um,
-    )
+
+def _of_texture(
+    patches: Patches, samples: list[Piece], grid: Grid, scale: Scale, side_um: float, ignores: bool
+) -> Iterator[str]:
+    sigma, rho = scale.sigma / grid.vox_um, scale.rho / grid.vox_um
     if len(patches.energy) < _LEAST_PATCHES:
         return
     clarity = patches.typical("clarity")
@@ -154,7 +150,8 @@ def _of_texture(
         return
     if clarity < CLEAR and not ignores:
         reached = (widened(found, _sides(grid), sigma) for found in _obstacles(samples, grid, scale))
-        rest = textured([s.counted & ~near for s, near in zip(samples, reached, strict=True)])
+        usable = [s.counted & ~near for s, near in zip(samples, reached, strict=True)]
+        rest = _patches_in(samples, usable, grid, scale, side_um).textured()
         if len(rest.energy) >= _LEAST_PATCHES and 1 - rest.typical("clarity") < min(
             0.25, (1 - clarity) / 2.5
         ):
