@@ -79,7 +79,7 @@ class RegisterScan(ResultStage[ScanFit]):
         self.settings = [self.method, self.mirror]
 
     def process(self, payload: int) -> ScanFit:
-        from fbdist.methods.alignment import matching, repeats
+        from fbdist.methods.alignment import brains, matching, repeats
         from fbdist.methods.alignment.information import agreement
         from fbdist.methods.alignment.specimen import Specimen, scaled
         from fbdist.methods.alignment.volumes import Overlay
@@ -112,7 +112,7 @@ class RegisterScan(ResultStage[ScanFit]):
         self.transform.write(transform)
         # A mirror image may be one along any axis.
         starts = [stated * signs for signs in 1 - 2 * np.eye(3)] if self.mirror else [stated]
-        turn = np.arccos(np.clip((max(np.sum(rotation_of(matrix) * each) for each in starts) - 1) / 2, -1, 1))
+        turn = min(brains.angle_between(matrix, each) for each in starts)
         middle = transform.to_reference(corners(self.scan.grid).mean(0, keepdims=True))[0, ::-1]
         scale = abs(np.linalg.det(matrix)) ** (-1 / 3)
         fit = ScanFit(*map(float, (*middle, np.degrees(turn), scale, detail, rival)))
